@@ -1,0 +1,1 @@
+"""Benchmarks. `python -m bench` runs them all; see docs/benchmarks.md for the method."""

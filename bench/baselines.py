@@ -1,0 +1,128 @@
+"""The paper's algorithms as a user would write them without jaxalloc.
+
+Each takes rows (batch, k, p) and "D" or "A", starts from equal weights, stops by the paper's rule,
+and returns the weights and the numbers of updates.
+"""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+from jax import lax
+
+STEP = 1e-4
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+POOL = ThreadPoolExecutor(CORES)
+
+
+def batched_numpy(rows, criterion):
+    count, k, p = rows.shape
+    result, updates = np.empty((count, k)), np.empty(count, int)
+    running, current, made = np.arange(count), np.full((count, k), 1 / k), 0
+    while len(running):
+        covariance = np.linalg.inv(rows.mT @ (current[:, :, None] * rows))
+        solved = rows @ covariance
+        if criterion == "D":
+            factor = np.einsum("bkp,bkp->bk", solved, rows)
+        else:
+            factor = np.einsum("bkp,bkp->bk", solved, solved)
+            factor = factor / np.einsum("bii->b", covariance)[:, None] + (p - 1)
+        following, made = current * factor / p, made + 1
+        stopped = np.abs(following - current).max(1) < STEP
+        current = following
+        if stopped.any():
+            result[running[stopped]], updates[running[stopped]] = current[stopped], made
+            running, rows, current = running[~stopped], rows[~stopped], current[~stopped]
+    return result, updates
+
+
+def jax_update(rows, weights, criterion):
+    """One update of one problem."""
+    p = rows.shape[1]
+    root = lax.linalg.cholesky(rows.T @ (weights[:, None] * rows), symmetrize_input=False)
+    solved = jax.scipy.linalg.solve_triangular(root, rows.T, lower=True)
+    if criterion == "A":
+        solved = jax.scipy.linalg.solve_triangular(root, solved, lower=True, trans="T")
+    mass = weights * jnp.square(solved).sum(0)
+    return mass / mass.sum() if criterion == "D" else (mass / mass.sum() + (p - 1) * weights) / p
+
+
+@functools.partial(jax.jit, static_argnames="criterion")
+def plain_vmap(rows, criterion):
+    def run(one):
+        def body(carry):
+            _, weights, made = carry
+            following = jax_update(one, weights, criterion)
+            return jnp.abs(following - weights).max(), following, made + 1
+
+        start = (jnp.asarray(1.0), jnp.full(len(one), 1 / len(one)), 0)
+        return lax.while_loop(lambda carry: carry[0] >= STEP, body, start)[1:]
+
+    return jax.vmap(run)(rows)
+
+
+def numba_all_cores(rows, criterion):
+    parts = POOL.map(numba_loop, np.array_split(rows, CORES), [criterion == "A"] * CORES)
+    weights, updates = zip(*parts, strict=True)
+    return np.concatenate(weights), np.concatenate(updates)
+
+
+@numba.njit(nogil=True, fastmath=True)
+def numba_loop(rows, trace):
+    count, k, p = rows.shape
+    result, updates = np.empty((count, k)), np.zeros(count, np.int64)
+    root, solved = np.empty((p, p)), np.empty((p, k))
+    columns, weights, mass = np.empty((p, k)), np.empty(k), np.empty(k)
+    for problem in range(count):
+        for j in range(p):
+            for c in range(k):
+                columns[j, c] = rows[problem, c, j]
+        weights[:] = 1 / k
+        moved = 1.0
+        while moved >= STEP:
+            for i in range(p):  # row i of the Cholesky factor, then of the forward solve
+                for c in range(k):
+                    mass[c] = weights[c] * columns[i, c]
+                    solved[i, c] = columns[i, c]
+                for j in range(i + 1):
+                    entry = 0.0
+                    for c in range(k):
+                        entry += mass[c] * columns[j, c]
+                    for earlier in range(j):
+                        entry -= root[i, earlier] * root[j, earlier]
+                    root[i, j] = entry * root[j, j] if j < i else 1 / np.sqrt(entry)
+                for j in range(i):
+                    entry = root[i, j]
+                    for c in range(k):
+                        solved[i, c] -= entry * solved[j, c]
+                entry = root[i, i]
+                for c in range(k):
+                    solved[i, c] *= entry
+            mass[:] = 0
+            for i in range(p - 1, -1, -1):
+                if trace:
+                    for j in range(i + 1, p):
+                        entry = root[j, i]
+                        for c in range(k):
+                            solved[i, c] -= entry * solved[j, c]
+                entry = root[i, i] if trace else 1.0
+                for c in range(k):
+                    solved[i, c] *= entry
+                    mass[c] += solved[i, c] ** 2
+            total = 0.0
+            for c in range(k):
+                mass[c] *= weights[c]
+                total += mass[c]
+            own, kept = (1 / (total * p), (p - 1) / p) if trace else (1 / total, 0.0)
+            moved = 0.0
+            for c in range(k):
+                following = own * mass[c] + kept * weights[c]
+                moved = max(moved, abs(following - weights[c]))
+                weights[c] = following
+            updates[problem] += 1
+        result[problem] = weights
+    return result, updates

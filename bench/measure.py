@@ -1,0 +1,57 @@
+"""Timing, memory and the rows of the results table."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+import jax
+
+
+class Row(NamedTuple):
+    measure: str
+    result: str
+    target: str = ""
+    met: bool | None = None
+
+
+def at_least(measure, ratio, target, note=""):
+    return Row(measure, f"{ratio:.3g}×{note}", f"≥ {target:g}×", bool(ratio >= target))
+
+
+def at_most(measure, ratio, target, note="", unit="×"):
+    return Row(measure, f"{ratio:.3g}{unit}{note}", f"≤ {target:g}{unit}", bool(ratio <= target))
+
+
+def once(function):
+    """Seconds for one call, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def warm(function, repeats=3):
+    """The least of `repeats` times after a first call that compiles, and the result."""
+    _, result = once(function)
+    return min(once(function)[0] for _ in range(repeats)), result
+
+
+def peak_megabytes():
+    """This process's peak resident memory."""
+    try:  # unlike ru_maxrss, this does not inherit the parent's peak
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def isolated(module, function, *arguments, env=None):
+    """Call a function of a benchmark module in a fresh process, and return its JSON result."""
+    code = (
+        "import json, jax; jax.config.update('jax_enable_x64', True); "
+        f"from {module} import {function}; print(json.dumps({function}(*{arguments!r})))"
+    )
+    done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, env=env, check=True)
+    return json.loads(done.stdout.splitlines()[-1])

@@ -1,0 +1,110 @@
+"""The paper's study: 1,024 problems in each of its 46 cells, against the baselines."""
+
+import collections
+import ctypes
+import os
+import pathlib
+import subprocess
+import sys
+import tempfile
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxalloc as ja
+from bench import baselines
+from bench.measure import Row, at_least, at_most, isolated, once, warm
+
+COUNT = 1024
+SIZES = [(k, p) for k in (10, 20, 30, 40) for p in (4, 5, 8, 10, 15, 20, 25, 30) if p < k]
+
+
+def cells(count=COUNT):
+    for k, p in SIZES:
+        rows = np.random.default_rng([k, p]).uniform(-1, 1, (count, k, p))
+        yield rows, "D"
+        yield rows, "A"
+
+
+def paper_solve(rows, criterion, backend="auto"):
+    found = ja.solve(rows, criterion, stop="step", tol=baselines.STEP, backend=backend)
+    return found.weights, found.iterations
+
+
+def useful_fmas(k, p, criterion):
+    """One update: form M, factorise it, one triangular solve for D or two for A, square."""
+    triangle = p * (p + 1) // 2
+    return k * triangle * (2 if criterion == "D" else 3) + p**3 // 6 + k * p
+
+
+def fma_peak():
+    """Multiply-adds a second on all cores, with the instruction set that the kernels use."""
+    width, flags = {"avx512": (64, ["-mavx512f"]), "avx2": (32, ["-mavx2", "-mfma"])}.get(
+        ja.backend_info().instruction_set, (16, [])
+    )
+    source = pathlib.Path(__file__).with_name("fma_peak.cc")
+    with tempfile.TemporaryDirectory() as folder:
+        build = ["c++", "-O2", "-ffp-contract=fast", "-shared", "-fPIC", f"-DBYTES={width}", *flags]
+        subprocess.run([*build, source, "-o", f"{folder}/peak.so"], check=True)
+        spin = ctypes.CDLL(f"{folder}/peak.so").spin
+    spin.argtypes, rounds = [ctypes.c_long, ctypes.c_double], 30_000_000
+    cores = baselines.CORES
+    seconds, _ = warm(lambda: list(baselines.POOL.map(spin, [rounds] * cores, [0.5] * cores)), 5)
+    return cores * rounds * 12 * (width // 8) / seconds
+
+
+def totals(names):
+    """Seconds summed over the cells for each named way, with its answers checked."""
+    seconds = collections.Counter()
+    for rows, criterion in cells():
+        device, single = jnp.asarray(rows), jnp.asarray(rows, jnp.float32)
+        ways = {
+            "numba": (baselines.numba_all_cores, rows, 3),
+            "native": (paper_solve, device, 5),
+            "float32": (paper_solve, single, 5),
+            "xla": (lambda x, c: paper_solve(x, c, "xla"), device, 1),
+            "vmap": (baselines.plain_vmap, device, 1),
+            "numpy": (baselines.batched_numpy, rows, 1),
+        }
+        weights, updates = baselines.numba_all_cores(rows, criterion)
+        for name in names:
+            way, data, repeats = ways[name]
+            taken, answer = warm(lambda: way(data, criterion), repeats)  # noqa: B023
+            seconds[name] += taken
+            if name == "float32":  # rounding may move a stop by an update
+                np.testing.assert_allclose(answer[0], weights, atol=2e-2)
+                assert np.mean(answer[1] == updates) > 0.9
+            else:
+                np.testing.assert_array_equal(answer[1], updates)
+                np.testing.assert_allclose(answer[0], weights, atol=1e-9)
+        seconds["fmas"] += int(updates.sum()) * useful_fmas(*rows.shape[1:], criterion)
+    return {**seconds, "peak": fma_peak()}
+
+
+def cold_vmap():
+    """What `jaxalloc study` does, by plain vmap: each cell is solved for two starts."""
+    for rows, criterion in cells(2 * 50):
+        baselines.plain_vmap(rows, criterion)[0].block_until_ready()
+
+
+def run():
+    t = totals(["numba", "native", "float32", "xla", "vmap", "numpy"])
+    each = ", ".join(f"{name} {t[name]:.3g}" for name in ("native", "numba", "xla", "numpy", "vmap"))
+    yield Row("Paper's 46 cells × 1,024, seconds", each)
+    yield at_least("native against plain `jit(vmap(while_loop))`", t["vmap"] / t["native"], 30)
+    yield at_least("native against Numba on all cores", t["numba"] / t["native"], 4)
+    yield Row("native against batched NumPy", f"{t['numpy'] / t['native']:.3g}×")
+    yield at_least('`backend="xla"` against plain vmap', t["vmap"] / t["xla"], 1)
+    yield at_least("native float32 against float64", t["native"] / t["float32"], 1.6)
+    share = t["fmas"] / t["native"] / t["peak"]
+    peak = f"{share:.0%} of {t['peak'] / 1e9:.0f} G/s"
+    yield Row("native, share of the measured FMA peak", peak, "≥ 50%", share >= 0.5)
+    if ja.backend_info().instruction_set == "avx512":
+        t = isolated("bench.paper", "totals", ["numba", "native"], env=os.environ | {"JAXALLOC_ISA": "avx2"})
+        share = t["fmas"] / t["native"] / t["peak"]
+        result = f"{t['numba'] / t['native']:.3g}× Numba, {share:.0%} of the AVX2 peak"
+        yield Row("native restricted to AVX2", result)
+    command = [sys.executable, "-m", "jaxalloc", "study"]
+    ours, _ = once(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
+    theirs, _ = once(lambda: isolated("bench.paper", "cold_vmap"))
+    yield at_most("`jaxalloc study`, cold, against plain vmap, cold", ours / theirs, 0.5, f" ({ours:.1f} s)")

@@ -1,0 +1,77 @@
+"""Certified optimal allocation for regression experiments, batched and differentiable in JAX.
+
+The public interface is the names in `__all__`. They load on first use, so that the command line
+can answer `--help` without waiting for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxalloc import models, plot, study
+    from jaxalloc.candidates import Candidates, from_factors, from_matrices, stack
+    from jaxalloc.counts.exchange import ExactDesign, exact
+    from jaxalloc.counts.rounding import apportion
+    from jaxalloc.criteria import Contrast, Linear, Subset
+    from jaxalloc.frames.design import design
+    from jaxalloc.frames.result import Design
+    from jaxalloc.kernels.native import backend_info
+    from jaxalloc.solution import Path, Solution, SolveError, Status
+    from jaxalloc.solver.evaluate import Evaluation, dependent_columns, evaluate
+    from jaxalloc.solver.solve import solve
+
+__all__ = [
+    "Candidates",
+    "Contrast",
+    "Design",
+    "Evaluation",
+    "ExactDesign",
+    "Linear",
+    "Path",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Subset",
+    "apportion",
+    "backend_info",
+    "dependent_columns",
+    "design",
+    "evaluate",
+    "exact",
+    "from_factors",
+    "from_matrices",
+    "models",
+    "plot",
+    "solve",
+    "stack",
+    "study",
+]
+
+_HOMES = {
+    "candidates": ("Candidates", "from_factors", "from_matrices", "stack"),
+    "counts.exchange": ("ExactDesign", "exact"),
+    "counts.rounding": ("apportion",),
+    "criteria": ("Contrast", "Linear", "Subset"),
+    "frames.design": ("design",),
+    "frames.result": ("Design",),
+    "kernels.native": ("backend_info",),
+    "solution": ("Path", "Solution", "SolveError", "Status"),
+    "solver.evaluate": ("Evaluation", "dependent_columns", "evaluate"),
+    "solver.solve": ("solve",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxalloc' has no attribute {name!r}")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxalloc.{home}"), name)
+            return globals()[name]
+    return importlib.import_module(f"jaxalloc.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

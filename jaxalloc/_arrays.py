@@ -1,0 +1,112 @@
+"""Array helpers shared by every layer: conversion, numerical settings and matrix roots."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+MAX_ENTRIES = 500_000_000
+"""The most numbers that one problem's candidates may hold (4 GB in float64)."""
+
+
+def numerics(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` under fixed settings, whatever the caller has chosen.
+
+    GPUs multiply float32 in TF32 by default, which is too coarse for a certificate.
+    """
+
+    @functools.wraps(function)
+    def traced(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            return function(*args, **kwargs)
+
+    return traced
+
+
+def as_array(value: Any, name: str) -> Any:
+    """`value` as a NumPy or JAX array of numbers, copying nothing that already is one."""
+    if isinstance(value, jax.Array):
+        return value
+    try:
+        array = np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must be a rectangular array; for problems of different sizes use ja.stack"
+        ) from error
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype} values")
+    return array
+
+
+def as_real(value: Any, name: str, dtype: DTypeLike | None = None) -> Array:
+    """`value` as a float32 or float64 array: of `dtype` if given, else of its own."""
+    array = as_array(value, name)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype} values")
+    if dtype is None:
+        floating = jnp.issubdtype(array.dtype, jnp.floating)
+        if floating and array.dtype.itemsize not in (4, 8):
+            raise TypeError(f"{name} must be float32 or float64, not {array.dtype}; use astype")
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
+    return jnp.asarray(array, dtype)
+
+
+def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Raise unless `value` is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def epsilon(array: Array) -> float:
+    """The spacing of the array's dtype at 1."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def nonzero(divisor: Array) -> Array:
+    """`divisor` with 1 in place of whatever is not positive, for a quotient that is masked."""
+    return jnp.where(divisor > 0, divisor, 1)
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`where` over two pytrees, with `condition` matched to the leading axes of each leaf."""
+
+    def pick(a: Array, b: Array) -> Array:
+        trailing = (1,) * (jnp.ndim(b) - condition.ndim)
+        return jnp.where(condition.reshape(condition.shape + trailing), a, b)
+
+    return jax.tree.map(pick, chosen, otherwise)
+
+
+def matrix_root(matrices: Array) -> Array:
+    """F with F'F = A for each A in (..., p, p); NaN where A is not nonnegative definite.
+
+    A is first scaled to a unit diagonal, so the tests do not depend on the parameters' units.
+    Eigenvalues at rounding level become exactly zero: their square roots would pass for rank.
+    """
+    noise = 4 * matrices.shape[-1] * epsilon(matrices)
+    diagonal = jnp.diagonal(matrices, axis1=-2, axis2=-1)
+    scale = jnp.sqrt(jnp.maximum(diagonal, 0))
+    # A diagonal entry that has underflowed may still have nonzero entries beside it.
+    divisor = jnp.maximum(scale, jnp.finfo(matrices.dtype).tiny ** 0.5)
+    unit = matrices / divisor[..., :, None] / divisor[..., None, :]
+    slack = epsilon(matrices) ** 0.5 / 4  # matrices come from arithmetic, such as an inverse
+    sound = ((jnp.abs(unit - unit.mT) <= slack) & (jnp.abs(unit) <= 2)).all((-2, -1))
+    spectrum, vectors = jnp.linalg.eigh(jnp.where(sound[..., None, None], unit, 0))
+    sound &= spectrum[..., 0] >= -16 * noise
+    lengths = jnp.sqrt(jnp.where(spectrum > noise, spectrum, 0))
+    root = lengths[..., :, None] * vectors.mT * scale[..., None, :]
+    return jnp.where(sound[..., None, None], root, jnp.nan)

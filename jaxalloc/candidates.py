@@ -1,0 +1,157 @@
+"""The candidate conditions of an experiment, each with its information matrix A_l."""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxalloc._arrays import MAX_ENTRIES, as_array, as_real, matrix_root, numerics
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Candidates:
+    """k candidates for p parameters, with any leading batch axes. An immutable pytree.
+
+    Build one with `from_factors`, `from_matrices`, `stack` or a function of `jaxalloc.models`.
+    """
+
+    _array: Array  # (..., k, r, p) factors or (..., k, p, p) matrices
+    _mask: Array | None = None  # (..., k); False marks a candidate to ignore
+    _parameters: Array | None = None  # (...,) each problem's own p, where columns are padded
+    _squared: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes."""
+        return self._array.shape[:-3]
+
+    @property
+    def k(self) -> int:
+        """The number of candidates, padding included."""
+        return self._array.shape[-3]
+
+    @property
+    def p(self) -> int:
+        """The number of parameters, padding included."""
+        return self._array.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32 or float64."""
+        return self._array.dtype
+
+    @property
+    @numerics
+    def matrices(self) -> Array:
+        """The information matrices A_l, of shape (..., k, p, p)."""
+        return self._array if self._squared else self._array.mT @ self._array
+
+    def __repr__(self) -> str:
+        if not hasattr(self._array, "shape"):  # JAX fills pytrees with placeholders
+            return f"Candidates({self._array!r})"
+        return f"Candidates(batch_shape={self.batch_shape}, k={self.k}, p={self.p}, {self.dtype})"
+
+
+def from_factors(factors: Any) -> Candidates:
+    """Candidates with information A_l = F_l' F_l, from factors F of shape (..., k, r, p)."""
+    return Candidates(_checked(factors, "factors", ("k", "r", "p")))
+
+
+def from_matrices(matrices: Any) -> Candidates:
+    """Candidates from nonnegative definite information matrices of shape (..., k, p, p).
+
+    Squaring loses half the digits of nearly dependent columns, so prefer rows or `from_factors`
+    when you have them.
+    """
+    array = _checked(matrices, "matrices", ("k", "p", "p"))
+    if array.shape[-1] != array.shape[-2]:
+        raise ValueError(
+            f"matrices must be square, of shape (..., k, p, p), not {array.shape}; "
+            "for factors of shape (..., k, r, p) use ja.from_factors"
+        )
+    return Candidates(array, _squared=True)
+
+
+def stack(problems: Iterable[Any]) -> Candidates:
+    """Problems of different (k, p), as arrays of rows or `Candidates`, padded into one batch.
+
+    The batch axis is new and comes first. Padding changes no result, and gets zero weight.
+    Per-candidate and per-parameter arguments to `solve` take the padded sizes.
+    """
+    items = [as_candidates(problem) for problem in problems]
+    if not items:
+        raise ValueError("stack needs at least one problem")
+    shapes = {item.batch_shape for item in items}
+    if len(shapes) > 1:
+        raise ValueError(f"stacked problems must share their leading axes, not {sorted(shapes)}")
+    squared = any(item._squared for item in items)
+    arrays = [item.matrices if squared else item._array for item in items]
+    shape = tuple(map(max, zip(*(array.shape for array in arrays), strict=True)))
+    masks = [jnp.broadcast_to(present(item), (*item.batch_shape, item.k)) for item in items]
+    counts = [jnp.broadcast_to(parameter_count(item), item.batch_shape) for item in items]
+    return Candidates(
+        _stack_padded(arrays, shape),
+        _stack_padded(masks, shape[:-2]),
+        _stack_padded(counts, shape[:-3]),
+        squared,
+    )
+
+
+def as_candidates(candidates: Any) -> Candidates:
+    """`candidates` itself, or the candidates of an array of regressor rows (..., k, p)."""
+    if isinstance(candidates, Candidates):
+        return candidates
+    return Candidates(_checked(candidates, "candidates", ("k", "p"))[..., None, :])
+
+
+def present(candidates: Candidates) -> Array:
+    """(..., k) True for each candidate that is neither masked nor padding."""
+    return jnp.ones(candidates.k, bool) if candidates._mask is None else candidates._mask
+
+
+def parameter_count(candidates: Candidates) -> Array:
+    """(...,) each problem's own p."""
+    own = candidates._parameters
+    return jnp.asarray(candidates.p if own is None else own, jnp.int32)
+
+
+def factors_of(candidates: Candidates) -> Array:
+    """(..., k, r, p) factors; NaN for a matrix that is asymmetric or indefinite."""
+    return matrix_root(candidates._array) if candidates._squared else candidates._array
+
+
+def check_size(shape: tuple[int, ...], name: str) -> None:
+    """Refuse a problem of this shape, batch axes excluded, before anything is allocated."""
+    if math.prod(shape) > MAX_ENTRIES:
+        raise ValueError(
+            f"{name} of shape {shape} hold {math.prod(shape):,} numbers; the limit for one "
+            f"problem is {MAX_ENTRIES:,}. Use a coarser grid, then refine it near the support"
+        )
+
+
+def _checked(value: Any, name: str, axes: tuple[str, ...]) -> Array:
+    array = as_array(value, name)
+    if array.ndim < len(axes) or 0 in array.shape[-len(axes) :]:
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(axes)}) with each of these at least 1, "
+            f"not {array.shape}"
+        )
+    check_size(array.shape[-len(axes) :], name)
+    return as_real(array, name)
+
+
+def _stack_padded(arrays: list[Array], shape: tuple[int, ...]) -> Array:
+    # Compiling a concatenation of thousands of operands is slow, so concrete arrays use NumPy.
+    xp: Any = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    if shape:
+        arrays = [
+            xp.pad(array, [(0, to - size) for size, to in zip(array.shape, shape, strict=True)])
+            for array in arrays
+        ]
+    return jnp.asarray(xp.stack(arrays))

@@ -1,0 +1,131 @@
+"""The criterion, its first two derivatives and the equivalence theorem, in whitened coordinates.
+
+Every criterion is measured by its score: the logarithm of the criterion in the form that doubles
+when M doubles. A difference of scores is then a log efficiency, and the sensitivities g, the
+score's gradient in the weights, satisfy Σ w_l g_l = 1 when there is no prior.
+
+With M = LL', Z_l = F_l L⁻ᵀ and B = L⁻¹K (normalised), g_l = |Z_l B|².
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxalloc._arrays import epsilon, nonzero
+from jaxalloc.criteria import Criterion
+from jaxalloc.kernels.blocks import information
+from jaxalloc.kernels.whiten import Basis
+
+
+class Assessment(NamedTuple):
+    """One information matrix as the criterion sees it."""
+
+    score: Array
+    inverse_root: Array  # (p, p) L⁻¹
+    focus: Array  # (p, s) B
+    dual: Array  # (p, s) H = L⁻ᵀB, so that g_l = |F_l H|²
+    rounding: Array  # the relative error that factorising M may have put into a certificate
+    trusted: Array  # M estimates the target, clear of rounding error
+    regular: Array  # M is safely invertible
+
+
+def assess(matrix: Array, basis: Basis, criterion: Criterion) -> Assessment:
+    """Factorise the whitened information `matrix`, prior included, and score it."""
+    real = 1 - basis.filler
+    noise = 2 * epsilon(matrix) * jnp.trace(matrix)
+    # A ridge at rounding level lets a singular M through; `trusted` notices if it mattered.
+    ridge = 0 if criterion._full_rank else noise
+    root = lax.linalg.cholesky(
+        matrix + jnp.diag(basis.filler + ridge * real), symmetrize_input=False
+    )
+    inverse_root = solve_triangular(root, jnp.diag(real), lower=True)
+    spread = noise * jnp.square(inverse_root).sum()
+    if basis.target is None:
+        score = 2 * jnp.log(jnp.diag(root)).sum() / basis.degree
+        focus, dual = jnp.diag(real) / basis.degree**0.5, inverse_root.T / basis.degree**0.5
+    else:
+        score, focus = _normalise(inverse_root @ basis.target, criterion._determinant)
+        dual = inverse_root.T @ focus
+    if criterion._full_rank:
+        trusted = spread < 1e-2
+    else:  # column by column, since a faint target still has to be estimable
+        size = nonzero(jnp.abs(focus).max(0))
+        leaks = noise * jnp.square(dual / size).sum(0)
+        trusted = (leaks <= 1e-2 * jnp.square(focus / size).sum(0)).all()
+    rounding = noise * jnp.square(dual).sum()
+    score -= ridge * jnp.square(dual).sum()
+    regular = spread < epsilon(matrix) ** 0.5 * 10
+    return Assessment(
+        score, inverse_root, focus, dual, rounding, trusted & jnp.isfinite(score), regular
+    )
+
+
+def assess_weights(
+    factors: Array, weights: Array, basis: Basis, criterion: Criterion
+) -> tuple[Assessment, Array]:
+    """The assessment of a design on whitened factors (k, r, p), and its sensitivities (k,)."""
+    found = assess(basis.prior + information(factors, weights), basis, criterion)
+    return found, jnp.square(factors @ found.dual).sum((1, 2))
+
+
+def curvature(factors: Array, found: Assessment, basis: Basis, criterion: Criterion) -> Array:
+    """The (k, k) Hessian of the loss in the weights: 2 G∘E, less s E∘E for a determinant.
+
+    G = ZZ' and E = ZBB'Z', with the r×r block of each pair of candidates summed.
+    """
+    k, r, p = factors.shape
+    z = factors @ found.inverse_root.T
+    discount = basis.degree if criterion._determinant else 0
+    if r * r > p:  # cheaper through each candidate's p×p matrix than through (kr)² products
+        matrices, projector = z.mT @ z, found.focus @ found.focus.T
+        half = matrices @ projector
+        paired = 2 * half - discount * (projector @ half)
+        return matrices.reshape(k, -1) @ paired.reshape(k, -1).T
+    z = z.reshape(k * r, p)
+    gram = z @ z.T
+    if basis.target is None:
+        entries = jnp.square(gram) / basis.degree
+    else:
+        focused = (z @ found.focus) @ (z @ found.focus).T
+        entries = (2 * gram - discount * focused) * focused
+    return entries.reshape(k, r, k, r).sum((1, 3))
+
+
+def best_response(sensitivities: Array, lower: Array, upper: Array, capped: bool) -> Array:
+    """The largest g·v over weights v within the bounds that sum to 1.
+
+    Unless `capped`, an upper bound is either zero or no constraint at all.
+    """
+    spare = jnp.maximum(1 - lower.sum(), 0)
+    if not capped:
+        return sensitivities @ lower + spare * jnp.where(upper > 0, sensitivities, 0).max()
+    return sensitivities @ (lower + greedy_fill(sensitivities, upper - lower, spare))
+
+
+def greedy_fill(priority: Array, room: Array, amount: Array) -> Array:
+    """Pour `amount` into the candidates in order of `priority`, each up to its `room`."""
+    order = jnp.argsort(-priority)
+    sizes = jnp.minimum(room, amount)[order]
+    poured = jnp.clip(amount - (jnp.cumsum(sizes) - sizes), 0, sizes)
+    return jnp.zeros_like(poured).at[order].set(poured, unique_indices=True)
+
+
+def certificate(gap: Array, found: Assessment, basis: Basis) -> Array:
+    """The efficiency bound 1 / (1 + gap), less the allowance for rounding errors.
+
+    `gap` is the best response less Σ w_l g_l: how fast the best feasible move raises the score.
+    """
+    bound = (1 - found.rounding - basis.rounding) / (1 + jnp.maximum(gap, 0))
+    return jnp.where(found.trusted & (bound > 0), bound, 0)
+
+
+def _normalise(focus: Array, determinant: bool) -> tuple[Array, Array]:
+    if not determinant:
+        variance = jnp.square(focus).sum()
+        return -jnp.log(variance), focus / jnp.sqrt(variance)
+    s = focus.shape[1]
+    root = lax.linalg.cholesky(focus.T @ focus, symmetrize_input=False)
+    orthonormal = solve_triangular(root, focus.T, lower=True).T
+    return -2 * jnp.log(jnp.diag(root)).sum() / s, orthonormal / s**0.5

@@ -1,0 +1,63 @@
+"""Passes over all the candidates, a cache-sized block at a time, so no copy of them is made."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_BLOCK_ENTRIES = 1 << 15
+
+
+def map_blocks(function: Callable[[Array, Array], Array], factors: Array, weights: Array) -> Array:
+    """Stack `function(factors, weights)` over blocks that count every candidate once.
+
+    The factors of a candidate without weight arrive as zeros, whatever they held.
+    """
+    k, size = len(factors), _block_size(factors)
+
+    def on_block(first: Array) -> Array:
+        start = jnp.minimum(first, k - size)  # the last block overlaps the one before it
+        share = lax.dynamic_slice_in_dim(weights, start, size)
+        share = jnp.where(start + jnp.arange(size) >= first, share, 0)
+        block = lax.dynamic_slice_in_dim(factors, start, size)
+        return function(jnp.where(share[:, None, None] > 0, block, 0), share)
+
+    if size == k:
+        return on_block(jnp.asarray(0))[None]
+    return lax.map(on_block, jnp.arange(0, k, size))
+
+
+def information(factors: Array, weights: Array) -> Array:
+    """Σ w_l F_l' F_l, of shape (p, p), from factors (k, r, p)."""
+    p = factors.shape[-1]
+    return (factors * weights[:, None, None]).reshape(-1, p).T @ factors.reshape(-1, p)
+
+
+def whitened_information(factors: Array, weights: Array, transform: Array) -> Array:
+    """`information(factors @ transform, weights)`."""
+    return map_blocks(lambda f, w: information(f @ transform, w), factors, weights).sum(0)
+
+
+def price(factors: Array, dual: Array) -> Array:
+    """|F_l H|² for every candidate, (k,), given H of shape (p, s)."""
+    k, r, p = factors.shape
+    size = _block_size(factors)
+
+    def norms(block: Array) -> Array:
+        squares = jnp.square(block.reshape(-1, p) @ dual).reshape(size, -1)
+        return squares @ jnp.ones(r * dual.shape[1], factors.dtype)
+
+    def fill(index: Array, prices: Array) -> Array:
+        start = jnp.minimum(index * size, k - size)
+        block = lax.dynamic_slice_in_dim(factors, start, size)
+        return lax.dynamic_update_slice_in_dim(prices, norms(block), start, 0)
+
+    if size == k:
+        return norms(factors)
+    return jax.lax.fori_loop(0, -(-k // size), fill, jnp.zeros(k, factors.dtype))
+
+
+def _block_size(factors: Array) -> int:
+    k, r, p = factors.shape
+    return min(k, max(_BLOCK_ENTRIES // (r * p), 16 * p // r, 1))

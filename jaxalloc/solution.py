@@ -1,0 +1,142 @@
+"""What the solver returns: weights, their certificate and a status for each problem."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a problem ended. The last three have NaN weights."""
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    STALLED = 2
+    SINGULAR = 3
+    INVALID_INPUT = 4
+    INFEASIBLE = 5
+
+
+ADVICE = {
+    Status.MAX_ITERATIONS: (
+        "max_iter updates did not meet the stopping rule. The weights and their bound are valid; "
+        'raise max_iter, loosen tol, or use method="interior-point"'
+    ),
+    Status.STALLED: (
+        "precision ran out before tol was met. The weights and their bound are valid; loosen tol, "
+        "centre nearly dependent columns, or use float64 (JAX_ENABLE_X64=1)"
+    ),
+    Status.SINGULAR: (
+        "the candidates, or those that init or the bounds allow, cannot estimate the criterion. "
+        "ja.dependent_columns finds the columns at fault; drop one, add candidates or give a prior"
+    ),
+    Status.INVALID_INPUT: (
+        "an input holds NaN or infinity, a matrix is asymmetric or indefinite, the criterion or "
+        "init is all zero, init or lower is negative, a model's parameter is impossible, or mask "
+        "leaves no candidate. Correct the values, or mask the rows that hold them"
+    ),
+    Status.INFEASIBLE: (
+        "no weights within the bounds sum to 1. Keep lower <= upper and "
+        "sum(lower) <= 1 <= sum(upper)"
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """Raised by `check()` when a problem did not converge."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """A run's progress. Entry h of the last axis follows update h; NaN once the run has ended.
+
+    Attributes:
+        value: the criterion's value.
+        step: the largest change in a weight; NaN for entry 0, the start.
+        efficiency_bound: the certificate.
+    """
+
+    value: Array
+    step: Array
+    efficiency_bound: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution:
+    """The result of `solve`: an immutable pytree of arrays with the batch's leading axes.
+
+    Attributes:
+        weights: (..., k) the share of the runs for each candidate.
+        value: the criterion at these weights.
+        efficiency_bound: a lower bound on their efficiency against the best feasible design.
+        iterations: the number of updates made.
+        status: a `Status` code.
+        path: a `Path` if `record` was given, else None.
+    """
+
+    weights: Array
+    value: Array
+    efficiency_bound: Array
+    iterations: Array
+    status: Array
+    path: Path | None = None
+
+    @property
+    def converged(self) -> Array:
+        """True where the chosen stopping rule was met."""
+        return self.status == int(Status.CONVERGED)
+
+    def check(self) -> Self:
+        """Return the solution, or raise `SolveError` naming the failures, causes and remedies."""
+        raise_failures(self.status, lambda status, _: ADVICE[status])
+        return self
+
+    def __repr__(self) -> str:
+        return describe(self, "weights", ("value", "efficiency_bound", "iterations"))
+
+
+def raise_failures(codes: Array, advise: Callable[[Status, tuple[int, ...]], str]) -> None:
+    """Raise `SolveError` unless all converged; `advise` explains a status at a batch index."""
+    if isinstance(codes, jax.core.Tracer):
+        raise TypeError("check() runs on the host: call it outside jit and vmap, or use .converged")
+    status = np.asarray(codes)
+    lines = []
+    for code in np.unique(status[status != Status.CONVERGED]):
+        found = [tuple(map(int, index)) for index in np.argwhere(status == code)]
+        names = ", ".join(str(index[0] if len(index) == 1 else index) for index in found[:8])
+        more = f" and {len(found) - 8} more" if len(found) > 8 else ""
+        where = f" at problem{'s' * (len(found) > 1)} {names}{more}" if status.ndim else ""
+        lines.append(f"{Status(code).name}{where}: {advise(Status(code), found[0])}.")
+    if lines:
+        failed = np.count_nonzero(status)
+        heading = [f"{failed} of {status.size} problems did not converge."] if status.ndim else []
+        raise SolveError("\n".join(heading + lines))
+
+
+def describe(result: Any, design: str, scalars: tuple[str, ...]) -> str:
+    """A short account of a result: its support if it is one problem, else a tally."""
+    name = type(result).__name__
+    fields = {field: getattr(result, field) for field in (design, *scalars, "status")}
+    if not all(_is_concrete(array) for array in fields.values()):
+        return f"{name}({', '.join(f'{field}={array!r}' for field, array in fields.items())})"
+    status, amounts = np.asarray(result.status), np.asarray(fields[design])
+    if status.ndim:
+        codes, counts = np.unique(status, return_counts=True)
+        tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
+        return f"{name}(batch_shape={status.shape}, k={amounts.shape[-1]}: {tally})"
+    support = np.flatnonzero(amounts > 0)
+    shown = [f"{index}: {amounts[index]:.6g}" for index in support[:12]]
+    shown += [f"... {len(support) - 12} more"] * (len(support) > 12)
+    figures = ", ".join(f"{field}={float(fields[field]):.9g}" for field in scalars)
+    return f"{name}({Status(int(status)).name}, {figures}, {design}={{{', '.join(shown)}}})"
+
+
+def _is_concrete(array: Any) -> bool:
+    is_array = isinstance(array, jax.Array | np.ndarray | np.generic)
+    return is_array and not isinstance(array, jax.core.Tracer) and array.dtype != jax.dtypes.float0

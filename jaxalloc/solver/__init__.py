@@ -1,0 +1,1 @@
+"""`solve` and `evaluate`: the masked loop, the methods and the derivative rule."""

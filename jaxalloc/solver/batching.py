@@ -1,0 +1,67 @@
+"""Mapping over a flat batch, in which a leaf of leading size 1 is shared by every problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Anywhere = Callable[[Array], Array]
+"""Turns one problem's flag into "true of any problem", so that `lax.cond` can skip work."""
+
+_AXIS = "jaxalloc_problems"
+
+
+def batch_size(tree: Any) -> int:
+    """The number of problems."""
+    sizes = {len(leaf) for leaf in jax.tree.leaves(tree)}
+    return max(sizes - {1}, default=1)
+
+
+def each(function: Callable[..., Any], *trees: Any) -> Any:
+    """Apply `function` to every problem. Each leaf of the result has the whole batch axis."""
+    inner = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, trees)
+    if batch_size(trees) == 1:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*inner))
+    axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, trees)
+    return jax.vmap(function, axes, axis_name=_AXIS)(*inner)
+
+
+def each_together(function: Callable[..., Any], *trees: Any) -> Any:
+    """As `each`, for a `function` that takes an `Anywhere` as its last argument."""
+
+    def anywhere(flag: Array) -> Array:
+        return flag if batch_size(trees) == 1 else lax.psum(flag.astype(jnp.int32), _AXIS) > 0
+
+    return each(lambda *arguments: function(*arguments, anywhere), *trees)
+
+
+def take(tree: Any, chosen: Array) -> Any:
+    """The problems at the `chosen` positions."""
+    return jax.tree.map(
+        lambda leaf: leaf if len(leaf) == 1 else jnp.take(leaf, chosen, 0, mode="clip"), tree
+    )
+
+
+def folding_vmap(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Make `jax.vmap` of a function of a flat batch run as one call on a longer batch."""
+    folded = custom_vmap(function)
+
+    @folded.def_vmap
+    def rule(outer: int, batched: Any, tree: Any) -> tuple[Any, Any]:
+        sizes = jax.tree.map(lambda leaf, mapped: leaf.shape[int(mapped)], tree, batched[0])
+        inner = max(set(jax.tree.leaves(sizes)) - {1}, default=1)
+
+        def fold(leaf: Array, mapped: bool) -> Array:
+            if not mapped and len(leaf) == 1 and outer * inner:
+                return leaf
+            core = leaf.shape[1 + mapped :]
+            return jnp.broadcast_to(leaf, (outer, inner, *core)).reshape(outer * inner, *core)
+
+        result = folded(jax.tree.map(fold, tree, batched[0]))
+        result = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return folded
