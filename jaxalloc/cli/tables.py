@@ -1,0 +1,94 @@
+"""Print a sweep's summary."""
+
+import csv
+import json
+import sys
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jaxalloc.study.summary import Summary
+
+_TITLES = {"D": "Table 1: D-optimality", "A": "Table 2: A-optimality"}
+
+
+def print_summary(summary: Summary, style: str) -> None:
+    """Write the records to standard output as "table", "csv" or "json"."""
+    records = summary.records
+    if style == "json":
+        print(json.dumps(records, indent=1))
+    elif style == "csv":
+        writer = csv.DictWriter(sys.stdout, list(records[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(records)
+    else:
+        # Wide enough that no figure is ever cut short.
+        console = Console(width=1000, highlight=False, markup=False, emoji=False)
+        if "sizes" in summary.config:
+            for criterion in summary.config["criteria"]:
+                _print_criterion(console, summary, criterion)
+            _print_notes(console, summary)
+        else:
+            rows = [[_figure(value, ".6g") for value in record.values()] for record in records]
+            console.print(_table(list(records[0]), rows))
+
+
+def _print_criterion(console: Console, summary: Summary, criterion: str) -> None:
+    starts, compared = summary.config["starts"], "z" in summary.records[0]
+    timed = "seconds_per_problem" in summary.records[0]
+    headings = ["k", "p", *["published\nmean (sd)"] * compared, *["published\nseconds"] * (compared and timed)]
+    for start in starts:
+        headings += [f"{start} start\nmean (sd)", *["z"] * compared, "bound", *["seconds"] * timed]
+    found = {(r["start"], r["k"], r["p"]): r for r in summary.records if r["criterion"] == criterion}
+    rows = []
+    for k, p in summary.config["sizes"]:
+        first, row = found[starts[0], k, p], [str(k), str(p)]
+        if compared:
+            row += [_spread(first, "published"), *[_figure(first["published_seconds"], ".3f")] * timed]
+        for record in (found[start, k, p] for start in starts):
+            failed = f" [{record['not_converged']}!]" if record["not_converged"] else ""
+            row += [_spread(record, "iterations") + failed, *[_figure(record.get("z"), "+.1f")] * compared]
+            row += [_figure(record["efficiency_bound_median"], ".3f" if summary.config["stop"] == "step" else ".9f")]
+            row += [_figure(record.get("seconds_per_problem"), ".1e")] * timed
+        rows.append(row)
+    title = _TITLES[criterion] if compared else f"{criterion}-optimality"
+    console.print(f"{title}, number of updates")
+    console.print(_table(headings, rows))
+    console.print()
+
+
+def _print_notes(console: Console, summary: Summary) -> None:
+    config, records = summary.config, summary.records
+    problems, failed = (sum(r[key] for r in records) for key in ("replicates", "not_converged"))
+    console.print(
+        f"{records[0]['replicates']:,} replicates, seed {config['seed']}, {config['method']}, "
+        f"{config['stop']} rule at {config['tol']:g}. bound: our median efficiency bound."
+    )
+    scores = [(start, summary.rms_z(start)) for start in config["starts"]]
+    if any(score is not None for _, score in scores):
+        console.print("The paper's text states the uniform start, but its tables fit the random one.")
+        listed = ", ".join(f"{start} {_figure(score, '.2f')}" for start, score in scores)
+        console.print(f"z: the published mean less ours, in standard errors. rms z: {listed}.")
+    console.print(f"Not converged: {failed:,} of {problems:,} problems{', marked [n!]' * bool(failed)}.")
+
+
+def _table(headings: list[str], rows: list[list[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    for heading in headings:
+        table.add_column(Text(heading), justify="right")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+def _spread(record: dict[str, Any], name: str) -> str:
+    return f"{_figure(record[f'{name}_mean'], '.1f')} ({_figure(record[f'{name}_sd'], '.1f')})"
+
+
+def _figure(value: Any, style: str) -> str:
+    if value is None:
+        return "-"
+    return format(value, style) if isinstance(value, float) else str(value)

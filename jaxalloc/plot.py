@@ -1,0 +1,1 @@
+def _check_path(p): pass

@@ -1,0 +1,61 @@
+"""Random problems, drawn on the device. Each depends only on the seed, k, p and its replicate.
+
+Stored studies are resumed by later releases, so the numbers drawn here must never change.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxalloc.candidates import Candidates
+
+_CHUNK = 64  # numbers from one key: all sizes then share one call, and padding draws nothing
+
+
+class Drawn(NamedTuple):
+    """A padded batch with leading axes (replicates, sizes)."""
+
+    candidates: Candidates
+    random_start: Array
+
+
+def seed_words(seed: int) -> np.ndarray:
+    """The seed as the two words of a key."""
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
+def root_key(words: Array) -> Array:
+    """The key of a whole sweep, whatever JAX's default generator is."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def draw(
+    words: Array, replicates: Array, sizes: Sequence[tuple[int, int]], distribution: str, dtype: str
+) -> Drawn:
+    """A size's stream of U(0,1) numbers gives its k×p entries by rows, then k starting weights."""
+    k, p = np.array(sizes).T
+    chunks = -(-(k * p + k) // _CHUNK)
+    first = (np.cumsum(chunks) - chunks) * _CHUNK
+    labels = np.stack([k.repeat(chunks), p.repeat(chunks), np.concatenate([np.arange(n) for n in chunks])])
+
+    def chunk(replicate: Array, label: Array) -> Array:
+        path = jnp.concatenate([replicate[None].astype(label.dtype), label])
+        key = jax.lax.scan(lambda key, n: (jax.random.fold_in(key, n), None), root_key(words), path)[0]
+        return jax.random.uniform(key, (_CHUNK,), dtype, minval=jnp.finfo(dtype).tiny)
+
+    with jax.threefry_partitionable(True):
+        chunks_of = jax.vmap(jax.vmap(chunk, (None, 1)), (0, None))
+        stream = chunks_of(replicates, labels.astype(np.uint32)).reshape(len(replicates), -1)
+    entries = 2 * stream - 1 if distribution == "uniform" else jax.scipy.special.ndtri(stream)
+
+    row, column = np.arange(k.max()), np.arange(p.max())
+    mask = row < k[:, None]
+    inside = mask[:, :, None] & (column < p[:, None, None])
+    at = first[:, None, None] + row[:, None] * p[:, None, None] + column
+    rows = jnp.where(inside, entries[:, np.where(inside, at, 0)], 0)
+    start = jnp.where(mask, stream[:, np.where(mask, (first + k * p)[:, None] + row, 0)], 0)
+    return Drawn(Candidates(rows[..., None, :], jnp.asarray(mask), jnp.asarray(p, jnp.int32)), start)

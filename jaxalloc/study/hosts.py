@@ -1,0 +1,34 @@
+"""What the processes of a `jax.distributed` run say to each other. Alone, each is a no-op."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def gather(value: Any) -> list[Any]:
+    """Every process's JSON-ready `value`, in order. It also waits for all of them."""
+    if jax.process_count() == 1:
+        return [value]
+    from jax.experimental.multihost_utils import process_allgather
+
+    message = np.frombuffer(json.dumps(value).encode(), np.uint8)
+    longest = int(process_allgather(np.int32(len(message))).max())
+    padded = np.pad(message, (0, longest - len(message)), constant_values=ord(" "))
+    return [json.loads(row.tobytes()) for row in process_allgather(padded)]
+
+
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """If any process fails in this block, all of them raise, and none is left waiting."""
+    try:
+        yield
+    except (ValueError, OSError, ImportError) as error:
+        gather(str(error))
+        raise
+    for index, message in enumerate(gather(None)):
+        if message is not None:
+            raise ValueError(f"process {index} stopped: {message}")

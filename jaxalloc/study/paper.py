@@ -1,0 +1,152 @@
+"""The paper's Monte Carlo study, as one compiled program."""
+
+import dataclasses
+import functools
+import os
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxalloc.candidates import Candidates
+from jaxalloc.kernels import native
+from jaxalloc.solution import Solution
+from jaxalloc.solver.solve import solve
+from jaxalloc.study import engine
+from jaxalloc.study.config import Config, resolved
+from jaxalloc.study.draws import Drawn, draw, seed_words
+from jaxalloc.study.summary import Summary
+
+Size = tuple[int, int]
+
+
+def run(
+    config: Config | str | os.PathLike[str] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    weights: bool = False,
+    block_size: int | None = None,
+    time_cells: bool = False,
+    progress: engine.Progress | None = None,
+    **settings: Any,
+) -> Summary:
+    """Solve random problems of each size, and summarise the numbers of updates.
+
+    Args:
+        config: a `Config` or the path of a TOML file; by default the paper's study.
+        out: a folder in which to store a row for each problem. Calling again resumes.
+        weights: store each problem's weights too.
+        block_size: replicates at a time on each host. It changes no result.
+        time_cells: also measure each cell's seconds per problem.
+        progress: called with the numbers of problems solved and to be solved.
+        **settings: attributes of `Config` to override, such as `replicates` and `seed`.
+    """
+    if not isinstance(config, Config):
+        config = Config() if config is None else Config.from_toml(config)
+    if settings.get("method", config.method) != config.method:  # its rule may not suit the other
+        settings = {"stop": None, "tol": None} | settings
+    config = resolved(dataclasses.replace(config, **settings))
+    cells: list[dict[str, Any]] = [
+        {"criterion": criterion, "start": start, "k": k, "p": p}
+        for criterion in config.criteria
+        for start in config.starts
+        for k, p in config.sizes
+    ]
+    plan = engine.Plan(
+        _program(dataclasses.replace(config, replicates=1, seed=0), weights),
+        dataclasses.asdict(config),
+        cells,
+        ["iterations"],
+        [cell["k"] for cell in cells] if weights else None,
+        sum(len(group) * _area(group) for group in _groups(config)),
+    )
+    with jax.enable_x64(True):
+        summary = engine.execute(plan, out, block_size, progress)
+        if time_cells:
+            for record in summary.records:
+                record["seconds_per_problem"] = _time_cell(config, record)
+    return summary
+
+
+@functools.lru_cache(maxsize=8)
+def _program(config: Config, weights: bool) -> engine.Program:
+    groups = _groups(config)
+    order = np.argsort([config.sizes.index(size) for group in groups for size in group])
+    width = max(k for k, _ in config.sizes) if weights else None
+
+    def of_group(words: Array, replicates: Array, group: list[Size]) -> dict[str, Array]:
+        """Columns with leading axes (criteria, starts, replicates, sizes)."""
+        drawn = draw(words, replicates, group, config.distribution, config.dtype)
+        inits = jnp.stack([_init(drawn, start) for start in config.starts])
+        by_criterion = [
+            engine.columns(lax.map(functools.partial(_solve, config, criterion, drawn.candidates), inits), width)
+            for criterion in config.criteria
+        ]
+        return jax.tree.map(lambda *arrays: jnp.stack(arrays), *by_criterion)
+
+    def program(words: Array, replicates: Array) -> dict[str, Array]:
+        def by_cell(*arrays: Array) -> Array:
+            joined = jnp.moveaxis(jnp.concatenate(arrays, 3)[:, :, :, order], 2, 0)
+            return joined.reshape(len(replicates), -1, *joined.shape[4:])
+
+        return jax.tree.map(by_cell, *(of_group(words, replicates, group) for group in groups))
+
+    return program
+
+
+def _solve(config: Config, criterion: str, candidates: Candidates, init: Array) -> Solution:
+    options = {name: getattr(config, name) for name in ("method", "stop", "tol", "max_iter", "backend")}
+    return solve(candidates, criterion, init=init, **options)
+
+
+def _init(drawn: Drawn, start: str) -> Array:
+    return drawn.random_start if start == "random" else jnp.ones_like(drawn.random_start)
+
+
+def _groups(config: Config) -> list[list[Size]]:
+    """Sizes that share a padded batch.
+
+    The native form does no arithmetic on padding, so there only memory limits a group, and the
+    paper's sizes make one. The `jax.numpy` form does, so there sizes must be alike.
+    """
+    compiled = config.backend != "xla" and jax.default_backend() == "cpu" and native.backend_info().native
+    groups: list[list[Size]] = []
+    for size in sorted(config.sizes, key=lambda size: size[::-1]):
+        joined = [*groups[-1], size] if groups else []
+        useful = sum(k * p for k, p in joined)
+        if joined and len(joined) * _area(joined) <= (4.5 if compiled else 1.8) * useful:
+            groups[-1] = joined
+        else:
+            groups.append([size])
+    return groups
+
+
+def _area(group: Sequence[Size]) -> int:
+    return max(k for k, _ in group) * max(p for _, p in group)
+
+
+def _time_cell(config: Config, cell: dict[str, Any]) -> float:
+    """Warm seconds per problem, for this cell's first replicates solved as a batch of their own."""
+    size = cell["k"], cell["p"]
+    group = next(group for group in _groups(config) if size in group)
+    count = min(config.replicates, 256, max(2**24 // (len(group) * _area(group)), 1))
+    replicates, settings = np.arange(count, dtype=np.uint32), (config.distribution, config.dtype)
+    drawn = _draw_one(seed_words(config.seed), replicates, group.index(size), tuple(group), *settings)
+    init, times = _init(drawn, cell["start"]), []
+    for _ in range(3):
+        started = time.perf_counter()
+        jax.block_until_ready(_solve(config, cell["criterion"], drawn.candidates, init))
+        times.append(time.perf_counter() - started)
+    return min(times[1:]) / count
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _draw_one(words: Array, replicates: Array, index: int, *settings: Any) -> Drawn:
+    """One size of a group, still padded, so that the group's sizes share a compiled solver."""
+    candidates, start = draw(words, replicates, *settings)
+    rows = dataclasses.replace(candidates, _array=candidates._array.swapaxes(0, 1))
+    return Drawn(jax.tree.map(lambda array: array[index], rows), start[:, index])

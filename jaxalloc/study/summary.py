@@ -1,0 +1,63 @@
+"""A sweep's table of results, from a run or from a stored folder."""
+
+import dataclasses
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxalloc._extras import optional
+from jaxalloc.study import published
+from jaxalloc.study.folder import read_manifest, sound_parts
+from jaxalloc.study.parts import read_part
+from jaxalloc.study.tally import Tally
+
+
+@dataclasses.dataclass(frozen=True)
+class Summary:
+    """The result of a sweep.
+
+    Attributes:
+        records: a dictionary for each cell, with its parameters and its figures.
+        config: the sweep's settings.
+    """
+
+    records: list[dict[str, Any]]
+    config: dict[str, Any]
+
+    def to_frame(self) -> Any:
+        """The records as a pandas data frame."""
+        return optional("pandas", "Summary.to_frame").DataFrame(self.records)
+
+    def rms_z(self, start: str) -> float | None:
+        """The root mean square of the z scores against the paper's tables, for one start."""
+        scores = [r["z"] for r in self.records if r.get("z") is not None and r["start"] == start]
+        return math.sqrt(sum(z * z for z in scores) / len(scores)) if scores else None
+
+    def __repr__(self) -> str:
+        problems, failed = (sum(r[key] for r in self.records) for key in ("replicates", "not_converged"))
+        return f"Summary({len(self.records)} cells, {problems:,} problems, {failed:,} not converged)"
+
+
+def summarise(manifest: dict[str, Any], tally: Tally) -> Summary:
+    """Label the tally's figures, beside the paper's where the settings are the paper's."""
+    config = manifest["config"]
+    records = [cell | tally.record(index) for index, cell in enumerate(manifest["cells"])]
+    if published.SETTINGS.items() <= config.items():
+        records = [record | published.comparison(record) for record in records]
+    return Summary(records, config)
+
+
+def load(folder: str | os.PathLike[str]) -> Summary:
+    """Summarise a stored sweep without solving or changing anything. It warns if parts are missing."""
+    manifest = read_manifest(Path(folder))
+    tally, wanted = Tally(len(manifest["cells"]), manifest["measures"]), manifest["config"]["replicates"]
+    for part in sound_parts(Path(folder), "It is left out; run the sweep again to replace it")[0]:
+        if part.first < wanted:
+            tally.add(read_part(part, tally.measures, wanted))
+    found = int(tally.statuses[0].sum())
+    if found < wanted:
+        message = f"{folder} holds {found:,} of {wanted:,} replicates; run the sweep again to finish it"
+        warnings.warn(message, stacklevel=2)
+    return summarise(manifest, tally)
