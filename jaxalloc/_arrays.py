@@ -1,6 +1,7 @@
 """Array helpers shared by every layer: conversion, numerical settings and matrix roots."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -63,6 +64,15 @@ def as_real(value: Any, name: str, dtype: DTypeLike | None = None) -> Array:
             raise TypeError(f"{name} must be float32 or float64, not {array.dtype}; use astype")
         dtype = jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
     return jnp.asarray(array, dtype)
+
+
+def check_entries(shape: tuple[int, ...], name: str) -> None:
+    """Refuse a problem of this shape, batch axes excluded, before anything is allocated."""
+    if math.prod(shape) > MAX_ENTRIES:
+        raise ValueError(
+            f"{name} of shape {shape} hold {math.prod(shape):,} numbers; the limit for one "
+            f"problem is {MAX_ENTRIES:,}. Use a coarser grid, then refine it near the support"
+        )
 
 
 def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:

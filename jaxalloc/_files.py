@@ -20,3 +20,13 @@ def write_atomically(path: Path, content: bytes) -> None:
         raise type(error)(error.errno, error.strerror, str(path)) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def check_destination(path: str | os.PathLike[str], endings: tuple[str, ...]) -> str:
+    """The file's ending. Raises unless it is one of `endings`, in a folder that exists."""
+    file = Path(path)
+    if file.suffix.lower() not in endings:
+        raise ValueError(f"{path} must end in {' or '.join(endings)}")
+    if file.is_dir() or not file.parent.is_dir() or not os.access(file.parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: name a file in an existing, writable folder")
+    return file.suffix.lower()

@@ -1,7 +1,6 @@
 """The candidate conditions of an experiment, each with its information matrix A_l."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxalloc._arrays import MAX_ENTRIES, as_array, as_real, matrix_root, numerics
+from jaxalloc._arrays import as_array, as_real, check_entries, matrix_root, numerics
 
 
 @jax.tree_util.register_dataclass
@@ -126,15 +125,6 @@ def factors_of(candidates: Candidates) -> Array:
     return matrix_root(candidates._array) if candidates._squared else candidates._array
 
 
-def check_size(shape: tuple[int, ...], name: str) -> None:
-    """Refuse a problem of this shape, batch axes excluded, before anything is allocated."""
-    if math.prod(shape) > MAX_ENTRIES:
-        raise ValueError(
-            f"{name} of shape {shape} hold {math.prod(shape):,} numbers; the limit for one "
-            f"problem is {MAX_ENTRIES:,}. Use a coarser grid, then refine it near the support"
-        )
-
-
 def _checked(value: Any, name: str, axes: tuple[str, ...]) -> Array:
     array = as_array(value, name)
     if array.ndim < len(axes) or 0 in array.shape[-len(axes) :]:
@@ -142,7 +132,7 @@ def _checked(value: Any, name: str, axes: tuple[str, ...]) -> Array:
             f"{name} must have shape (..., {', '.join(axes)}) with each of these at least 1, "
             f"not {array.shape}"
         )
-    check_size(array.shape[-len(axes) :], name)
+    check_entries(array.shape[-len(axes) :], name)
     return as_real(array, name)
 
 

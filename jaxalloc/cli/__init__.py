@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from jaxalloc import __version__
 from jaxalloc._extras import MissingExtraError
-from jaxalloc.cli import study
+from jaxalloc.cli import design, study
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"jaxalloc {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    design.add_commands(commands)
     study.add_commands(commands)
     commands.add_parser("info", help="show the versions, devices and kernels in use").set_defaults(run=_info)
     arguments = parser.parse_args(argv)

@@ -51,15 +51,20 @@ def mehrotra_step(
         change = sign * (pull - unit * (pull.sum() / unit.sum())) * active
         return Iterate(change, ((targets - duals * change) / slacks - duals) * active)
 
-    def moved(change: Iterate, fraction: float) -> Iterate:
-        shrinkage = jnp.maximum(-change.slacks / slacks, -change.duals / nonzero(duals)).max()
-        length = fraction / jnp.maximum(shrinkage, fraction)
-        return Iterate(slacks + length * change.slacks, duals + length * change.duals)
+    def lengths(change: Iterate, fraction: float) -> Array:
+        """How far the slacks may go, and how far the duals."""
+        shrinkage = (-jnp.stack(change) / nonzero(jnp.stack(iterate))).max((1, 2))
+        return fraction / jnp.maximum(shrinkage, fraction)
+
+    def moved(change: Iterate, primal: Array, dual: Array) -> Iterate:
+        return Iterate(slacks + primal * change.slacks, duals + dual * change.duals)
 
     predictor = direction(pull, jnp.zeros_like(slacks))
-    now, hoped = complementarity(iterate), complementarity(moved(predictor, 1))
+    reach = lengths(predictor, 1)
+    now, hoped = complementarity(iterate), complementarity(moved(predictor, *reach))
     target = jnp.maximum(now * (hoped / now) ** 3, jnp.minimum(CENTRING * gap, now)) / count
-    plain, second = target * active, -predictor.slacks * predictor.duals
+    # A predictor that is blocked early says little about the curvature, so its term is scaled.
+    plain, second = target * active, -predictor.slacks * predictor.duals * reach.min()
     pushes = (sign * jnp.stack([plain, second]) / slacks).sum(1)
     centring, correction = cho_solve((root, True), pushes.T).T
     safe = direction(pull + centring, plain)
@@ -69,7 +74,7 @@ def mehrotra_step(
     climbs = slope @ bold.slacks[0] > slope @ safe.slacks[0] / 4
     change = select(climbs & (gap < ASTRAY * now), bold, safe)
     held = active & (slacks + predictor.slacks < VANISHING * slacks)
-    return Step(moved(change, STEP_FRACTION), held, target)
+    return Step(moved(change, *lengths(change, STEP_FRACTION)), held, target)
 
 
 def landing_step(

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxalloc._arrays import epsilon, nonzero, numerics, select
 from jaxalloc.candidates import factors_of, present
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.kernels.assess import assess, best_response, certificate
+from jaxalloc.kernels.assess import Assessment, assess, best_response, certificate
 from jaxalloc.kernels.blocks import information, price
 from jaxalloc.kernels.whiten import to_value
 from jaxalloc.solution import Status
@@ -55,8 +55,7 @@ def evaluate(
 
     `weights` (..., k) are normalised, so run counts will do; the other arguments are as in
     `solve`. Invalid values give NaN. `value` and `information` are differentiable. For a design
-    with singular information the bound is true but may be far from sharp: compare its value with
-    that of `solve` instead.
+    with singular information the bound is true but may be less sharp than the one `solve` finds.
     """
     arrays = arguments(weights=weights, mask=mask, prior=prior, lower=lower, upper=upper)
     return _evaluate(sized(candidates), as_criterion(criterion), arrays)
@@ -89,8 +88,12 @@ def _evaluate_one(problem: Problem) -> Evaluation:
     prepared = prepare(fixed, also_usable=shares > 0)
     basis, criterion = prepared.basis, prepared.criterion
     factors = jnp.where(mask[:, None, None], prepared.factors, 0) @ basis.transform
-    found = assess(basis.prior + information(factors, shares), basis, criterion)
+    whitened = basis.prior + information(factors, shares)
+    found = assess(whitened, basis, criterion)
     sensitivities = price(factors, found.dual)
+    if not criterion._full_rank:
+        open_to_weight = (prepared.upper > 0) & (shares == 0)
+        sensitivities = _sharpened(factors, whitened, found, sensitivities, open_to_weight)
 
     reach = best_response(sensitivities, prepared.lower, prepared.upper, problem.upper is not None)
     slack = epsilon(shares) ** 0.5 / 8 * shares
@@ -109,6 +112,36 @@ def _evaluate_one(problem: Problem) -> Evaluation:
         matrix += own @ summed(problem.prior, jnp.ones(problem.prior.k, weights.dtype)) @ own
     result = Evaluation(value, matrix, jnp.where(estimates, sensitivities, jnp.nan), bound)
     return select(invalid, jax.tree.map(lambda _: jnp.nan, result), result)
+
+
+def _sharpened(
+    factors: Array, matrix: Array, found: Assessment, sensitivities: Array, unused: Array
+) -> Array:
+    """The sensitivities under a generalised inverse that keeps the largest of them low.
+
+    Adding to the dual anything in the null space of M leaves the bound true. Lawson's reweighted
+    least squares looks for the addition that minimises the largest sensitivity.
+    """
+    spectrum, vectors = jnp.linalg.eigh(matrix)
+    null = jnp.where(spectrum <= 16 * epsilon(matrix) * jnp.trace(matrix), vectors, 0)
+    level = jnp.where(unused, 0, sensitivities).max()
+
+    def largest(values: Array) -> Array:
+        return jnp.where(unused, values, 0).max()
+
+    def reweigh(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, emphasis, best = carry
+        seen = null.T @ information(factors, emphasis / nonzero(emphasis.sum()))
+        system = seen @ null + epsilon(matrix) ** 0.75 * jnp.eye(len(matrix), dtype=matrix.dtype)
+        latest = price(factors, found.dual - null @ jnp.linalg.solve(system, seen @ found.dual))
+        emphasis *= latest / nonzero(largest(latest))
+        return count + 1, emphasis / nonzero(emphasis.max()), jnp.where(largest(latest) < largest(best), latest, best)
+
+    def improvable(carry: tuple[Array, Array, Array]) -> Array:
+        return found.trusted & (null != 0).any() & (carry[0] < 300) & (largest(carry[2]) > level)
+
+    start = (jnp.zeros((), jnp.int32), unused.astype(matrix.dtype), sensitivities)
+    return lax.while_loop(improvable, reweigh, start)[2]
 
 
 @jax.jit

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxalloc._arrays import as_array, numerics, one_of
-from jaxalloc.candidates import Candidates, check_size
+from jaxalloc._arrays import as_array, check_entries, numerics, one_of
+from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.kernels import native
 from jaxalloc.solution import Solution
@@ -97,7 +97,7 @@ def sized(candidates: Any) -> Any:
     if isinstance(candidates, Candidates | jax.Array):
         return candidates
     rows = as_array(candidates, "candidates")
-    check_size(rows.shape[-2:], "candidates")
+    check_entries(rows.shape[-2:], "candidates")
     return rows
 
 

@@ -107,22 +107,24 @@ class Newton {
 
   // Returns the products' sum after the longest predictor step.
   Lanes predict(const Iterate& at) {
-    Lanes shrinkage = all(1), now = {}, second = {};
+    Lanes primal = all(1), dual = all(1), hoped = {};
     for (int l = 0; l < k_; ++l) {
-      // With no target, dw / w + dz / z = -1.
-      const Lanes growth = solved_(l, kPull) * inverse_[l], product = at.weights[l] * at.duals[l];
-      shrinkage = max(shrinkage, max(-growth, 1 + growth));
+      const Lanes growth = second_[l] = solved_(l, kPull) * inverse_[l];  // dw / w = -1 - dz / z
+      primal = max(primal, -growth), dual = max(dual, 1 + growth);
       staying_[l] = keep((at.weights[l] > 0) & (1 + growth >= kVanishing), all(1));
-      second_[l] = product * growth * (1 + growth);
-      solved_(l, kCorrection) = second_[l] * inverse_[l];
-      now += product, second += second_[l];
     }
-    const Lanes length = 1 / shrinkage;
-    return now * (1 - length) - second * length * length;
+    primal = 1 / primal, dual = 1 / dual;
+    for (int l = 0; l < k_; ++l) {
+      const Lanes growth = second_[l], product = at.weights[l] * at.duals[l];
+      hoped += product * (1 + primal * growth) * (1 - dual * (1 + growth));
+      second_[l] = product * growth * (1 + growth) * min(primal, dual);
+      solved_(l, kCorrection) = second_[l] * inverse_[l];
+    }
+    return hoped;
   }
 
   void correct(const Iterate& at, Flags on_path) {
-    Lanes safe_climb = {}, extra_climb = {}, shrinkage = all(kStepFraction);
+    Lanes safe_climb = {}, extra_climb = {}, primal = all(kStepFraction), dual = primal;
     for (int l = 0; l < k_; ++l) {
       const Lanes slope = residual[l] + target * inverse_[l];
       change.weights[l] = solved_(l, kPull) + target * solved_(l, kCentre);
@@ -132,10 +134,10 @@ class Newton {
     for (int l = 0; l < k_; ++l) {
       const Lanes dw = change.weights[l] += keep(bold, solved_(l, kCorrection)), z = at.duals[l];
       const Lanes dz = change.duals[l] = (target + keep(bold, second_[l]) - z * dw) * inverse_[l] - z;
-      shrinkage = max(shrinkage, max(-dw * inverse_[l], -dz / nonzero(z)));
+      primal = max(primal, -dw * inverse_[l]), dual = max(dual, -dz / nonzero(z));
     }
-    const Lanes length = kStepFraction / shrinkage;
-    for (int l = 0; l < k_; ++l) change.weights[l] *= length, change.duals[l] *= length;
+    primal = kStepFraction / primal, dual = kStepFraction / dual;
+    for (int l = 0; l < k_; ++l) change.weights[l] *= primal, change.duals[l] *= dual;
   }
 
   const int k_;

@@ -1,0 +1,124 @@
+"""Tabu search over whole-number designs, from several starts at once.
+
+Each step moves one run, to the best effect, even if that makes the design worse. A move may not
+be undone for a few steps, which carries the search out of the local optima that end a plain
+exchange algorithm.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxalloc._arrays import epsilon
+from jaxalloc.counts import moves
+from jaxalloc.counts.rounding import round_up
+from jaxalloc.criteria import Criterion
+from jaxalloc.kernels.assess import assess
+from jaxalloc.kernels.blocks import information
+from jaxalloc.kernels.whiten import Basis
+
+LEAVING = 32  # each step weighs taking a run from this many candidates, the least useful ones
+MAX_STEPS = 20_000
+
+
+class Shortlist(NamedTuple):
+    """The candidates that the search may use, whitened, and scaled to one run's information."""
+
+    factors: Array
+    basis: Basis
+    criterion: Criterion
+    lower: Array  # in runs
+    upper: Array
+    runs: Array
+
+
+class Walker(NamedTuple):
+    """One start's state."""
+
+    counts: Array
+    no_entry_until: Array  # (k,) the step from which a candidate may gain a run again
+    no_exit_until: Array
+
+
+def search(shortlist: Shortlist, weights: Array, key: Array, starts: int, active: Array) -> tuple[Array, Array]:
+    """The best counts found and their score, which is −inf if none estimates the criterion."""
+    start_key, step_key = jax.random.split(key)
+    counts = _starts(shortlist, weights, start_key, starts)
+    patience = 40 + 6 * (1 - shortlist.basis.filler).sum()
+    tenures = jax.random.randint(step_key, (256, starts, 2), 2, jnp.array([12, 6]), jnp.int32)
+
+    def advance(carry: tuple[Array, ...], walkers: Walker) -> tuple[tuple[Array, ...], Walker]:
+        step, improved_at, best, best_score = carry
+        scores, moved = jax.vmap(_step, (None, 0, None, 0))(shortlist, walkers, step, tenures[step % 256])
+        leader = jnp.argmax(scores)
+        better = scores[leader] > best_score + 16 * epsilon(scores)
+        best = jnp.where(better, walkers.counts[leader], best)
+        best_score = jnp.where(better, scores[leader], best_score)
+        return (step + 1, jnp.where(better, step, improved_at), best, best_score), moved
+
+    def hopeful(state: tuple[tuple[Array, ...], Walker]) -> Array:
+        step, improved_at, _, _ = state[0]
+        return active & (step - improved_at < patience) & (step < MAX_STEPS)
+
+    zero, free = jnp.zeros((), jnp.int32), jnp.zeros_like(counts)
+    first = (zero, zero, counts[0], jnp.asarray(-jnp.inf, weights.dtype))
+    (_, _, best, score), _ = lax.while_loop(hopeful, lambda state: advance(*state), (first, Walker(counts, free, free)))
+    return best, score
+
+
+def fewest_runs(shortlist: Shortlist, active: Array) -> Array:
+    """How many runs it takes to estimate the criterion, adding the most useful one each time."""
+
+    def short(counts: Array) -> Array:
+        found = assess(_information(shortlist, counts), shortlist.basis, shortlist.criterion)
+        return active & ~found.trusted & ((counts - shortlist.lower).sum() < len(shortlist.basis.filler))
+
+    def add(counts: Array) -> Array:
+        outlook = moves.look(shortlist.factors, _information(shortlist, counts), shortlist.basis, shortlist.criterion)
+        gains = moves.gains(outlook, None, shortlist.criterion)
+        return counts.at[jnp.argmax(jnp.where((counts == 0) & (shortlist.upper > 0), gains, -1))].add(1)
+
+    return lax.while_loop(short, add, shortlist.lower).sum().astype(jnp.int32)
+
+
+def _starts(shortlist: Shortlist, weights: Array, key: Array, starts: int) -> Array:
+    """The rounded optimum, then designs that keep less and less of it and are random otherwise."""
+    lower, upper, runs = shortlist.lower, shortlist.upper, shortlist.runs
+    total = runs.astype(weights.dtype)
+    rounded = round_up(weights, runs, lower, upper, 1.01 * total + 1)
+    chance, merit = jax.random.uniform(key, (2, starts, len(weights)), weights.dtype)
+    share = jnp.linspace(1, -0.3, starts, dtype=weights.dtype).clip(0)[:, None]
+    kept = jnp.minimum(lower + ((rounded - lower) * share + chance).astype(jnp.int32), rounded)
+    return jax.vmap(round_up, (0, None, 0, None, None))(0.1 + merit, runs, kept, upper, 11 * total)
+
+
+def _information(shortlist: Shortlist, counts: Array) -> Array:
+    return shortlist.basis.prior + information(shortlist.factors, counts.astype(shortlist.factors.dtype))
+
+
+def _step(shortlist: Shortlist, walker: Walker, step: Array, tenure: Array) -> tuple[Array, Walker]:
+    """The score of the walker's design, and the walker after its next move."""
+    counts, basis, criterion = walker.counts, shortlist.basis, shortlist.criterion
+    matrix = _information(shortlist, counts)
+    found = assess(matrix, basis, criterion)
+    outlook = moves.look(shortlist.factors, matrix, basis, criterion)
+
+    can_leave = (counts > shortlist.lower) & (step >= walker.no_exit_until)
+    can_enter = (counts < shortlist.upper) & (step >= walker.no_entry_until)
+    use = jnp.square(outlook.z if outlook.y is None else outlook.y).sum((1, 2))
+    order = jnp.where(can_leave, -use, -jnp.inf).astype(jnp.float32)  # float32 has a fast top_k
+    leaving = lax.top_k(order, min(LEAVING, len(counts)))[1]
+    gains = moves.gains(outlook, leaving, criterion)
+    allowed = can_leave[leaving, None] & can_enter & (leaving[:, None] != jnp.arange(len(counts)))
+    gains = jnp.where(allowed & (gains > 0), gains, 0)
+    row = jnp.argmax(gains.max(1))
+    source, target = leaving[row], jnp.argmax(gains[row])
+    one = (gains[row, target] > 0).astype(jnp.int32)
+    moved = Walker(
+        counts.at[source].add(-one).at[target].add(one),
+        walker.no_entry_until.at[source].max(one * (step + tenure[0])),
+        walker.no_exit_until.at[target].max(one * (step + tenure[1])),
+    )
+    return jnp.where(found.trusted, found.score, -jnp.inf), moved

@@ -1,0 +1,1 @@
+"""Tables of candidates and model formulas in, a design table out."""

@@ -1,0 +1,85 @@
+"""Work out how a saved table is laid out, from its first rows: separators and the header's place."""
+
+import collections
+import csv
+import io
+import itertools
+import re
+from typing import Any
+
+Rows = list[list[Any]]
+
+SAMPLE_ROWS = 1000
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+_FRACTION = {mark: re.compile(rf"[-+−]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mark in ".,"}
+_GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
+
+
+def split_rows(text: str, delimiter: str) -> Rows:
+    """The first rows of delimited text, with the spaces around each cell removed."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [[cell.strip() for cell in row] for row in itertools.islice(reader, SAMPLE_ROWS)]
+    except csv.Error as error:
+        raise ValueError(f"row {reader.line_num} cannot be read ({error}); look for an unclosed quote") from error
+
+
+def find_delimiter(text: str) -> str:
+    """The separator that splits the most rows into one and the same number of cells."""
+    lines = [line.strip() for line in text.splitlines()[:SAMPLE_ROWS] if line.strip()]
+    if not set(lines[0]) & set(",;\t|") and all(map(_NUMBER.fullmatch, lines[1:])):
+        return "\t"  # one column, whose commas are decimal ones
+
+    def agreement(delimiter: str) -> int:
+        widths = collections.Counter(len(row) for row in split_rows(text, delimiter) if len(row) > 1)
+        return max(widths.values(), default=0)
+
+    scores = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
+    if scores[";"] > 1 and scores[";"] >= scores[","] - 3:
+        scores[";"] += 3  # decimal commas, and commas in a title, also split rows evenly
+    return max(scores, key=scores.__getitem__)
+
+
+def find_header(rows: Rows) -> int:
+    """The position of the header: the fullest row of text above the data."""
+    filled = [sum(cell != "" for cell in row) for row in rows]
+    widths = collections.Counter(count for count in filled if count)
+    if not widths:
+        raise ValueError("it holds no table")
+    width = max(widths, key=lambda count: (widths[count], count))
+    numeric = [any(map(_is_number, row)) for row in rows]
+    data = next((i for i in range(len(rows)) if numeric[i] and filled[i] >= width), None)
+    above = [i for i in range(len(rows) if data is None else data) if filled[i] and not numeric[i]]
+    if data is not None:
+        above = [i for i in above if filled[i] >= width - 1] or [i for i in above if len(rows[i]) >= width and filled[i] > 1]
+    if not above:
+        raise ValueError(
+            f"row {(data or 0) + 1} holds numbers, and no row of column names comes before it. "
+            "Add one, or name the header's row with --header-row"
+        )
+    if data is None:  # all text, so position is the only clue; an index column has no name
+        return next(i for i in above if filled[i] + (rows[i][0] == "" and filled[i] > 1) >= width)
+    fullest = [i for i in above if filled[i] == max(filled[j] for j in above)]
+    return next((i for i in fullest[:-1] if filled[i + 1]), fullest[-1])
+
+
+def find_decimal(rows: Rows, delimiter: str) -> str:
+    """The decimal mark of the data rows. Raises if it could as well be a thousands separator."""
+    cells = [cell for row in rows for cell in row]
+    seen = {mark: [cell for cell in cells if _FRACTION[mark].fullmatch(cell)] for mark in ".,"}
+    certain = {mark: sum(not _GROUPED[mark].fullmatch(cell) for cell in seen[mark]) for mark in ".,"}
+    if certain[","] or certain["."]:
+        return "," if certain[","] > certain["."] else "."
+    doubtful = seen["."] if delimiter == ";" else seen[","]
+    if doubtful:
+        raise ValueError(
+            f"{doubtful[0]!r} could be a fraction or a whole number of thousands. "
+            "Name the decimal mark with --decimal, or the separator of thousands with --thousands"
+        )
+    return "," if seen[","] else "."
+
+
+def _is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return bool(_NUMBER.fullmatch(cell))
+    return isinstance(cell, int | float) and not isinstance(cell, bool)

@@ -1,0 +1,58 @@
+"""Write a table for a spreadsheet, in which the user's text must stay text."""
+
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+from jaxalloc._extras import optional
+from jaxalloc._files import check_destination, write_atomically
+
+# What a spreadsheet would run: not signed numbers, nor the bare + and - of a factorial's levels.
+_FORMULA = re.compile(r"\s*([=@]|[-+](?![\d.,]*([eE][-+]?\d+)?$))")
+
+
+def check_output(path: str) -> None:
+    """Raise now if `write_table` could not write here later."""
+    if check_destination(path, (".csv", ".xlsx")) == ".xlsx":
+        optional("openpyxl", "Writing an xlsx file")
+
+
+def as_csv(table: Any) -> str:
+    """CSV has no types, so text that looks like a formula gets a leading apostrophe."""
+
+    def guarded(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    cells = table.astype(object).map(guarded)
+    return str(cells.to_csv(index=False, header=[guarded(str(name)) for name in table.columns], lineterminator="\n"))
+
+
+def write_table(table: Any, path: str) -> None:
+    """Write CSV or xlsx, by the file's ending."""
+    if Path(path).suffix.lower() == ".xlsx":
+        content = _as_xlsx(table)
+    else:
+        text = as_csv(table)
+        content = text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs the mark
+    write_atomically(Path(path), content)
+
+
+def _as_xlsx(table: Any) -> bytes:
+    openpyxl = optional("openpyxl", "Writing an xlsx file")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("design")
+
+    def cell(value: Any) -> Any:
+        if value is None or (isinstance(value, int | float) and abs(value) < 1e15):
+            return value
+        if isinstance(value, float) or (hasattr(value, "year") and not getattr(value, "tzinfo", None)):
+            return value
+        text = openpyxl.cell.WriteOnlyCell(sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        text.data_type = "s"
+        return text
+
+    for row in [list(table.columns), *table.astype(object).where(table.notna(), None).to_numpy().tolist()]:
+        sheet.append([cell(value) for value in row])
+    book.save(content := io.BytesIO())
+    return content.getvalue()
