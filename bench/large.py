@@ -76,7 +76,13 @@ def run():
         result = f"D {d:.1f} passes ({d_seconds:.3f} s), A {a:.1f} ({a_seconds:.3f} s)"
         yield Row(name, result, f"≤ {target} passes", max(d, a) <= target)
     costs = {}
-    names = ["exponentials, 10⁴×4", "normal, 10⁶×10", "normal, 10⁷×10", "normal, 10⁴×50", "normal, 10⁴×100"]
+    names = [
+        "exponentials, 10⁴×4",
+        "normal, 10⁶×10",
+        "normal, 10⁷×10",
+        "normal, 10⁴×50",
+        "normal, 10⁴×100",
+    ]
     for name, upper in [*((name, None) for name in names), ("normal, 10⁵×10", 1e-3)]:
         first, second, peak = costs[name] = isolated("bench.large", "cost", name, "D", upper)
         label = f"{name}, D{f', `upper={upper}`' if upper else ''}"

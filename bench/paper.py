@@ -69,7 +69,7 @@ def totals(names):
         weights, updates = baselines.numba_all_cores(rows, criterion)
         for name in names:
             way, data, repeats = ways[name]
-            taken, answer = warm(lambda: way(data, criterion), repeats)  # noqa: B023
+            taken, answer = warm(lambda: way(data, criterion), repeats)
             seconds[name] += taken
             if name == "float32":  # rounding may move a stop by an update
                 np.testing.assert_allclose(answer[0], weights, atol=2e-2)
@@ -89,7 +89,9 @@ def cold_vmap():
 
 def run():
     t = totals(["numba", "native", "float32", "xla", "vmap", "numpy"])
-    each = ", ".join(f"{name} {t[name]:.3g}" for name in ("native", "numba", "xla", "numpy", "vmap"))
+    each = ", ".join(
+        f"{name} {t[name]:.3g}" for name in ("native", "numba", "xla", "numpy", "vmap")
+    )
     yield Row("Paper's 46 cells × 1,024, seconds", each)
     yield at_least("native against plain `jit(vmap(while_loop))`", t["vmap"] / t["native"], 30)
     yield at_least("native against Numba on all cores", t["numba"] / t["native"], 4)
@@ -100,11 +102,15 @@ def run():
     peak = f"{share:.0%} of {t['peak'] / 1e9:.0f} G/s"
     yield Row("native, share of the measured FMA peak", peak, "≥ 50%", share >= 0.5)
     if ja.backend_info().instruction_set == "avx512":
-        t = isolated("bench.paper", "totals", ["numba", "native"], env=os.environ | {"JAXALLOC_ISA": "avx2"})
+        t = isolated(
+            "bench.paper", "totals", ["numba", "native"], env=os.environ | {"JAXALLOC_ISA": "avx2"}
+        )
         share = t["fmas"] / t["native"] / t["peak"]
         result = f"{t['numba'] / t['native']:.3g}× Numba, {share:.0%} of the AVX2 peak"
         yield Row("native restricted to AVX2", result)
     command = [sys.executable, "-m", "jaxalloc", "study"]
     ours, _ = once(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
     theirs, _ = once(lambda: isolated("bench.paper", "cold_vmap"))
-    yield at_most("`jaxalloc study`, cold, against plain vmap, cold", ours / theirs, 0.5, f" ({ours:.1f} s)")
+    yield at_most(
+        "`jaxalloc study`, cold, against plain vmap, cold", ours / theirs, 0.5, f" ({ours:.1f} s)"
+    )

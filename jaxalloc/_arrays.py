@@ -75,6 +75,15 @@ def check_entries(shape: tuple[int, ...], name: str) -> None:
         )
 
 
+def check_batches(**shapes: tuple[int, ...]) -> None:
+    """Raise unless the named leading axes broadcast."""
+    try:
+        jnp.broadcast_shapes(*shapes.values())
+    except ValueError as error:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the leading (batch) axes do not broadcast: {listed}") from error
+
+
 def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
     """Raise unless `value` is among `choices`."""
     if not isinstance(value, str) or value not in choices:
@@ -95,10 +104,27 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`where` over two pytrees, with `condition` matched to the leading axes of each leaf."""
 
     def pick(a: Array, b: Array) -> Array:
-        trailing = (1,) * (jnp.ndim(b) - condition.ndim)
+        trailing = (1,) * (max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim)
         return jnp.where(condition.reshape(condition.shape + trailing), a, b)
 
     return jax.tree.map(pick, chosen, otherwise)
+
+
+def varying(tree: T, like: Any) -> T:
+    """`tree`, marked as differing between devices wherever a leaf of `like` does.
+
+    Inside a caller's `shard_map`, a loop's first carry must have that type already.
+    """
+
+    def axes_of(leaf: Any) -> frozenset[Any]:
+        return jax.typeof(leaf).manual_axis_type.varying
+
+    axes = frozenset().union(*map(axes_of, jax.tree.leaves(like)))
+    if not axes:
+        return tree
+    return jax.tree.map(
+        lambda leaf: jax.lax.pcast(leaf, tuple(axes - axes_of(leaf)), to="varying"), tree
+    )
 
 
 def matrix_root(matrices: Array) -> Array:

@@ -4,7 +4,6 @@ Each is a function of K' M⁻ K, the covariance of the combinations K'θ that it
 its trace or its log determinant. A criterion names its family and supplies K, its target.
 """
 
-import dataclasses
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self

@@ -44,11 +44,17 @@ def convergence(solution: Solution, path: Destination = None) -> Any:
     if solution.path is None:
         raise ValueError("the solution has no path; call solve with record=<number of updates>")
     figure, trail = _figure(10.5, 3.2), solution.path
-    curves = {"criterion value": trail.value, "1 − efficiency bound": 1 - np.asarray(trail.efficiency_bound), "largest change in a weight": trail.step}
+    curves = {
+        "criterion value": trail.value,
+        "1 − efficiency bound": 1 - np.asarray(trail.efficiency_bound),
+        "largest change in a weight": trail.step,
+    }
     for axes, (label, values) in zip(figure.subplots(1, 3), curves.items(), strict=True):
         for run in np.asarray(values).reshape(-1, values.shape[-1])[:50]:
             (updates,) = np.nonzero(np.isfinite(run))
-            axes.plot(updates, run[updates], marker="." if len(updates) < 40 else None, linewidth=1.2)
+            axes.plot(
+                updates, run[updates], marker="." if len(updates) < 40 else None, linewidth=1.2
+            )
         axes.set(xlabel="update", title=label, yscale="linear" if values is trail.value else "log")
     return _save(figure, path)
 
@@ -61,16 +67,41 @@ def study(summary: Summary, path: Destination = None) -> Any:
         return _save(figure, path)
     criteria, sizes = summary.config["criteria"], summary.config["sizes"]
     figure = _figure(10, 3.2 * len(criteria))
-    for axes, criterion in zip(figure.subplots(len(criteria), squeeze=False)[:, 0], criteria, strict=True):
-        for start, marker, colour in zip(summary.config["starts"], "so", (_ORANGE, _BLUE), strict=False):
-            cells = [r for r in summary.records if (r["criterion"], r["start"]) == (criterion, start)]
-            axes.plot(_column(cells, "iterations_mean"), marker, color=colour, markersize=5, label=f"{start} start")
+    for axes, criterion in zip(
+        figure.subplots(len(criteria), squeeze=False)[:, 0], criteria, strict=True
+    ):
+        for start, marker, colour in zip(
+            summary.config["starts"], "so", (_ORANGE, _BLUE), strict=False
+        ):
+            cells = [
+                r for r in summary.records if (r["criterion"], r["start"]) == (criterion, start)
+            ]
+            axes.plot(
+                _column(cells, "iterations_mean"),
+                marker,
+                color=colour,
+                markersize=5,
+                label=f"{start} start",
+            )
         if np.isfinite(means := _column(cells, "published_mean")).any():
             errors = 2 * _column(cells, "published_sd") / 50**0.5
-            axes.errorbar(range(len(sizes)), means, errors, fmt="_", color="black", markersize=12, linewidth=1, label="published, ± 2 s.e.")
+            axes.errorbar(
+                range(len(sizes)),
+                means,
+                errors,
+                fmt="_",
+                color="black",
+                markersize=12,
+                linewidth=1,
+                label="published, ± 2 s.e.",
+            )
         axes.set_xticks(range(len(sizes)), [f"{k}\n{p}" for k, p in sizes])
-        axes.set(title=f"{criterion}-optimality", xlabel="k (above) and p", ylabel="mean updates", ylim=0)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+        axes.set(
+            title=f"{criterion}-optimality", xlabel="k (above) and p", ylabel="mean updates", ylim=0
+        )
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
+    )
     return _save(figure, path)
 
 
@@ -116,13 +147,19 @@ def _draw_design(figure: Any, result: Design) -> None:
         return
     panels = figure.subplots(-(-len(pairs) // 3), min(len(pairs), 3), squeeze=False)
     for axes, (across, up) in zip(panels.flat, pairs, strict=True):
-        points = np.column_stack([_positions(result, across, axes.xaxis), _positions(result, up, axes.yaxis)])
+        points = np.column_stack(
+            [_positions(result, across, axes.xaxis), _positions(result, up, axes.yaxis)]
+        )
         axes.scatter(*np.unique(_thinned(points), axis=0).T, s=6, color=_GREY, linewidths=0)
         spots, which = np.unique(points[chosen], axis=0, return_inverse=True)
         totals = np.bincount(which.ravel(), amounts[chosen])
         axes.scatter(*spots.T, s=380 * totals / totals.max(), color=_BLUE, alpha=0.85, linewidths=0)
-        for spot, total in zip(spots, totals, strict=True) if result.runs and len(spots) <= 40 else ():
-            axes.text(*spot, f"{total:.0f}", color="white", ha="center", va="center_baseline", fontsize=8)
+        for spot, total in (
+            zip(spots, totals, strict=True) if result.runs and len(spots) <= 40 else ()
+        ):
+            axes.text(
+                *spot, f"{total:.0f}", color="white", ha="center", va="center_baseline", fontsize=8
+            )
         axes.margins(0.12)
 
 
@@ -142,10 +179,17 @@ def _draw_sensitivity(axes: Any, result: Design) -> None:
 
 def _draw_sweep(axes: Any, summary: Summary) -> None:
     names = list(summary.records[0])
-    cell, measure = names[: names.index("replicates")], [n for n in names if n.endswith("_mean")][-1][:-5]
+    cell, measure = (
+        names[: names.index("replicates")],
+        [n for n in names if n.endswith("_mean")][-1][:-5],
+    )
     means, spread = (_column(summary.records, f"{measure}_{part}") for part in ("mean", "sd"))
     axes.errorbar(range(len(means)), means, spread, fmt="o", color=_BLUE)
-    axes.set_xticks(range(len(means)), ["\n".join(str(r[n]) for n in cell) for r in summary.records], parse_math=False)
+    axes.set_xticks(
+        range(len(means)),
+        ["\n".join(str(r[n]) for n in cell) for r in summary.records],
+        parse_math=False,
+    )
     axes.set(xlabel=", ".join(cell), ylabel=f"{measure}, mean ± sd")
 
 
@@ -160,7 +204,9 @@ def _thinned(array: np.ndarray) -> np.ndarray:
 
 
 def _figure(width: float, height: float) -> Any:
-    return optional("matplotlib.figure", "Plotting").Figure((width, height), dpi=110, layout="constrained")
+    return optional("matplotlib.figure", "Plotting").Figure(
+        (width, height), dpi=110, layout="constrained"
+    )
 
 
 def _check_path(path: str | os.PathLike[str]) -> str:

@@ -15,13 +15,17 @@ from jaxalloc.cli import design, study
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Exit status: 0 done, 1 the system failed, 2 bad input, 130 interrupted."""
     parser = argparse.ArgumentParser(
-        prog="jaxalloc", description="Optimal allocation for regression experiments.", allow_abbrev=False
+        prog="jaxalloc",
+        description="Optimal allocation for regression experiments.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxalloc {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     design.add_commands(commands)
     study.add_commands(commands)
-    commands.add_parser("info", help="show the versions, devices and kernels in use").set_defaults(run=_info)
+    commands.add_parser("info", help="show the versions, devices and kernels in use").set_defaults(
+        run=_info
+    )
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():
@@ -35,12 +39,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            _say("error", f"{error.filename}: {error.strerror}. Free some space and run the same command again")
+            _say(
+                "error",
+                f"{error.filename}: {error.strerror}. Free some space and run the same command again",
+            )
             return 1
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 2
     except KeyboardInterrupt:
-        _say("interrupted", "run the same command to resume" if getattr(arguments, "out", None) else "nothing was stored")
+        _say(
+            "interrupted",
+            "run the same command to resume"
+            if getattr(arguments, "out", None)
+            else "nothing was stored",
+        )
         return 130
     return 0
 
@@ -57,4 +69,8 @@ def _info(_: argparse.Namespace) -> None:
     info = backend_info()
     print(f"jaxalloc {__version__}, JAX {jax.__version__}, Python {sys.version.split()[0]}")
     print(f"devices: {jax.local_device_count()} × {jax.local_devices()[0].device_kind}")
-    print(f"CPU kernels: native, {info.instruction_set}" if info.native else f"CPU kernels: XLA only; {info.reason}")
+    print(
+        f"CPU kernels: native, {info.instruction_set}"
+        if info.native
+        else f"CPU kernels: XLA only; {info.reason}"
+    )

@@ -1,4 +1,4 @@
-"""Join the other processes of a run, as the flags describe them. Nothing is ever detected unasked."""
+"""Join the other processes of a run, as the flags describe them. Nothing is detected unasked."""
 
 import argparse
 import contextlib
@@ -25,7 +25,11 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
         if not 0 <= index < count:
             raise ValueError(f"--process-id must be from 0 to {count - 1}, not {index}")
         jax.distributed.initialize(
-            address, count, index, cluster_detection_method="deactivate", coordinator_bind_address=address
+            address,
+            count,
+            index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
         )
     elif any(given):
         raise ValueError("--coordinator, --num-processes and --process-id must be given together")
@@ -40,7 +44,11 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
         yield
     except jax.errors.JaxRuntimeError as error:
         reason = str(error).splitlines()[0]
-        print(f"jaxalloc: error: the run broke off ({reason}). With --out, the same command resumes it", file=sys.stderr, flush=True)
+        print(
+            f"jaxalloc: error: the run broke off ({reason}). With --out, the same command resumes it",
+            file=sys.stderr,
+            flush=True,
+        )
         os._exit(1)  # an orderly exit would wait for the process that has gone
     jax.distributed.shutdown()
 

@@ -10,43 +10,91 @@ from typing import Any
 
 from jaxalloc.cli.compilation import speed_up_compilation
 
-_PASSED_ON = ("runs", "criterion", "quantile", "where", "repeats", "lower", "upper", "family", "link", "sigma", "alpha", "censor_time", "seed")
+_PASSED_ON = (
+    "runs",
+    "criterion",
+    "quantile",
+    "where",
+    "repeats",
+    "lower",
+    "upper",
+    "family",
+    "link",
+    "sigma",
+    "alpha",
+    "censor_time",
+    "seed",
+)
 
 
 def add_commands(commands: Any) -> None:
     """Declare the command."""
     about = "choose the runs of an experiment from a table of candidates"
     example = 'example: jaxalloc design candidates.csv --model "quadratic(temp, pressure) + C(catalyst)" --runs 24'
-    parser = commands.add_parser("design", help=about, description=about, epilog=example, allow_abbrev=False)
+    parser = commands.add_parser(
+        "design", help=about, description=about, epilog=example, allow_abbrev=False
+    )
     parser.set_defaults(run=_design)
     add = parser.add_argument
     add("file", nargs="?", metavar="FILE", help="CSV, TSV, xlsx or Parquet; - for standard input")
-    add("--grid", nargs="+", action="extend", metavar="NAME=LEVELS", help="instead of a file: temp=20:80:10 (by 10), dose=0:1/5 (5 levels), catalyst=A,B")
+    add(
+        "--grid",
+        nargs="+",
+        action="extend",
+        metavar="NAME=LEVELS",
+        help="instead of a file: temp=20:80:10 (by 10), dose=0:1/5 (5 levels), catalyst=A,B",
+    )
     add("--where", metavar="FILTER", help="keep the candidates that meet this, as in 'a + b <= 1'")
     add("--model", metavar="FORMULA", help="by default the main effects of all columns")
 
     add = parser.add_argument_group("runs").add_argument
     add("--runs", type=int, metavar="N", help="whole runs; without it the result is weights")
-    add("--no-repeats", dest="repeats", action="store_false", help="run each candidate at most once")
-    add("--lower", type=_number_or_name, metavar="LIMIT", help="least count or weight: a number or a column")
+    add(
+        "--no-repeats", dest="repeats", action="store_false", help="run each candidate at most once"
+    )
+    add(
+        "--lower",
+        type=_number_or_name,
+        metavar="LIMIT",
+        help="least count or weight: a number or a column",
+    )
     add("--upper", type=_number_or_name, metavar="LIMIT", help="greatest count or weight, likewise")
     add("--existing", metavar="FILE", help="runs already made, one row each")
     add("--seed", type=int, default=0, metavar="S", help="for the search and the run order")
 
     add = parser.add_argument_group("what to estimate best (one of the first four)").add_argument
-    add("--criterion", choices=["D", "A", "I"], help="all parameters (D, the default, or A), or predictions (I)")
+    add(
+        "--criterion",
+        choices=["D", "A", "I"],
+        help="all parameters (D, the default, or A), or predictions (I)",
+    )
     add("--subset", metavar="NAME,...", help="these parameters")
     add("--contrast", metavar="NAME=NUMBER,...", help="this combination of parameters")
     add("--predict-at", metavar="COLUMN=VALUE,...", help="the prediction at this condition")
-    add("--quantile", type=float, metavar="Q", help="with --predict-at, this quantile of the lifetime")
+    add(
+        "--quantile",
+        type=float,
+        metavar="Q",
+        help="with --predict-at, this quantile of the lifetime",
+    )
 
     add = parser.add_argument_group("the response, and its planning values").add_argument
-    add("--family", default="gaussian", metavar="NAME", help="gaussian (default), binomial, poisson, gamma, normal, weibull or birnbaum-saunders")
+    add(
+        "--family",
+        default="gaussian",
+        metavar="NAME",
+        help="gaussian (default), binomial, poisson, gamma, normal, weibull or birnbaum-saunders",
+    )
     add("--link", metavar="NAME", help="logit, probit, cloglog, log, inverse or identity")
     add("--beta", metavar="NAME=NUMBER,...", help="the terms' coefficients, by name or in order")
     add("--sigma", type=float, help="the normal or Weibull scale")
     add("--alpha", type=float, help="the Birnbaum-Saunders shape")
-    add("--censor-time", type=_number_or_name, metavar="TIME", help="when the test ends: a number or a column")
+    add(
+        "--censor-time",
+        type=_number_or_name,
+        metavar="TIME",
+        help="when the test ends: a number or a column",
+    )
 
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=["table", "csv", "json"], default="table", help="of standard output")
@@ -54,11 +102,18 @@ def add_commands(commands: Any) -> None:
     add("--run-sheet", action="store_true", help="one line for each run, in random order")
     add("--plot", metavar="FILE", help="also draw the design and its sensitivity (png, pdf or svg)")
 
-    add = parser.add_argument_group("how FILE is written, where that cannot be detected").add_argument
+    add = parser.add_argument_group(
+        "how FILE is written, where that cannot be detected"
+    ).add_argument
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--delimiter", metavar="CHAR", help="such as ';' or tab")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
-    add("--thousands", choices=[".", ",", " ", "'"], metavar="MARK", help="the separator of thousands")
+    add(
+        "--thousands",
+        choices=[".", ",", " ", "'"],
+        metavar="MARK",
+        help="the separator of thousands",
+    )
     add("--header-row", type=int, metavar="N", help="the row of column names, from 1")
     add("--sheet", metavar="NAME", help="of an xlsx file")
     # Otherwise argparse takes a list such as -3,0.5 for an option.
@@ -77,10 +132,16 @@ def _design(arguments: argparse.Namespace) -> None:
 
     _check_destinations(arguments)
     dialect = files.Dialect(*(getattr(arguments, name) for name in files.Dialect._fields))
-    frame = grid.build_grid(arguments.grid) if arguments.grid else files.read_table(arguments.file, dialect)
+    frame = (
+        grid.build_grid(arguments.grid)
+        if arguments.grid
+        else files.read_table(arguments.file, dialect)
+    )
     existing = None
     if arguments.existing:
-        existing = files.read_table(arguments.existing, dialect._replace(header_row=None, sheet=None))
+        existing = files.read_table(
+            arguments.existing, dialect._replace(header_row=None, sheet=None)
+        )
     found = design(
         frame,
         arguments.model,
@@ -112,13 +173,27 @@ def _check_destinations(arguments: argparse.Namespace) -> None:
         if path is None:
             continue
         for source in filter(None, (arguments.file, arguments.existing)):
-            if os.path.exists(path) and os.path.samestat(os.stat(path), os.stat(0 if source == "-" else source)):
-                raise ValueError(f"{path} is an input, and would be overwritten; choose another name")
+            if os.path.exists(path) and os.path.samestat(
+                os.stat(path), os.stat(0 if source == "-" else source)
+            ):
+                raise ValueError(
+                    f"{path} is an input, and would be overwritten; choose another name"
+                )
         check(path)
 
 
 def _as_json(found: Any, table: Any) -> dict[str, Any]:
-    names = ("model", "parameters", "numeric", "categorical", "criterion", "value", "efficiency_bound", "gain", "runs")
+    names = (
+        "model",
+        "parameters",
+        "numeric",
+        "categorical",
+        "criterion",
+        "value",
+        "efficiency_bound",
+        "gain",
+        "runs",
+    )
 
     def plain(cell: Any) -> Any:
         return None if isinstance(cell, float) and not math.isfinite(cell) else cell
@@ -154,7 +229,11 @@ def _numbers(text: str, flag: str) -> dict[str, float]:
 
 
 def _beta(text: str) -> dict[str, float] | list[float]:
-    return _numbers(text, "--beta") if "=" in text else [_number(item, "--beta") for item in _items(text)]
+    return (
+        _numbers(text, "--beta")
+        if "=" in text
+        else [_number(item, "--beta") for item in _items(text)]
+    )
 
 
 def _number(text: str, flag: str) -> float:

@@ -48,12 +48,16 @@ def _study(arguments: argparse.Namespace) -> None:
     from jaxalloc.kernels.native import backend_info
 
     config = study.Config.from_toml(arguments.config) if arguments.config else study.Config()
-    settings = {name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None}
+    settings = {
+        name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None
+    }
     if settings.get("backend", config.backend) == "native" and not backend_info().native:
         raise ValueError(f"the native backend is not available: {backend_info().reason}")
     if arguments.plot:
         plot._check_path(arguments.plot)
-    options = {name: getattr(arguments, name) for name in ("out", "weights", "block_size", "time_cells")}
+    options = {
+        name: getattr(arguments, name) for name in ("out", "weights", "block_size", "time_cells")
+    }
     with joined(arguments):
         with _progress_bar() as progress:
             summary = study.run(config, progress=progress, **options, **settings)
@@ -92,7 +96,9 @@ def _progress_bar() -> Iterator[Callable[[int, int], None] | None]:
         progress.TimeRemainingColumn(),
         progress.TextColumn("left"),
     )
-    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with progress.Progress(
+        *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
         task = bar.add_task("", total=None, rate=0)
 
         def update(done: int, total: int) -> None:

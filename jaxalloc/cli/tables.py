@@ -39,19 +39,37 @@ def print_summary(summary: Summary, style: str) -> None:
 def _print_criterion(console: Console, summary: Summary, criterion: str) -> None:
     starts, compared = summary.config["starts"], "z" in summary.records[0]
     timed = "seconds_per_problem" in summary.records[0]
-    headings = ["k", "p", *["published\nmean (sd)"] * compared, *["published\nseconds"] * (compared and timed)]
+    headings = [
+        "k",
+        "p",
+        *["published\nmean (sd)"] * compared,
+        *["published\nseconds"] * (compared and timed),
+    ]
     for start in starts:
         headings += [f"{start} start\nmean (sd)", *["z"] * compared, "bound", *["seconds"] * timed]
-    found = {(r["start"], r["k"], r["p"]): r for r in summary.records if r["criterion"] == criterion}
+    found = {
+        (r["start"], r["k"], r["p"]): r for r in summary.records if r["criterion"] == criterion
+    }
     rows = []
     for k, p in summary.config["sizes"]:
         first, row = found[starts[0], k, p], [str(k), str(p)]
         if compared:
-            row += [_spread(first, "published"), *[_figure(first["published_seconds"], ".3f")] * timed]
+            row += [
+                _spread(first, "published"),
+                *[_figure(first["published_seconds"], ".3f")] * timed,
+            ]
         for record in (found[start, k, p] for start in starts):
             failed = f" [{record['not_converged']}!]" if record["not_converged"] else ""
-            row += [_spread(record, "iterations") + failed, *[_figure(record.get("z"), "+.1f")] * compared]
-            row += [_figure(record["efficiency_bound_median"], ".3f" if summary.config["stop"] == "step" else ".9f")]
+            row += [
+                _spread(record, "iterations") + failed,
+                *[_figure(record.get("z"), "+.1f")] * compared,
+            ]
+            row += [
+                _figure(
+                    record["efficiency_bound_median"],
+                    ".3f" if summary.config["stop"] == "step" else ".9f",
+                )
+            ]
             row += [_figure(record.get("seconds_per_problem"), ".1e")] * timed
         rows.append(row)
     title = _TITLES[criterion] if compared else f"{criterion}-optimality"
@@ -69,10 +87,14 @@ def _print_notes(console: Console, summary: Summary) -> None:
     )
     scores = [(start, summary.rms_z(start)) for start in config["starts"]]
     if any(score is not None for _, score in scores):
-        console.print("The paper's text states the uniform start, but its tables fit the random one.")
+        console.print(
+            "The paper's text states the uniform start, but its tables fit the random one."
+        )
         listed = ", ".join(f"{start} {_figure(score, '.2f')}" for start, score in scores)
         console.print(f"z: the published mean less ours, in standard errors. rms z: {listed}.")
-    console.print(f"Not converged: {failed:,} of {problems:,} problems{', marked [n!]' * bool(failed)}.")
+    console.print(
+        f"Not converged: {failed:,} of {problems:,} problems{', marked [n!]' * bool(failed)}."
+    )
 
 
 def _table(headings: list[str], rows: list[list[str]]) -> Table:

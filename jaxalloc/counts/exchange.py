@@ -22,7 +22,8 @@ from jaxalloc.solver import interior_point
 from jaxalloc.solver.batching import each
 from jaxalloc.solver.forms import Options, run
 from jaxalloc.solver.prepare import Prepared, prepare
-from jaxalloc.solver.problem import Problem, build_problem, unflatten
+from jaxalloc.solver.problem import Problem, checked_problem
+from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
 from jaxalloc.solver.solve import arguments, sized
 
 MAX_RUNS = 10**6
@@ -67,7 +68,9 @@ class ExactDesign:
             return ADVICE[status]
         needed, allowed = int(self.runs_needed[index]), int(self.runs_allowed[index])
         if needed == 0:
-            return f"the bounds allow at most {allowed} runs; ask for fewer, or raise the upper bounds"
+            return (
+                f"the bounds allow at most {allowed} runs; ask for fewer, or raise the upper bounds"
+            )
         if needed > allowed:
             return f"{needed} runs are needed, but the bounds conflict; keep lower <= upper, or raise upper"
         return f"too few runs: {needed} runs are needed to meet the lower bounds and estimate the criterion"
@@ -111,36 +114,53 @@ def exact(
     # Rounded up, so that trying nearby numbers of runs does not compile again.
     most = None if traced else 1 << (min(int(np.max(runs, initial=128)), MAX_RUNS) - 1).bit_length()
     arrays = arguments(prior=prior, lower=lower, upper=upper, mask=mask)
-    return _exact(sized(candidates), runs, as_criterion(criterion), arrays, key, most, starts)
+    candidates = sized(candidates)
+    static = (most, starts, batch_layout(candidates))
+    return _exact(candidates, runs, as_criterion(criterion), arrays, key, *static)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 @numerics
 def _exact(
-    candidates: Any, runs: Array, criterion: Criterion, arrays: dict[str, Any], key: Array | None, most: int | None, starts: int | None
+    candidates: Any,
+    runs: Array,
+    criterion: Criterion,
+    arrays: dict[str, Any],
+    key: Array | None,
+    most: int | None,
+    starts: int | None,
+    layout: Layout | None,
 ) -> ExactDesign:
     # The runs travel in the place of max_iter, and so broadcast with everything else.
-    counted, batch_shape = build_problem(candidates, criterion, max_iter=runs, **arrays)
+    counted = checked_problem(candidates, criterion, max_iter=runs, **arrays)
     counted = lax.stop_gradient(counted)
     k, r, p = counted.candidates._array.shape[-3:]
     if most is None and k > 4096:
-        raise TypeError("with more than 4,096 candidates runs must be concrete: mark it static in jit")
+        raise TypeError(
+            "with more than 4,096 candidates runs must be concrete: mark it static in jit"
+        )
     size = k if most is None else min(k, _SHORTLIST + 2 * most + p * (p + 1) // 2)
     starts = starts or int(np.clip(2e6 // (size * min(size, LEAVING) * r * r * (p + 8)), 4, 32))
     key = jax.random.key(0) if key is None else key
 
-    scaled = each(_per_run, counted._replace(candidates=None, criterion=None))  # type: ignore[arg-type]
-    problem = scaled._replace(candidates=counted.candidates, criterion=counted.criterion)
-    optimum = run(problem, Options())
     improve = functools.partial(_improve, key=key, size=size, starts=starts)
-    return unflatten(each(improve, counted, problem, optimum), batch_shape)
+
+    def find(counted: Problem) -> ExactDesign:
+        # Candidates that the batch shares stay out of `each`, which would copy them.
+        shared: dict[str, Any] = {"candidates": counted.candidates, "criterion": counted.criterion}
+        problem = each(_per_run, counted._replace(**dict.fromkeys(shared)))._replace(**shared)
+        return each(improve, counted, problem, run(problem, Options()))
+
+    return on_batch(find, counted, layout)
 
 
 def _per_run(counted: Problem) -> Problem:
     """The problem in weights whose optimum no design with these runs can beat."""
     runs, prior = counted.max_iter.astype(counted.tol.dtype), counted.prior
     if prior is not None:
-        prior = dataclasses.replace(prior, _array=prior._array / (runs if prior._squared else runs**0.5))
+        prior = dataclasses.replace(
+            prior, _array=prior._array / (runs if prior._squared else runs**0.5)
+        )
     return counted._replace(
         prior=prior,
         lower=None if counted.lower is None else jnp.ceil(counted.lower) / runs,
@@ -149,24 +169,47 @@ def _per_run(counted: Problem) -> Problem:
     )
 
 
-def _improve(counted: Problem, problem: Problem, optimum: Solution, key: Array, size: int, starts: int) -> ExactDesign:
+def _improve(
+    counted: Problem, problem: Problem, optimum: Solution, key: Array, size: int, starts: int
+) -> ExactDesign:
     runs, mask, prepared = counted.max_iter, present(counted.candidates), prepare(problem)
     lower, upper = (
-        jnp.where(mask, jnp.clip(whole(default if bound is None else bound), 0, MAX_RUNS), 0).astype(jnp.int32)
-        for bound, default, whole in ((counted.lower, 0.0, jnp.ceil), (counted.upper, np.inf, jnp.floor))
+        jnp.where(
+            mask, jnp.clip(whole(default if bound is None else bound), 0, MAX_RUNS), 0
+        ).astype(jnp.int32)
+        for bound, default, whole in (
+            (counted.lower, 0.0, jnp.ceil),
+            (counted.upper, np.inf, jnp.floor),
+        )
     )
-    least, allowed = (jnp.minimum(bound.astype(jnp.float32).sum(), limit).astype(jnp.int32) for bound, limit in ((lower, 2**30), (upper, MAX_RUNS)))
+    least, allowed = (
+        jnp.minimum(bound.astype(jnp.float32).sum(), limit).astype(jnp.int32)
+        for bound, limit in ((lower, 2**30), (upper, MAX_RUNS))
+    )
     status = jnp.where(optimum.status < Status.SINGULAR, Status.CONVERGED, optimum.status)
     conflict = (lower > upper).any()
     unmet = (status != Status.INVALID_INPUT) & (conflict | (least > runs) | (allowed < runs))
-    status = jnp.where((runs < 1) | (runs > MAX_RUNS), Status.INVALID_INPUT, jnp.where(unmet, Status.INFEASIBLE, status))
+    status = jnp.where(
+        (runs < 1) | (runs > MAX_RUNS),
+        Status.INVALID_INPUT,
+        jnp.where(unmet, Status.INFEASIBLE, status),
+    )
     solved = status == Status.CONVERGED
 
     weights = jnp.where(solved, optimum.weights, 0)
     chosen = _most_promising(prepared, weights, size)
-    factors = prepared._replace(factors=prepared.factors[chosen], upper=prepared.upper[chosen]).whitened()
+    factors = prepared._replace(
+        factors=prepared.factors[chosen], upper=prepared.upper[chosen]
+    ).whitened()
     basis, criterion, total = prepared.basis, problem.criterion, runs.astype(weights.dtype)
-    shortlist = Shortlist(factors / total**0.5, basis, criterion, lower[chosen], jnp.minimum(upper[chosen], runs), runs)
+    shortlist = Shortlist(
+        factors / total**0.5,
+        basis,
+        criterion,
+        lower[chosen],
+        jnp.minimum(upper[chosen], runs),
+        runs,
+    )
     found, score = search(shortlist, weights[chosen], key, starts, solved)
     too_few = solved & (score == -jnp.inf)
     status = jnp.where(too_few, Status.INFEASIBLE, status).astype(jnp.int32)

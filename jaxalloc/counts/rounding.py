@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxalloc._arrays import as_array, as_real, nonzero, numerics
+from jaxalloc._arrays import as_array, as_real, nonzero, numerics, varying
 from jaxalloc.kernels.assess import greedy_fill
 
 MAX_RUNS = 10**9
@@ -48,7 +48,7 @@ def round_up(weights: Array, runs: Array, lower: Array, upper: Array, top: Array
         fits = counts(middle).sum() <= runs
         return jnp.where(fits, middle, ends[0]), jnp.where(fits, ends[1], middle)
 
-    low, high = lax.fori_loop(0, 60, narrow, (jnp.zeros_like(top), top))
+    low, high = lax.fori_loop(0, 60, narrow, varying((jnp.zeros_like(top), top), (weights, runs)))
     # Those that step up between the two ends are tied.
     sure = counts(low)
     return (sure + greedy_fill(weights, counts(high) - sure, runs - sure.sum())).astype(jnp.int32)

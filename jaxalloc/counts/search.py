@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import epsilon
+from jaxalloc._arrays import epsilon, select, varying
 from jaxalloc.counts import moves
 from jaxalloc.counts.rounding import round_up
 from jaxalloc.criteria import Criterion
@@ -42,30 +42,41 @@ class Walker(NamedTuple):
     no_exit_until: Array
 
 
-def search(shortlist: Shortlist, weights: Array, key: Array, starts: int, active: Array) -> tuple[Array, Array]:
+class Record(NamedTuple):
+    """The best design that any start has reached."""
+
+    counts: Array
+    score: Array
+    found_at: Array
+    step: Array  # the current one
+
+
+def search(
+    shortlist: Shortlist, weights: Array, key: Array, starts: int, active: Array
+) -> tuple[Array, Array]:
     """The best counts found and their score, which is −inf if none estimates the criterion."""
     start_key, step_key = jax.random.split(key)
     counts = _starts(shortlist, weights, start_key, starts)
     patience = 40 + 6 * (1 - shortlist.basis.filler).sum()
     tenures = jax.random.randint(step_key, (256, starts, 2), 2, jnp.array([12, 6]), jnp.int32)
 
-    def advance(carry: tuple[Array, ...], walkers: Walker) -> tuple[tuple[Array, ...], Walker]:
-        step, improved_at, best, best_score = carry
+    def advance(carry: tuple[Record, Walker]) -> tuple[Record, Walker]:
+        record, walkers = carry
+        step = record.step
         scores, moved = jax.vmap(_step, (None, 0, None, 0))(shortlist, walkers, step, tenures[step % 256])
         leader = jnp.argmax(scores)
-        better = scores[leader] > best_score + 16 * epsilon(scores)
-        best = jnp.where(better, walkers.counts[leader], best)
-        best_score = jnp.where(better, scores[leader], best_score)
-        return (step + 1, jnp.where(better, step, improved_at), best, best_score), moved
+        better = scores[leader] > record.score + 16 * epsilon(scores)
+        record = select(better, Record(walkers.counts[leader], scores[leader], step, step), record)
+        return record._replace(step=step + 1), moved
 
-    def hopeful(state: tuple[tuple[Array, ...], Walker]) -> Array:
-        step, improved_at, _, _ = state[0]
-        return active & (step - improved_at < patience) & (step < MAX_STEPS)
+    def hopeful(carry: tuple[Record, Walker]) -> Array:
+        record = carry[0]
+        return active & (record.step - record.found_at < patience) & (record.step < MAX_STEPS)
 
     zero, free = jnp.zeros((), jnp.int32), jnp.zeros_like(counts)
-    first = (zero, zero, counts[0], jnp.asarray(-jnp.inf, weights.dtype))
-    (_, _, best, score), _ = lax.while_loop(hopeful, lambda state: advance(*state), (first, Walker(counts, free, free)))
-    return best, score
+    first = Record(counts[0], jnp.asarray(-jnp.inf, weights.dtype), zero, zero), Walker(counts, free, free)
+    best, _ = lax.while_loop(hopeful, advance, varying(first, weights))
+    return best.counts, best.score
 
 
 def fewest_runs(shortlist: Shortlist, active: Array) -> Array:
@@ -73,14 +84,22 @@ def fewest_runs(shortlist: Shortlist, active: Array) -> Array:
 
     def short(counts: Array) -> Array:
         found = assess(_information(shortlist, counts), shortlist.basis, shortlist.criterion)
-        return active & ~found.trusted & ((counts - shortlist.lower).sum() < len(shortlist.basis.filler))
+        return (
+            active
+            & ~found.trusted
+            & ((counts - shortlist.lower).sum() < len(shortlist.basis.filler))
+        )
 
     def add(counts: Array) -> Array:
-        outlook = moves.look(shortlist.factors, _information(shortlist, counts), shortlist.basis, shortlist.criterion)
+        outlook = moves.look(
+            shortlist.factors, _information(shortlist, counts), shortlist.basis, shortlist.criterion
+        )
         gains = moves.gains(outlook, None, shortlist.criterion)
-        return counts.at[jnp.argmax(jnp.where((counts == 0) & (shortlist.upper > 0), gains, -1))].add(1)
+        return counts.at[
+            jnp.argmax(jnp.where((counts == 0) & (shortlist.upper > 0), gains, -1))
+        ].add(1)
 
-    return lax.while_loop(short, add, shortlist.lower).sum().astype(jnp.int32)
+    return lax.while_loop(short, add, varying(shortlist.lower, active)).sum().astype(jnp.int32)
 
 
 def _starts(shortlist: Shortlist, weights: Array, key: Array, starts: int) -> Array:
@@ -95,7 +114,9 @@ def _starts(shortlist: Shortlist, weights: Array, key: Array, starts: int) -> Ar
 
 
 def _information(shortlist: Shortlist, counts: Array) -> Array:
-    return shortlist.basis.prior + information(shortlist.factors, counts.astype(shortlist.factors.dtype))
+    return shortlist.basis.prior + information(
+        shortlist.factors, counts.astype(shortlist.factors.dtype)
+    )
 
 
 def _step(shortlist: Shortlist, walker: Walker, step: Array, tenure: Array) -> tuple[Array, Walker]:

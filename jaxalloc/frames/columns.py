@@ -21,13 +21,17 @@ class Categories(NamedTuple):
 
 def clean_name(name: Any) -> str:
     """A column's name without stray spaces or line breaks."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\u200b", "").replace("\ufeff", "").split())
+    return " ".join(
+        unicodedata.normalize("NFC", str(name)).replace("\u200b", "").replace("\ufeff", "").split()
+    )
 
 
 def check_rows(count: int) -> None:
     """Raise if there are too many candidates."""
     if count > MAX_ROWS:
-        raise ValueError(f"{count:,} candidates are more than the limit of {MAX_ROWS:,}; use fewer levels")
+        raise ValueError(
+            f"{count:,} candidates are more than the limit of {MAX_ROWS:,}; use fewer levels"
+        )
 
 
 class Columns:
@@ -44,9 +48,13 @@ class Columns:
     def series(self, name: str) -> Any:
         """The one column of this name."""
         if name not in self.names:
-            raise ValueError(f"there is no column {name!r} in {self.label}. {nearest(name, self.names)}")
+            raise ValueError(
+                f"there is no column {name!r} in {self.label}. {nearest(name, self.names)}"
+            )
         if self.names.count(name) > 1:
-            raise ValueError(f"{self.names.count(name)} columns of {self.label} are named {name!r}; rename them")
+            raise ValueError(
+                f"{self.names.count(name)} columns of {self.label} are named {name!r}; rename them"
+            )
         return self.frame.iloc[:, self.names.index(name)]
 
     def is_numeric(self, name: str) -> bool:
@@ -87,7 +95,9 @@ class Columns:
         """The column's levels in their own order if it has one, else sorted."""
         series = self.series(name)
         if (blank := self._blank(series)).any():
-            raise ValueError(f"{self.place(int(blank.argmax()), name)} is blank; fill it in, or remove the row")
+            raise ValueError(
+                f"{self.place(int(blank.argmax()), name)} is blank; fill it in, or remove the row"
+            )
         codes, distinct = self.pandas.factorize(series, sort=series.dtype != object)
         labels = [level_name(level) for level in distinct]
         levels = sorted(set(labels)) if series.dtype == object else list(dict.fromkeys(labels))
@@ -101,11 +111,17 @@ class Columns:
 
     def _blank(self, series: Any) -> np.ndarray:
         missing = series.isna()
-        return (missing if series.dtype.kind in "iufb" else missing | (series.astype(str).str.strip() == "")).to_numpy()
+        return (
+            missing
+            if series.dtype.kind in "iufb"
+            else missing | (series.astype(str).str.strip() == "")
+        ).to_numpy()
 
     def _parsed(self, text: Any) -> np.ndarray:
         text = text.str.replace("−", "-")
-        if self.frame.attrs.get("decimal") == ",":  # where a point separates thousands, 1.250 is not 1.25
+        if (
+            self.frame.attrs.get("decimal") == ","
+        ):  # where a point separates thousands, 1.250 is not 1.25
             text = text.mask(text.str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}")).str.replace(",", ".")
         return self.pandas.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)
 

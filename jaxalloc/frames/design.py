@@ -78,13 +78,18 @@ def design(
     if where is not None:
         table = Columns(frame[rows_where(table, where)], table.label)
     if runs is None and (existing is not None or not repeats):
-        raise ValueError("runs already made, and forbidding repeats, both need the number of new runs (--runs)")
+        raise ValueError(
+            "runs already made, and forbidding repeats, both need the number of new runs (--runs)"
+        )
     if runs is not None:
         checked_runs(runs, 1, 10**6)
     if not 0 <= seed < 2**63:
         raise ValueError(f"seed must be from 0 to 2**63 - 1, not {seed}")
     formula = _main_effects(table, (lower, upper, censor_time)) if model is None else model
-    matrix, response = ModelMatrix(formula, table), Family(family, link, beta, sigma, alpha, censor_time)
+    matrix, response = (
+        ModelMatrix(formula, table),
+        Family(family, link, beta, sigma, alpha, censor_time),
+    )
     response.check(matrix.parameters)
     parameters = response.parameters(matrix.parameters)
     limits = {"lower": _limit(lower, table, 0), "upper": _limit(upper, table, np.inf)}
@@ -135,7 +140,13 @@ def design(
     )
 
 
-def _per_run(candidates: Candidates, criterion: Criterion, prior: Candidates | None, runs: int, amounts: np.ndarray) -> Any:
+def _per_run(
+    candidates: Candidates,
+    criterion: Criterion,
+    prior: Candidates | None,
+    runs: int,
+    amounts: np.ndarray,
+) -> Any:
     with jax.enable_x64(True):
         scaled = jax.tree.map(lambda factors: np.asarray(factors) / runs**0.5, prior)
         return jax.device_get(evaluate(candidates, amounts.astype(float), criterion, prior=scaled))
@@ -152,36 +163,58 @@ def _main_effects(table: Columns, options: tuple[Any, ...]) -> str:
 def _limit(limit: float | str | None, table: Columns, blank: float) -> Any:
     if limit is None:
         return None
-    values = table.numbers(clean_name(limit), blank) if isinstance(limit, str) else np.float64(limit)
+    values = (
+        table.numbers(clean_name(limit), blank) if isinstance(limit, str) else np.float64(limit)
+    )
     if not np.all(values >= 0):
-        where = f" in {table.place(int(np.argmin(values)), limit)}" if isinstance(limit, str) else ""
+        where = (
+            f" in {table.place(int(np.argmin(values)), limit)}" if isinstance(limit, str) else ""
+        )
         raise ValueError(f"a limit must be zero or more, not {np.min(values):g}{where}")
     return values
 
 
-def _raise_failure(found: Solution | ExactDesign, candidates: Candidates, prior: Candidates | None, parameters: list[str], upper: Any) -> None:
+def _raise_failure(
+    found: Solution | ExactDesign,
+    candidates: Candidates,
+    prior: Candidates | None,
+    parameters: list[str],
+    upper: Any,
+) -> None:
     status = Status(int(found.status))
     if status == Status.SINGULAR:
         mask = None if upper is None else np.broadcast_to(upper > 0, candidates.k)
         dependent = np.flatnonzero(dependent_columns(candidates, mask=mask, prior=prior))
         if not len(dependent):
-            raise ValueError("the limits leave too few candidates to estimate the model; relax them")
+            raise ValueError(
+                "the limits leave too few candidates to estimate the model; relax them"
+            )
         raise ValueError(
             "these candidates cannot estimate the model, however many runs are made: the terms "
             f"{', '.join(parameters[index] for index in dependent)} are linearly dependent. "
             "Drop one of them, or add candidates with more levels"
         )
     if status > Status.SINGULAR:
-        raise ValueError(found._advice(status, ()) if isinstance(found, ExactDesign) else ADVICE[status])
+        raise ValueError(
+            found._advice(status, ()) if isinstance(found, ExactDesign) else ADVICE[status]
+        )
 
 
-def _notes(default_model: bool, family: Family, found: Solution | ExactDesign, prior: Candidates | None) -> list[str]:
+def _notes(
+    default_model: bool, family: Family, found: Solution | ExactDesign, prior: Candidates | None
+) -> list[str]:
     notes = ["No model was given, so this is for the main effects of all columns."] * default_model
     if family != Family("gaussian", None, None, None, None, None):
-        values = ", ".join(f"{name} = {value}" for name, value in list(family._asdict().items())[1:] if value is not None)
+        values = ", ".join(
+            f"{name} = {value}"
+            for name, value in list(family._asdict().items())[1:]
+            if value is not None
+        )
         notes.append(f"The design is for the {family.name} family with {values}.")
     if prior is not None:
         notes.append(f"The value and the efficiency include the {prior.k:,} runs already made.")
     if not found.converged:
-        notes.append("Precision ran out before the optimum was certified; centring the columns may help.")
+        notes.append(
+            "Precision ran out before the optimum was certified; centring the columns may help."
+        )
     return notes

@@ -19,9 +19,19 @@ from jaxalloc.frames.columns import Columns, clean_name, level_name
 MAX_LENGTH = 20_000
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "I": np.positive,
-    **{name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "tan")},
+    **{
+        name: getattr(np, name)
+        for name in ("log", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "tan")
+    },
 }
-_ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power, ast.Mod: np.mod}
+_ARITHMETIC = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+}
 _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
 _ALIAS = re.compile(r"_column(\d+)_")
 _ALLOWED = f"Only arithmetic, comparisons and the functions {', '.join(FUNCTIONS)} are allowed"
@@ -34,7 +44,9 @@ def aliased(text: str, names: Sequence[str]) -> str:
 
     def reads_as_arithmetic(name: str) -> bool:
         words = re.findall(r"[^\W\d]\w*", name)
-        return not words or (bool(re.search(r"[-+*/^:(]", name)) and all(w in names or w in FUNCTIONS for w in words))
+        return not words or (
+            bool(re.search(r"[-+*/^:(]", name)) and all(w in names or w in FUNCTIONS for w in words)
+        )
 
     bare = sorted((name for name in names if not reads_as_arithmetic(name)), key=len, reverse=True)
     spelt = "|".join(map(re.escape, bare)) or "(?!)"
@@ -54,7 +66,9 @@ def aliased(text: str, names: Sequence[str]) -> str:
 def readable(text: str, names: Sequence[str]) -> str:
     """The inverse of `aliased`, for display."""
     text = re.sub(r"\s*\*\*\s*", "^", text)
-    return _ALIAS.sub(lambda match: names[int(match[1])] if int(match[1]) < len(names) else match[0], text)
+    return _ALIAS.sub(
+        lambda match: names[int(match[1])] if int(match[1]) < len(names) else match[0], text
+    )
 
 
 def parse(text: str, names: Sequence[str]) -> ast.expr:
@@ -65,7 +79,9 @@ def parse(text: str, names: Sequence[str]) -> ast.expr:
         for words in re.findall(r"[^\W\d]\w*(?: +\w+)+", text):
             if not {"and", "or", "not", "in"} & set(words.split()):
                 raise unknown_column(readable(words, names), names) from error
-        raise ValueError(f"cannot read {readable(text, names)!r}; check its brackets and operators (== compares)") from error
+        raise ValueError(
+            f"cannot read {readable(text, names)!r}; check its brackets and operators (== compares)"
+        ) from error
 
 
 def unknown_column(name: str, names: Sequence[str]) -> ValueError:
@@ -99,7 +115,9 @@ class Evaluator:
         with np.errstate(all="ignore"):
             value = np.asarray(self._value(node))
         if value.dtype != bool:
-            raise ValueError(f"{self._show(node)!r} is not a condition; compare it with something, and join conditions by and, or")
+            raise ValueError(
+                f"{self._show(node)!r} is not a condition; compare it with something, and join conditions by and, or"
+            )
         return value
 
     def _value(self, node: ast.expr) -> Any:
@@ -121,23 +139,38 @@ class Evaluator:
                 both = np.logical_and if isinstance(op, ast.And) else np.logical_or
                 return functools.reduce(both, map(self.condition, values))
             case ast.Compare(left=left, ops=ops, comparators=rights):
-                return functools.reduce(np.logical_and, map(self._compare, [left, *rights], ops, rights))
-            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in FUNCTIONS:
+                return functools.reduce(
+                    np.logical_and, map(self._compare, [left, *rights], ops, rights)
+                )
+            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if (
+                name in FUNCTIONS
+            ):
                 return FUNCTIONS[name](self.number(argument))
         raise ValueError(f"{self._show(node)!r} is not allowed. {_ALLOWED}")
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
         if isinstance(op, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple):
-            among = functools.reduce(np.logical_or, (self._compare(left, ast.Eq(), item) for item in right.elts), np.False_)
+            among = functools.reduce(
+                np.logical_or,
+                (self._compare(left, ast.Eq(), item) for item in right.elts),
+                np.False_,
+            )
             return among ^ isinstance(op, ast.NotIn)
         if not isinstance(op, _COMPARISONS):
             raise ValueError(f"that comparison of {self._show(left)!r} is not allowed. {_ALLOWED}")
         for column, label in ((left, right), (right, left)):
             is_label = isinstance(label, ast.Constant) and isinstance(label.value, str | bool)
-            if isinstance(label, ast.Constant) and is_label and isinstance(op, ast.Eq | ast.NotEq) and (name := column_of(column, self.names)):
+            if (
+                isinstance(label, ast.Constant)
+                and is_label
+                and isinstance(op, ast.Eq | ast.NotEq)
+                and (name := column_of(column, self.names))
+            ):
                 codes, levels = self.columns.categories(name)
                 level = level_name(label.value)
-                return (codes == (levels.index(level) if level in levels else -1)) ^ isinstance(op, ast.NotEq)
+                return (codes == (levels.index(level) if level in levels else -1)) ^ isinstance(
+                    op, ast.NotEq
+                )
         a, b = self.number(left), self.number(right)
         equal = np.isclose(a, b, rtol=1e-12, atol=0)  # so that 0.1 + 0.2 <= 0.3, as on paper
         less, more = (a < b) & ~equal, (a > b) & ~equal

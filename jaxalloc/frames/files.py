@@ -41,14 +41,18 @@ def read_table(source: str, dialect: Dialect) -> Any:
     try:
         if source != "-":
             _check_bytes(Path(source).stat().st_size)
-        content = sys.stdin.buffer.read(MAX_BYTES + 1) if source == "-" else Path(source).read_bytes()
+        content = (
+            sys.stdin.buffer.read(MAX_BYTES + 1) if source == "-" else Path(source).read_bytes()
+        )
         _check_bytes(len(content))
         if content.startswith(b"PAR1") and b"\0" in content[:4096]:
             return _read_parquet(content)
         if content.startswith(b"PK\x03\x04"):
             return _read_xlsx(content, dialect)
         if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("it is an old or password-protected Excel file; save it as xlsx or CSV")
+            raise ValueError(
+                "it is an old or password-protected Excel file; save it as xlsx or CSV"
+            )
         return _read_delimited(_as_utf8(content, dialect.encoding, name), dialect)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
@@ -56,7 +60,9 @@ def read_table(source: str, dialect: Dialect) -> Any:
 
 def _check_bytes(size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"it is larger than the limit of {MAX_BYTES // 10**9} GB; keep fewer rows or columns")
+        raise ValueError(
+            f"it is larger than the limit of {MAX_BYTES // 10**9} GB; keep fewer rows or columns"
+        )
 
 
 def _as_utf8(content: bytes, encoding: str | None, name: str) -> bytes:
@@ -69,19 +75,27 @@ def _as_utf8(content: bytes, encoding: str | None, name: str) -> bytes:
             text = content.decode(encoding or "utf-8")
         except (UnicodeDecodeError, LookupError) as error:
             if encoding is not None:
-                raise ValueError(f"it cannot be read as {encoding} ({error}); try another --encoding") from error
+                raise ValueError(
+                    f"it cannot be read as {encoding} ({error}); try another --encoding"
+                ) from error
             text = _guess_code_page(content, name)
         content = text.lstrip("\ufeff").encode()
     if b"\0" in content:
         raise ValueError("it is not text, xlsx or Parquet; if it is text, name its --encoding")
     if b"\r" in content:
-        content = re.sub(rb"\r+\n|\r", b"\n", content) if b"\r\r" in content else content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content = (
+            re.sub(rb"\r+\n|\r", b"\n", content)
+            if b"\r\r" in content
+            else content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        )
     return content.rstrip(b"\x1a")
 
 
 def _guess_code_page(content: bytes, name: str) -> str:
     detector = optional("charset_normalizer", "Reading a file that is not UTF-8")
-    windows = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)]
+    windows = [
+        f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
+    ]
     lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
     matches = list(detector.from_bytes(b"\n".join(list(lines)[:2000]), cp_isolation=windows))
     # A few accents or unit signs cannot tell code pages apart; Western text is then the likeliest.
@@ -91,7 +105,10 @@ def _guess_code_page(content: bytes, name: str) -> str:
             text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
-        warnings.warn(f"{name} is not UTF-8 and was read as {encoding}; if its text looks wrong, use --encoding", stacklevel=2)
+        warnings.warn(
+            f"{name} is not UTF-8 and was read as {encoding}; if its text looks wrong, use --encoding",
+            stacklevel=2,
+        )
         return text
     raise ValueError("its encoding could not be detected; name it with --encoding")
 
@@ -112,13 +129,21 @@ def _read_delimited(content: bytes, dialect: Dialect) -> Any:
     rows = layout.split_rows(sample, delimiter)
     header = _header(rows, dialect)
     body = rows[header + 1 :]
-    decimal = dialect.decimal or {",": ".", ".": ","}.get(dialect.thousands or "") or layout.find_decimal(body, delimiter)
+    decimal = (
+        dialect.decimal
+        or {",": ".", ".": ","}.get(dialect.thousands or "")
+        or layout.find_decimal(body, delimiter)
+    )
     width = max(map(len, rows[header:]))
     # Labels such as 007 stay as they were written.
-    padded = {j for row in body for j, cell in enumerate(row) if re.fullmatch(r"0\d+|\d{16,}", cell)}
+    padded = {
+        j for row in body for j, cell in enumerate(row) if re.fullmatch(r"0\d+|\d{16,}", cell)
+    }
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pandas.errors.DtypeWarning)  # mixed columns are reported when used
+            warnings.simplefilter(
+                "ignore", pandas.errors.DtypeWarning
+            )  # mixed columns are reported when used
             frame = pandas.read_csv(
                 io.BytesIO(content),
                 sep=delimiter,
@@ -134,7 +159,9 @@ def _read_delimited(content: bytes, dialect: Dialect) -> Any:
                 na_values=[""],
             )
     except pandas.errors.ParserError as error:
-        raise ValueError(f"{str(error).strip()}. Look for a stray separator or quote there") from error
+        raise ValueError(
+            f"{str(error).strip()}. Look for a stray separator or quote there"
+        ) from error
     frame.index = frame.index + header + 2
     beyond = frame.iloc[:, len(rows[header]) :].notna().any(axis=1)
     if beyond.any():
@@ -151,19 +178,34 @@ def _read_xlsx(content: bytes, dialect: Dialect) -> Any:
     pandas = optional("pandas", "Reading a table")
     optional("openpyxl", "Reading an xlsx file")
     try:
-        _check_bytes(sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist()))
-        with warnings.catch_warnings(), pandas.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
+        _check_bytes(
+            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        )
+        with (
+            warnings.catch_warnings(),
+            pandas.ExcelFile(io.BytesIO(content), engine="openpyxl") as book,
+        ):
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            shown = [sheet.title for sheet in book.book.worksheets if sheet.sheet_state == "visible"]
+            shown = [
+                sheet.title for sheet in book.book.worksheets if sheet.sheet_state == "visible"
+            ]
             if dialect.sheet is not None and dialect.sheet not in book.sheet_names:
-                raise ValueError(f"it has no sheet {dialect.sheet!r}. {nearest(dialect.sheet, book.sheet_names)}")
+                raise ValueError(
+                    f"it has no sheet {dialect.sheet!r}. {nearest(dialect.sheet, book.sheet_names)}"
+                )
             names = shown if dialect.sheet is None else [dialect.sheet]
-            sheets = book.parse(names, header=None, dtype=object, keep_default_na=False, na_values=[""])
+            sheets = book.parse(
+                names, header=None, dtype=object, keep_default_na=False, na_values=[""]
+            )
     except (zipfile.BadZipFile, KeyError, SyntaxError, OSError) as error:
-        raise ValueError(f"it is not a readable xlsx file ({error}); save it again as xlsx or CSV") from error
+        raise ValueError(
+            f"it is not a readable xlsx file ({error}); save it again as xlsx or CSV"
+        ) from error
     tables = {name: sheet for name, sheet in sheets.items() if len(sheet.dropna(how="all")) > 1}
     if len(tables) > 1:
-        raise ValueError(f"it has several sheets: {', '.join(map(repr, tables))}. Choose one with --sheet")
+        raise ValueError(
+            f"it has several sheets: {', '.join(map(repr, tables))}. Choose one with --sheet"
+        )
     if not tables:
         raise ValueError("it holds no table")
     (sheet,) = tables.values()
@@ -177,7 +219,9 @@ def _read_xlsx(content: bytes, dialect: Dialect) -> Any:
 
 
 def _read_parquet(content: bytes) -> Any:
-    arrow, parquet = (optional(name, "Reading a Parquet file") for name in ("pyarrow", "pyarrow.parquet"))
+    arrow, parquet = (
+        optional(name, "Reading a Parquet file") for name in ("pyarrow", "pyarrow.parquet")
+    )
     try:
         file = parquet.ParquetFile(arrow.BufferReader(content))
         check_rows(file.metadata.num_rows)
@@ -203,7 +247,11 @@ def _tidy(frame: Any, header: list[Any]) -> Any:
     frame = frame.set_axis(range(len(names)), axis=1)
     for position in frame.select_dtypes(["object", "string"]):
         column = frame[position]
-        trimmed = column.map(lambda cell: cell.strip() if isinstance(cell, str) else cell) if column.dtype == object else column.str.strip()
+        trimmed = (
+            column.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
+            if column.dtype == object
+            else column.str.strip()
+        )
         frame[position] = trimmed.mask(trimmed == "")
     blank = frame.isna()
     kept = [position for position, name in enumerate(names) if name or not blank[position].all()]
@@ -216,4 +264,6 @@ def _tidy(frame: Any, header: list[Any]) -> Any:
         if ((frame[position] % 1 == 0) & (frame[position].abs() < 2**53)).all():
             frame[position] = frame[position].astype("int64")
     frame.attrs["from_file"] = True
-    return frame.set_axis([names[position] or f"{UNNAMED}{position + 1}" for position in kept], axis=1)
+    return frame.set_axis(
+        [names[position] or f"{UNNAMED}{position + 1}" for position in kept], axis=1
+    )

@@ -64,13 +64,17 @@ class _Rewriter:
         self.tokens = _tokens(aliased(formula, self.names).rpartition("~")[2], formula)
 
     def sum(self) -> _Part:
-        parts, signs = [], []
+        parts: list[_Part] = []
+        signs = []
         while not parts or self._peek() in ("+", "-"):
             signs.append(self.tokens.pop(0) if self._peek() in ("+", "-") else "")
             parts.append(self._product())
         if signs == [""]:
             return parts[0]
-        return _bounded(" ".join(f"{s} {p.text}" for s, p in zip(signs, parts, strict=True)), sum(p.terms for p in parts))
+        return _bounded(
+            " ".join(f"{s} {p.text}" for s, p in zip(signs, parts, strict=True)),
+            sum(p.terms for p in parts),
+        )
 
     def _product(self, operators: Sequence[str] = ("*", "/")) -> _Part:
         def operand() -> _Part:
@@ -82,11 +86,16 @@ class _Rewriter:
             operator, right = self.tokens.pop(0), operand()
             if right.factor is not None and any(right.factor is factor for factor in seen):
                 label = right.factor.label
-                raise ValueError(f"in a formula {label}{operator}{label} is plain {label}; write {label}^2 for its square")
+                raise ValueError(
+                    f"in a formula {label}{operator}{label} is plain {label}; write {label}^2 for its square"
+                )
             if any(part.text in ("0", "1") for part in (left, right)):
                 raise self._arithmetic()
             terms = left.terms * right.terms + (operator != ":") * (left.terms + right.terms)
-            left, seen = _bounded(f"{left.text}{operator}{right.text}", terms), [*seen, right.factor]
+            left, seen = (
+                _bounded(f"{left.text}{operator}{right.text}", terms),
+                [*seen, right.factor],
+            )
         return left
 
     def _power(self) -> _Part:
@@ -94,17 +103,31 @@ class _Rewriter:
         if self._peek() != "**":
             return base
         self.tokens.pop(0)
-        exponent = "".join(self.tokens.pop(0) for _ in range(1 + (self._peek() == "-")) if self.tokens)
+        exponent = "".join(
+            self.tokens.pop(0) for _ in range(1 + (self._peek() == "-")) if self.tokens
+        )
         if not re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", exponent):
-            raise ValueError(f"in {self.formula!r} a power must be a plain number, as in x^2; otherwise write I(x^(...))")
+            raise ValueError(
+                f"in {self.formula!r} a power must be a plain number, as in x^2; otherwise write I(x^(...))"
+            )
         if base.factor is not None:
             return self._raised(base.factor, exponent)
         distinct = set(re.findall(r"f\d+", base.text))
-        if not exponent.isdigit() or not 1 <= int(exponent) <= 8 or len(distinct) < 2 or base.terms < 2:
+        if (
+            not exponent.isdigit()
+            or not 1 <= int(exponent) <= 8
+            or len(distinct) < 2
+            or base.terms < 2
+        ):
             raise self._arithmetic()
         if base.terms ** int(exponent) > 10**6:
-            raise ValueError(f"the power {exponent} in {self.formula!r} makes too many products to expand; lower it")
-        return _bounded(f"{base.text}**{exponent}", sum(math.comb(base.terms, n + 1) for n in range(int(exponent))))
+            raise ValueError(
+                f"the power {exponent} in {self.formula!r} makes too many products to expand; lower it"
+            )
+        return _bounded(
+            f"{base.text}**{exponent}",
+            sum(math.comb(base.terms, n + 1) for n in range(int(exponent))),
+        )
 
     def _atom(self) -> _Part:
         if not self.tokens or self._peek() in (")", "+", "-", "*", "/", ":", "**"):
@@ -125,14 +148,25 @@ class _Rewriter:
             case ast.Call(func=ast.Name(id="quadratic"), args=[_, *_] as arguments, keywords=[]):
                 check_terms(len(arguments) * (len(arguments) + 3) / 2)
                 mains = [self._factor(argument) for argument in arguments]
-                squares = [self._raised(m.factor, "2") for m in mains if m.factor and not m.factor.categorical]
+                squares = [
+                    self._raised(m.factor, "2")
+                    for m in mains
+                    if m.factor and not m.factor.categorical
+                ]
                 terms = [part.text for part in mains + squares]
                 terms += [f"{a.text}:{b.text}" for a, b in itertools.combinations(mains, 2)]
-            case ast.Call(func=ast.Name(id="poly"), args=[argument, ast.Constant(value=int() as degree)], keywords=[]) if degree > 0:
+            case ast.Call(
+                func=ast.Name(id="poly"),
+                args=[argument, ast.Constant(value=int() as degree)],
+                keywords=[],
+            ) if degree > 0:
                 check_terms(degree)
                 base = self._factor(argument)
                 assert base.factor is not None
-                terms = [base.text, *(self._raised(base.factor, str(n)).text for n in range(2, degree + 1))]
+                terms = [
+                    base.text,
+                    *(self._raised(base.factor, str(n)).text for n in range(2, degree + 1)),
+                ]
             case _:
                 return self._factor(tree)
         return _Part(f"({' + '.join(terms)})", len(terms))
@@ -146,14 +180,20 @@ class _Rewriter:
         match tree:
             case ast.Constant():
                 raise self._arithmetic()
-            case ast.Call(func=ast.Name(id="I"), args=[inner], keywords=[]) if not isinstance(inner, ast.Name):
+            case ast.Call(func=ast.Name(id="I"), args=[inner], keywords=[]) if not isinstance(
+                inner, ast.Name
+            ):
                 tree, categorical = inner, False
             case ast.Call(func=ast.Name(id="C"), args=[ast.Name() as inner], keywords=[]):
                 tree, categorical = inner, True
             case _:
                 name = column_of(tree, self.names)
                 categorical = name is not None and not self.columns.is_numeric(name)
-        factor = Factor(tree, column_of(tree, self.names) or readable(ast.unparse(tree), self.names), categorical)
+        factor = Factor(
+            tree,
+            column_of(tree, self.names) or readable(ast.unparse(tree), self.names),
+            categorical,
+        )
         known = [(ast.dump(f.tree), f.categorical) for f in self.factors]
         if (ast.dump(tree), categorical) not in known:
             known.append((ast.dump(tree), categorical))
@@ -165,11 +205,15 @@ class _Rewriter:
         return self.tokens[0] if self.tokens else ""
 
     def _arithmetic(self) -> ValueError:
-        return ValueError(f"in {self.formula!r}, arithmetic on columns must go inside I(...), as in I(1/x) or I((a*b)^2)")
+        return ValueError(
+            f"in {self.formula!r}, arithmetic on columns must go inside I(...), as in I(1/x) or I((a*b)^2)"
+        )
 
     def unexpected(self) -> ValueError:
         found = repr(readable(self._peek(), self.names)) if self.tokens else "the end"
-        return ValueError(f"cannot read the formula {self.formula!r} at {found}; join terms with +, : or *")
+        return ValueError(
+            f"cannot read the formula {self.formula!r} at {found}; join terms with +, : or *"
+        )
 
 
 def _bounded(text: str, terms: int) -> _Part:
@@ -184,7 +228,9 @@ def _tokens(text: str, formula: str) -> list[str]:
     try:
         found = list(tokenize(text))
     except formulaic.errors.FormulaicError as error:
-        raise ValueError(f"cannot read the formula {formula!r}; check its brackets and quotes") from error
+        raise ValueError(
+            f"cannot read the formula {formula!r}; check its brackets and quotes"
+        ) from error
     tokens: list[str] = []
     after_name = False
     for token in found:

@@ -18,10 +18,18 @@ def build_grid(specifications: Sequence[str]) -> Any:
     for specification in specifications:
         name, _, levels = (part.strip() for part in specification.partition("="))
         if not name or not levels or name in factors:
-            raise ValueError(f"cannot read --grid {specification!r}: {_FORMS}, once for each factor")
-        factors[name] = _range(levels, specification) if ":" in levels and "," not in levels else _list(levels, specification)
+            raise ValueError(
+                f"cannot read --grid {specification!r}: {_FORMS}, once for each factor"
+            )
+        factors[name] = (
+            _range(levels, specification)
+            if ":" in levels and "," not in levels
+            else _list(levels, specification)
+        )
         check_rows(math.prod(map(len, factors.values())))
-    frame = pandas.MultiIndex.from_product(factors.values(), names=list(factors)).to_frame(index=False)
+    frame = pandas.MultiIndex.from_product(factors.values(), names=list(factors)).to_frame(
+        index=False
+    )
     frame.index = frame.index + 1
     return frame
 
@@ -36,7 +44,9 @@ def _range(text: str, specification: str) -> list[Any]:
         if not (step > 0 and high >= low):
             raise ValueError
     except (ValueError, ArithmeticError, InvalidOperation) as error:
-        raise ValueError(f"cannot read --grid {specification!r}: {_FORMS}, with LOW < HIGH and a positive step") from error
+        raise ValueError(
+            f"cannot read --grid {specification!r}: {_FORMS}, with LOW < HIGH and a positive step"
+        ) from error
     if size > MAX_ROWS:
         check_rows(size)
     return _plain([float(low + step * index) for index in range(size)])

@@ -1,4 +1,4 @@
-"""Work out how a saved table is laid out, from its first rows: separators and the header's place."""
+"""Work out a saved table's layout from its first rows: separators and the header's place."""
 
 import collections
 import csv
@@ -21,7 +21,9 @@ def split_rows(text: str, delimiter: str) -> Rows:
     try:
         return [[cell.strip() for cell in row] for row in itertools.islice(reader, SAMPLE_ROWS)]
     except csv.Error as error:
-        raise ValueError(f"row {reader.line_num} cannot be read ({error}); look for an unclosed quote") from error
+        raise ValueError(
+            f"row {reader.line_num} cannot be read ({error}); look for an unclosed quote"
+        ) from error
 
 
 def find_delimiter(text: str) -> str:
@@ -31,7 +33,9 @@ def find_delimiter(text: str) -> str:
         return "\t"  # one column, whose commas are decimal ones
 
     def agreement(delimiter: str) -> int:
-        widths = collections.Counter(len(row) for row in split_rows(text, delimiter) if len(row) > 1)
+        widths = collections.Counter(
+            len(row) for row in split_rows(text, delimiter) if len(row) > 1
+        )
         return max(widths.values(), default=0)
 
     scores = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
@@ -51,7 +55,9 @@ def find_header(rows: Rows) -> int:
     data = next((i for i in range(len(rows)) if numeric[i] and filled[i] >= width), None)
     above = [i for i in range(len(rows) if data is None else data) if filled[i] and not numeric[i]]
     if data is not None:
-        above = [i for i in above if filled[i] >= width - 1] or [i for i in above if len(rows[i]) >= width and filled[i] > 1]
+        above = [i for i in above if filled[i] >= width - 1] or [
+            i for i in above if len(rows[i]) >= width and filled[i] > 1
+        ]
     if not above:
         raise ValueError(
             f"row {(data or 0) + 1} holds numbers, and no row of column names comes before it. "
@@ -67,7 +73,9 @@ def find_decimal(rows: Rows, delimiter: str) -> str:
     """The decimal mark of the data rows. Raises if it could as well be a thousands separator."""
     cells = [cell for row in rows for cell in row]
     seen = {mark: [cell for cell in cells if _FRACTION[mark].fullmatch(cell)] for mark in ".,"}
-    certain = {mark: sum(not _GROUPED[mark].fullmatch(cell) for cell in seen[mark]) for mark in ".,"}
+    certain = {
+        mark: sum(not _GROUPED[mark].fullmatch(cell) for cell in seen[mark]) for mark in ".,"
+    }
     if certain[","] or certain["."]:
         return "," if certain[","] > certain["."] else "."
     doubtful = seen["."] if delimiter == ";" else seen[","]

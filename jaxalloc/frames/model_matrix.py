@@ -25,13 +25,19 @@ class ModelMatrix:
         try:
             self._formula = self._formulaic.Formula(text)
         except self._formulaic.errors.FormulaicError as error:
-            raise ValueError(f"cannot read the formula {formula!r}; join terms with +, : or *") from error
+            raise ValueError(
+                f"cannot read the formula {formula!r}; join terms with +, : or *"
+            ) from error
         if not len(self._formula):
             raise ValueError(f"the formula {formula!r} has no terms")
-        self.categorical = {f.label: candidates.categories(f.label).levels for f in self._factors if f.categorical}
+        self.categorical = {
+            f.label: candidates.categories(f.label).levels for f in self._factors if f.categorical
+        }
         nodes = (node for f in self._factors if not f.categorical for node in _operands(f.tree))
         self.numeric = list(dict.fromkeys(column_of(node, self._names) or "" for node in nodes))
-        width = sum(math.prod(self._width(str(factor)) for factor in term.factors) for term in self._formula)
+        width = sum(
+            math.prod(self._width(str(factor)) for factor in term.factors) for term in self._formula
+        )
         check_terms(width)
         check_entries((len(candidates.frame), width), "the model's rows")
         matrix = self._materialise(candidates)
@@ -44,25 +50,35 @@ class ModelMatrix:
 
     def _width(self, name: str) -> int:
         factor = self._factors[int(name[1:])] if name.startswith("f") else None
-        return max(len(self.categorical[factor.label]) - 1, 1) if factor and factor.categorical else 1
+        return (
+            max(len(self.categorical[factor.label]) - 1, 1) if factor and factor.categorical else 1
+        )
 
     def _materialise(self, table: Columns) -> Any:
-        data = {f"f{index}": self._values(factor, table) for index, factor in enumerate(self._factors)}
+        data = {
+            f"f{index}": self._values(factor, table) for index, factor in enumerate(self._factors)
+        }
         frame = table.pandas.DataFrame(data, index=range(len(table.frame)), copy=False)
         return self._formula.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
 
     def _values(self, factor: Factor, table: Columns) -> Any:
         if not factor.categorical:
-            values = np.broadcast_to(Evaluator(table, self._names).number(factor.tree), len(table.frame))
+            values = np.broadcast_to(
+                Evaluator(table, self._names).number(factor.tree), len(table.frame)
+            )
             if not np.isfinite(values).all():
                 place = table.place(int(np.isfinite(values).argmin()))
-                raise ValueError(f"{factor.label} is not finite in {place}; change the term or remove the row")
+                raise ValueError(
+                    f"{factor.label} is not finite in {place}; change the term or remove the row"
+                )
             return values
         (codes, found), levels = table.categories(factor.label), self.categorical[factor.label]
         for code, level in enumerate(found):
             if level not in levels:
                 place = table.place(int((codes == code).argmax()), factor.label)
-                raise ValueError(f"{place} holds {level!r}, which no candidate has. {nearest(level, levels)}")
+                raise ValueError(
+                    f"{place} holds {level!r}, which no candidate has. {nearest(level, levels)}"
+                )
         # Numbered levels keep the user's text out of the column names that formulaic builds.
         codes = np.array([levels.index(level) for level in found], int)[codes]
         return table.pandas.Categorical.from_codes(codes, range(len(levels)))
@@ -70,7 +86,9 @@ class ModelMatrix:
     def _label(self, name: str) -> str:
         def spell(match: re.Match[str]) -> str:
             label = self._factors[int(match[1])].label
-            return label if match[2] is None else f"{label}[{self.categorical[label][int(match[2])]}]"
+            return (
+                label if match[2] is None else f"{label}[{self.categorical[label][int(match[2])]}]"
+            )
 
         return re.sub(r"\bf(\d+)(?:\[(?:T\.)?(\d+)\])?", spell, name)
 
@@ -78,4 +96,8 @@ class ModelMatrix:
 def _operands(tree: ast.AST) -> list[ast.Name]:
     """The names in a tree, other than those of functions."""
     functions = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    return [node for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in functions and node.id.startswith("_column")]
+    return [
+        node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Name) and node not in functions and node.id.startswith("_column")
+    ]

@@ -25,7 +25,11 @@ def as_csv(table: Any) -> str:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     cells = table.astype(object).map(guarded)
-    return str(cells.to_csv(index=False, header=[guarded(str(name)) for name in table.columns], lineterminator="\n"))
+    return str(
+        cells.to_csv(
+            index=False, header=[guarded(str(name)) for name in table.columns], lineterminator="\n"
+        )
+    )
 
 
 def write_table(table: Any, path: str) -> None:
@@ -46,13 +50,20 @@ def _as_xlsx(table: Any) -> bytes:
     def cell(value: Any) -> Any:
         if value is None or (isinstance(value, int | float) and abs(value) < 1e15):
             return value
-        if isinstance(value, float) or (hasattr(value, "year") and not getattr(value, "tzinfo", None)):
+        if isinstance(value, float) or (
+            hasattr(value, "year") and not getattr(value, "tzinfo", None)
+        ):
             return value
-        text = openpyxl.cell.WriteOnlyCell(sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        text = openpyxl.cell.WriteOnlyCell(
+            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
+        )
         text.data_type = "s"
         return text
 
-    for row in [list(table.columns), *table.astype(object).where(table.notna(), None).to_numpy().tolist()]:
+    for row in [
+        list(table.columns),
+        *table.astype(object).where(table.notna(), None).to_numpy().tolist(),
+    ]:
         sheet.append([cell(value) for value in row])
     book.save(content := io.BytesIO())
     return content.getvalue()

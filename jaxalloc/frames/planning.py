@@ -46,10 +46,18 @@ class Family(NamedTuple):
             value = getattr(self, option)
             if value is None and option in needed:
                 detail = f": one for each of {', '.join(terms)}" * (option == "beta")
-                raise ValueError(f"the {self.name} family needs a planning value for {option}{detail}")
+                raise ValueError(
+                    f"the {self.name} family needs a planning value for {option}{detail}"
+                )
             if value is not None and option not in needed + allowed:
-                raise ValueError(f"the {self.name} family has no {option}; remove it or change the family")
-            if option in ("sigma", "alpha", "censor_time") and isinstance(value, int | float) and not value > 0:
+                raise ValueError(
+                    f"the {self.name} family has no {option}; remove it or change the family"
+                )
+            if (
+                option in ("sigma", "alpha", "censor_time")
+                and isinstance(value, int | float)
+                and not value > 0
+            ):
                 raise ValueError(f"{option} must be positive, not {value}")
 
     def parameters(self, terms: list[str]) -> list[str]:
@@ -83,12 +91,19 @@ class Family(NamedTuple):
         else:
             beta = np.atleast_1d(np.asarray(self.beta, float))
         if beta.shape != (len(terms),) or not np.isfinite(beta).all():
-            raise ValueError(f"beta needs a finite value for each of the {len(terms)} terms: {', '.join(terms)}")
+            raise ValueError(
+                f"beta needs a finite value for each of the {len(terms)} terms: {', '.join(terms)}"
+            )
         return beta
 
 
 def choose_criterion(
-    criterion: str | None, aims: Mapping[str, Any], quantile: float | None, model: ModelMatrix, family: Family, table: Columns
+    criterion: str | None,
+    aims: Mapping[str, Any],
+    quantile: float | None,
+    model: ModelMatrix,
+    family: Family,
+    table: Columns,
 ) -> tuple[Criterion, str]:
     """The criterion and its name. `aims` holds `subset`, `contrast` and `predict_at`."""
     given = [name for name, aim in {"criterion": criterion, **aims}.items() if aim is not None]
@@ -96,21 +111,29 @@ def choose_criterion(
         raise ValueError(f"{' and '.join(given)} each set the criterion; give only one")
     life_test = family.sigma is not None or family.alpha is not None
     if quantile is not None and not (life_test and given == ["predict_at"] and 0 < quantile < 1):
-        raise ValueError("quantile must be between 0 and 1, and needs predict_at and a life-test family")
+        raise ValueError(
+            "quantile must be between 0 and 1, and needs predict_at and a life-test family"
+        )
     parameters = family.parameters(model.parameters)
     if aims["subset"] is not None:
         names = [aims["subset"]] if isinstance(aims["subset"], str) else aims["subset"]
-        return Subset(sorted({i for name in names for i in _positions(name, parameters, True)})), "Ds"
+        return Subset(
+            sorted({i for name in names for i in _positions(name, parameters, True)})
+        ), "Ds"
     if aims["contrast"] is not None:
         c = coefficients(aims["contrast"], parameters, 0)
         if not (np.isfinite(c).all() and c.any()):
             raise ValueError("contrast needs finite coefficients, at least one of them not zero")
         return Contrast(c), "c"
     if aims["predict_at"] is not None:
-        (row,) = model.rows_of(Columns(table.pandas.DataFrame([aims["predict_at"]], index=[1]), "predict_at"))
+        (row,) = model.rows_of(
+            Columns(table.pandas.DataFrame([aims["predict_at"]], index=[1]), "predict_at")
+        )
         if quantile is None:
             return Contrast(np.pad(row, (0, int(life_test)))), "c"
-        return models.quantile_contrast(row, quantile, family.name.replace("-", "_"), alpha=family.alpha), "c"
+        return models.quantile_contrast(
+            row, quantile, family.name.replace("-", "_"), alpha=family.alpha
+        ), "c"
     one_of(criterion or "D", "criterion", ("D", "A", "I"))
     return as_criterion(criterion or "D"), criterion or "D"
 
@@ -134,7 +157,11 @@ def _positions(name: str, parameters: list[str], all_levels: bool) -> list[int]:
 
     found = [index for index, known in enumerate(parameters) if key(known) == key(name)]
     if not found and all_levels:
-        found = [i for i, known in enumerate(parameters) if key(re.sub(r"\[[^]]*\]", "", known)) == key(name)]
+        found = [
+            i
+            for i, known in enumerate(parameters)
+            if key(re.sub(r"\[[^]]*\]", "", known)) == key(name)
+        ]
     if not found:
         raise ValueError(f"the model has no parameter {name!r}. {nearest(str(name), parameters)}")
     return found if all_levels else found[:1]

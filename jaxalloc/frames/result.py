@@ -69,7 +69,9 @@ class Design:
         categories = [f"{name} ({', '.join(levels)})" for name, levels in self.categorical.items()]
         digits = 4 if self.efficiency_bound > 0.9999 else 2
         percent = math.floor(self.efficiency_bound * 10 ** (digits + 2)) / 10**digits  # never up
-        rival = "the best possible design" + ", even one that could split runs" * (self.runs is not None)
+        rival = "the best possible design" + ", even one that could split runs" * (
+            self.runs is not None
+        )
         chosen = f"{len(self.table):,} of {len(self._amounts):,} candidates"
         return [
             ("Model", self.model),
@@ -89,7 +91,9 @@ class Design:
     def _text(self, table: Any, index: bool) -> str:
         lines = [f"{label + ':':<12}{text}" for label, text in self._facts()]
         last = {self.table.columns[-1]: "{:.6g}".format} if self.runs is None else None
-        body = table.to_string(index=index, formatters=last, float_format="{:.12g}".format, na_rep="")
+        body = table.to_string(
+            index=index, formatters=last, float_format="{:.12g}".format, na_rep=""
+        )
         return "\n".join(map(printable, [*lines, "", *body.split("\n")]))
 
     def _repr_html_(self) -> str:

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxalloc._arrays import varying
 
 _BLOCK_ENTRIES = 1 << 15
 
@@ -55,7 +56,7 @@ def price(factors: Array, dual: Array) -> Array:
 
     if size == k:
         return norms(factors)
-    return jax.lax.fori_loop(0, -(-k // size), fill, jnp.zeros(k, factors.dtype))
+    return lax.fori_loop(0, -(-k // size), fill, varying(jnp.zeros(k, factors.dtype), factors))
 
 
 def _block_size(factors: Array) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxalloc._arrays import varying
 from jaxalloc.candidates import Candidates, factors_of, parameter_count, present
 from jaxalloc.criteria import A, Criterion, D
 
@@ -113,23 +114,21 @@ def _call(
     k, p, dtype = candidates.k, candidates.p, candidates.dtype
 
     def result(*shape: int, dtype: DTypeLike = dtype) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((len(live), *shape), dtype, manual_axis_type=varying)
+        return jax.ShapeDtypeStruct((len(live), *shape), dtype)
 
-    varying = jax.typeof(live).manual_axis_type
     matrices = [result(p, p), result(k, k)] if task == "linearise" else [result(0)] * 2
     results = [result(k), *[result()] * 3, *[result(dtype=jnp.int32)] * 2, *matrices]
-    return tuple(
-        jax.ffi.ffi_call(f"jaxalloc_{dtype.name}", results)(
-            factors_of(candidates),
-            present(candidates),
-            parameter_count(candidates),
-            jnp.ones(k, dtype) if init is None else init,
-            tol,
-            max_iter,
-            live,
-            task=np.int32(_TASKS[task]),
-            trace=np.bool_(isinstance(criterion, A)),
-            step_rule=np.bool_(step_rule),
-            squared=np.bool_(candidates._squared),
-        )
+    outputs = jax.ffi.ffi_call(f"jaxalloc_{dtype.name}", results)(
+        factors_of(candidates),
+        present(candidates),
+        parameter_count(candidates),
+        jnp.ones(k, dtype) if init is None else init,
+        tol,
+        max_iter,
+        live,
+        task=np.int32(_TASKS[task]),
+        trace=np.bool_(isinstance(criterion, A)),
+        step_rule=np.bool_(step_rule),
+        squared=np.bool_(candidates._squared),
     )
+    return varying(tuple(outputs), live)

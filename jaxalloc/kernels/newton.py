@@ -85,7 +85,9 @@ def landing_step(
     free = movable & ~held.any(0)
     forced = -(_signs(slacks) * slacks * held).sum(0)
     root = _factorise(hessian, (duals / slacks).sum(0), free)
-    unit, pull = cho_solve((root, True), (jnp.stack([free, residual - hessian @ forced]) * free).T).T
+    unit, pull = cho_solve(
+        (root, True), (jnp.stack([free, residual - hessian @ forced]) * free).T
+    ).T
     return forced + pull - unit * ((pull.sum() + forced.sum()) / nonzero(unit.sum()))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import as_real
+from jaxalloc._arrays import as_real, check_batches
 from jaxalloc.candidates import Candidates, as_candidates
 
 
@@ -46,12 +46,3 @@ def positive(value: Any, name: str, like: Array) -> tuple[Array, Array]:
 def finished(factors: Array, valid: Array) -> Candidates:
     """Candidates from factors (..., k, r, p), with NaN for those that are not `valid`."""
     return Candidates(jnp.where(valid[..., None, None], factors, jnp.nan))
-
-
-def check_batches(**shapes: tuple[int, ...]) -> None:
-    """Raise unless the named leading axes broadcast."""
-    try:
-        jnp.broadcast_shapes(*shapes.values())
-    except ValueError as error:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise ValueError(f"the leading (batch) axes do not broadcast: {listed}") from error

@@ -11,11 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxalloc._arrays import as_real, numerics, one_of
+from jaxalloc._arrays import as_real, check_batches, numerics, one_of
 from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Contrast
 from jaxalloc.models import inputs
-from jaxalloc.models.special import integrate, log_extreme_value_cdf, log_normal_density, normal_hazard
+from jaxalloc.models.special import (
+    integrate,
+    log_extreme_value_cdf,
+    log_normal_density,
+    normal_hazard,
+)
 
 Triangle = tuple[Array, Array, Array]
 """R₁₁, R₁₂ and R₂₂."""
@@ -64,7 +69,9 @@ def birnbaum_saunders(X: Any, beta: Any, alpha: Any, censor_time: Any = None) ->
 
 
 @numerics
-def quantile_contrast(x: Any, probability: Any, model: str = "weibull", *, alpha: Any = None) -> Contrast:
+def quantile_contrast(
+    x: Any, probability: Any, model: str = "weibull", *, alpha: Any = None
+) -> Contrast:
     """The criterion for estimating the log of a lifetime quantile at the use condition.
 
     Args:
@@ -102,7 +109,9 @@ def _arguments(X: Any, beta: Any, scale: Any, name: str, censor_time: Any) -> tu
             f"censor_time must be a scalar, (..., {location.shape[-1]}) for each condition or "
             f"(..., 1) for each problem, not {end.shape}"
         )
-    inputs.check_batches(**{"X and beta": location.shape[:-1], name: scale.shape[:-1], "censor_time": end.shape[:-1]})
+    check_batches(
+        **{"X and beta": location.shape[:-1], name: scale.shape[:-1], "censor_time": end.shape[:-1]}
+    )
     ends = (end > 0) & (end < jnp.inf)
     margin = jnp.where(ends, jnp.log(jnp.where(ends, end, 1)) - location, jnp.inf)
     if censor_time is None:  # the same for every candidate, so computed once
@@ -144,7 +153,9 @@ def _birnbaum_saunders_triangle(margin: Array, alpha: Array) -> Triangle:
 
     Everything is scaled by φ(u_c) when u_c < 0, so that heavy censoring does not underflow.
     """
-    edge = jnp.arcsinh(alpha * jnp.array([-55.0, 10.0], alpha.dtype).reshape(2, *[1] * alpha.ndim) / 2)
+    edge = jnp.arcsinh(
+        alpha * jnp.array([-55.0, 10.0], alpha.dtype).reshape(2, *[1] * alpha.ndim) / 2
+    )
     top = jnp.clip(margin / 2, edge[0], edge[1])
     cut = 2 / alpha * jnp.sinh(top)  # u_c
     low = jnp.where(cut < 0, cut, 0)
@@ -161,7 +172,11 @@ def _birnbaum_saunders_triangle(margin: Array, alpha: Array) -> Triangle:
     i11, i12, i22 = integrate(products, bottom, middle, 64) + integrate(products, middle, top, 64)
     survivors = normal_hazard(cut) * jnp.exp(log_normal_density(cut) + low**2 / 2)
     location, scale = jnp.cosh(top) / alpha, cut / alpha
-    i11, i12, i22 = i11 + survivors * location**2, i12 + survivors * location * scale, i22 + survivors * scale**2
+    i11, i12, i22 = (
+        i11 + survivors * location**2,
+        i12 + survivors * location * scale,
+        i22 + survivors * scale**2,
+    )
     size = jnp.exp(-(low**2) / 4)
     rest = jnp.maximum(i22 - i12 * (i12 / i11), jnp.finfo(alpha.dtype).eps * i22)
     return size * jnp.sqrt(i11), size * i12 / jnp.sqrt(i11), size * jnp.sqrt(rest)

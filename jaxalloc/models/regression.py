@@ -1,5 +1,6 @@
 """Generalised linear and nonlinear regression."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import as_real, numerics, one_of
+from jaxalloc._arrays import as_real, check_batches, numerics, one_of
 from jaxalloc.candidates import Candidates
 from jaxalloc.models import inputs
 from jaxalloc.models.special import log_extreme_value_cdf, log_normal_hazard
@@ -82,7 +83,7 @@ def nonlinear(mean: Callable[[Array, Array], Any], points: Any, theta: Any) -> C
             f"not {points.shape} and {theta.shape}"
         )
     dtype = jnp.result_type(points, theta)
-    inputs.check_batches(points=points.shape[:-2], theta=theta.shape[:-1])
+    check_batches(points=points.shape[:-2], theta=theta.shape[:-1])
 
     def responses(point: Array, theta: Array) -> Array:
         found = jnp.asarray(mean(point, theta))
@@ -109,16 +110,25 @@ def _jacobian(mean: Callable[[Array, Array], Array], point: Array, theta: Array)
     at, guess = jax.lax.stop_gradient((point, theta))
     info = jnp.finfo(point.dtype)
     nudges = jnp.asarray([float(info.tiny) ** power for power in _NUDGE_POWERS], point.dtype)
-    trials = jax.vmap(lambda nudge: jacobian(jnp.where(at == 0, nudge, at), guess))(nudges)
+
+    def trial(nudge: Array) -> tuple[Array, Array]:
+        """The Jacobian there, and whether it and its derivative in theta are finite."""
+        at_nudge = functools.partial(jacobian, jnp.where(at == 0, nudge, at))
+        found, slope = jax.jvp(at_nudge, (guess,), (jnp.ones_like(guess),))
+        return found, _all_finite(found, slope)
+
+    trials, smooth = jax.vmap(trial)(jnp.append(nudges, 0))
+    trials, smooth, regular = trials[:-1], smooth[:-2], smooth[-1]
     allowed = info.eps**0.25 * (1e-2 + jnp.abs(trials[1:]))
     settled = (jnp.abs(trials[:-1] - trials[1:]) <= allowed).all((1, 2))
-    regular = _all_finite(jacobian(at, guess), jax.jacfwd(jacobian, 1)(at, guess))
-    point = jnp.where((at == 0) & ~regular & settled.any(), nudges[jnp.argmax(settled)], point)
+    nudge = nudges[jnp.argmax(settled * (1 + smooth))]
+    point = jnp.where((at == 0) & ~regular & settled.any(), nudge, point)
 
     # The Jacobian's own derivatives flow only where they are finite.
-    by_point, by_theta = jax.jacfwd(jacobian, (0, 1))(jax.lax.stop_gradient(point), guess)
-    valid = _all_finite(at, guess) & ~jnp.isnan(mean(jax.lax.stop_gradient(point), guess)).any()
-    point = jnp.where(valid & _all_finite(by_point), point, jax.lax.stop_gradient(point))
+    at = jax.lax.stop_gradient(point)
+    by_point, by_theta = (jax.jacfwd(jacobian, argument)(at, guess) for argument in (0, 1))
+    valid = _all_finite(at, guess) & ~jnp.isnan(mean(at, guess)).any()
+    point = jnp.where(valid & _all_finite(by_point), point, at)
     theta = jnp.where(valid & _all_finite(by_theta), theta, guess)
     return jnp.where(valid, jacobian(point, theta), jnp.nan)
 

@@ -5,13 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
-
-Anywhere = Callable[[Array], Array]
-"""Turns one problem's flag into "true of any problem", so that `lax.cond` can skip work."""
-
-_AXIS = "jaxalloc_problems"
 
 
 def batch_size(tree: Any) -> int:
@@ -26,16 +21,18 @@ def each(function: Callable[..., Any], *trees: Any) -> Any:
     if batch_size(trees) == 1:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*inner))
     axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, trees)
-    return jax.vmap(function, axes, axis_name=_AXIS)(*inner)
+    return jax.vmap(function, axes)(*inner)
 
 
-def each_together(function: Callable[..., Any], *trees: Any) -> Any:
-    """As `each`, for a `function` that takes an `Anywhere` as its last argument."""
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """Under `each`, whether any problem raised the flag. A `lax.cond` on it really skips work."""
+    return flag
 
-    def anywhere(flag: Array) -> Array:
-        return flag if batch_size(trees) == 1 else lax.psum(flag.astype(jnp.int32), _AXIS) > 0
 
-    return each(lambda *arguments: function(*arguments, anywhere), *trees)
+@anywhere.def_vmap
+def _anywhere_rule(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags.any()), False
 
 
 def take(tree: Any, chosen: Array) -> Any:

@@ -11,13 +11,14 @@ stationary in the free weights, so its change is that of (dθ, dw₀) alone and 
 rule is itself differentiable, which gives the higher orders.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from jaxalloc._arrays import numerics, select
 from jaxalloc.candidates import Candidates, parameter_count, present
@@ -57,16 +58,15 @@ def _run_jvp(
         solution = differentiable_run(problem, options, False)
         tight = tight._replace(init=None, max_iter=jnp.full(1, interior_point.MAX_ITER, jnp.int32))
         optimum = differentiable_run(tight, Options(backend=options.backend), True)
-    tangent = jax.tree.map(_zero_tangent, solution)
+    tangent = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), solution)
     if batch_size(problem) == 0:
         return solution, tangent
     sound = jnp.maximum(solution.status, optimum.status) < Status.SINGULAR
     weights = jnp.where(sound[:, None], optimum.weights, 0)
-    find_frames = folding_vmap(lambda inputs: _frames(*inputs, Options(backend=options.backend)))
+    find_frames = folding_vmap(functools.partial(_frames, backend=options.backend))
     frames = find_frames(lax.stop_gradient((problem, weights, sound)))
-    moved = _inexact(change)
-    changes = each(_changes, problem, moved, weights, sound, frames)
-    return solution, Solution(*changes, *jax.tree.leaves(tangent)[2:5], tangent.path)
+    moved, gained = each(_changes, problem, _inexact(change), weights, sound, frames)
+    return solution, dataclasses.replace(tangent, weights=moved, value=gained)
 
 
 @jax.custom_jvp
@@ -82,9 +82,13 @@ def _value_at_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     weights, moved = (jnp.where(sound, array, 0) for array in (weights, tangents[1]))
     fixed = lax.stop_gradient(weights)
     prepared = prepare(lax.stop_gradient(problem), also_usable=fixed > 0)
-    transform = jnp.where(sound, linearise.own_transform(prepared.factors, fixed, prepared.basis), 0)
+    transform = jnp.where(
+        sound, linearise.own_transform(prepared.factors, fixed, prepared.basis), 0
+    )
     local, change = _localise(problem, _inexact(tangents[0]), weights, moved, transform, sound)
-    return value_at(*primals), jnp.where(sound, smooth.value_change(local, change, problem.criterion), 0)
+    return value_at(*primals), jnp.where(
+        sound, smooth.value_change(local, change, problem.criterion), 0
+    )
 
 
 def _changes(
@@ -102,7 +106,9 @@ def _changes(
     value += -unplaced if criterion._determinant else unplaced
 
     chosen, free = _gather(free, len(frame.response))
-    local, moved = (part._replace(candidates=_rows(part.candidates, chosen)) for part in (local, moved))
+    local, moved = (
+        part._replace(candidates=_rows(part.candidates, chosen)) for part in (local, moved)
+    )
     scale = smooth.gain_scale(local, criterion, parameter_count(problem.candidates))
 
     def sensitivities(local: smooth.Local) -> Array:
@@ -146,7 +152,10 @@ def _localise(
 ) -> tuple[smooth.Local, smooth.Local]:
     def localise(varying: Problem, weights: Array) -> smooth.Local:
         whole = jax.tree.map(
-            lambda new, old: old if new is None else new, varying, problem, is_leaf=lambda x: x is None
+            lambda new, old: old if new is None else new,
+            varying,
+            problem,
+            is_leaf=lambda x: x is None,
         )
         return smooth.localise(whole, weights, transform, sound)
 
@@ -154,7 +163,8 @@ def _localise(
 
 
 @numerics
-def _frames(problem: Problem, weights: Array, sound: Array, options: Options) -> Frame:
+def _frames(inputs: tuple[Problem, Array, Array], backend: str) -> Frame:
+    problem, weights, sound = inputs
     p, k = problem.candidates.p, problem.candidates.k
     size = min(k, max(newton_size(problem), p * (p + 1) // 2 + 1), MAX_NEWTON_SIZE)
 
@@ -170,7 +180,7 @@ def _frames(problem: Problem, weights: Array, sound: Array, options: Options) ->
 
     if batch_size((problem, weights)) == 0:
         return Frame(jnp.zeros((0, p, p), weights.dtype), jnp.zeros((0, size, size), weights.dtype))
-    if has_native_form(problem, options) and size == k:
+    if has_native_form(problem, Options(backend=backend)) and size == k:
         frames = lax.platform_dependent(cpu=compiled, default=general)
     else:
         frames = general()
@@ -213,10 +223,6 @@ def _rows(candidates: Candidates, chosen: Array | None) -> Candidates:
 
 def _inexact(tree: Any) -> Any:
     """`tree` with None in place of the leaves that have no tangent."""
-    return jax.tree.map(lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None, tree)
-
-
-def _zero_tangent(array: Array) -> Any:
-    if jnp.issubdtype(array.dtype, jnp.floating):
-        return jnp.zeros_like(array)
-    return np.zeros(array.shape, jax.dtypes.float0)
+    return jax.tree.map(
+        lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None, tree
+    )

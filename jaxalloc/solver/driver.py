@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import select
+from jaxalloc._arrays import select, varying
 from jaxalloc.solution import Path, Solution, Status
 from jaxalloc.solver.batching import take
 
@@ -63,7 +63,7 @@ def drive(advance: Callable[[Any, State], State], data: Any, state: State, width
         part = recording(take(data, chosen), take(state, chosen))
         return jax.tree.map(lambda whole, new: whole.at[chosen].set(new, mode="drop"), state, part)
 
-    return lax.while_loop(lambda state: state.progress.live.any(), body, state)
+    return lax.while_loop(lambda state: state.progress.live.any(), body, varying(state, data))
 
 
 def with_path(state: State, updates: int | None) -> State:

@@ -1,13 +1,14 @@
 """Questions about a given design or set of candidates, answered without solving."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import epsilon, nonzero, numerics, select
+from jaxalloc._arrays import epsilon, nonzero, numerics, select, varying
 from jaxalloc.candidates import factors_of, present
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.kernels.assess import Assessment, assess, best_response, certificate
@@ -17,7 +18,8 @@ from jaxalloc.solution import Status
 from jaxalloc.solver.batching import each
 from jaxalloc.solver.derivative import value_at
 from jaxalloc.solver.prepare import identity_of, mean_spectrum, prepare, prior_root
-from jaxalloc.solver.problem import Problem, build_problem, unflatten
+from jaxalloc.solver.problem import Problem, checked_problem
+from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
 from jaxalloc.solver.smooth import summed
 from jaxalloc.solver.solve import arguments, sized
 
@@ -58,7 +60,8 @@ def evaluate(
     with singular information the bound is true but may be less sharp than the one `solve` finds.
     """
     arrays = arguments(weights=weights, mask=mask, prior=prior, lower=lower, upper=upper)
-    return _evaluate(sized(candidates), as_criterion(criterion), arrays)
+    candidates = sized(candidates)
+    return _evaluate(batch_layout(candidates), candidates, as_criterion(criterion), arrays)
 
 
 def dependent_columns(candidates: Any, *, mask: Any = None, prior: Any = None) -> Array:
@@ -69,14 +72,14 @@ def dependent_columns(candidates: Any, *, mask: Any = None, prior: Any = None) -
     return _dependent_columns(sized(candidates), arguments(mask=mask, prior=prior))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 @numerics
-def _evaluate(candidates: Any, criterion: Criterion, arrays: dict[str, Any]) -> Evaluation:
+def _evaluate(layout: Layout | None, candidates: Any, criterion: Criterion, arrays: dict[str, Any]) -> Evaluation:
     others = {name: array for name, array in arrays.items() if name != "weights"}
-    problem, batch_shape = build_problem(
+    problem = checked_problem(
         candidates, criterion, init=arrays["weights"], init_name="weights", **others
     )
-    return unflatten(each(_evaluate_one, problem), batch_shape)
+    return on_batch(functools.partial(each, _evaluate_one), problem, layout)
 
 
 def _evaluate_one(problem: Problem) -> Evaluation:
@@ -135,13 +138,17 @@ def _sharpened(
         system = seen @ null + epsilon(matrix) ** 0.75 * jnp.eye(len(matrix), dtype=matrix.dtype)
         latest = price(factors, found.dual - null @ jnp.linalg.solve(system, seen @ found.dual))
         emphasis *= latest / nonzero(largest(latest))
-        return count + 1, emphasis / nonzero(emphasis.max()), jnp.where(largest(latest) < largest(best), latest, best)
+        return (
+            count + 1,
+            emphasis / nonzero(emphasis.max()),
+            jnp.where(largest(latest) < largest(best), latest, best),
+        )
 
     def improvable(carry: tuple[Array, Array, Array]) -> Array:
         return found.trusted & (null != 0).any() & (carry[0] < 300) & (largest(carry[2]) > level)
 
     start = (jnp.zeros((), jnp.int32), unused.astype(matrix.dtype), sensitivities)
-    return lax.while_loop(improvable, reweigh, start)[2]
+    return lax.while_loop(improvable, reweigh, varying(start, matrix))[2]
 
 
 @jax.jit
@@ -154,5 +161,5 @@ def _dependent_columns(candidates: Any, arrays: dict[str, Any]) -> Array:
         noise = jnp.clip(64 * epsilon(outside) * spectrum.condition, epsilon(outside) ** 0.5, 1e-2)
         return (outside > noise) & spectrum.finite & (jnp.diag(identity_of(one)) > 0)
 
-    problem, batch_shape = build_problem(candidates, "D", **arrays)
-    return unflatten(each(find, lax.stop_gradient(problem)), batch_shape)
+    problem = checked_problem(candidates, "D", **arrays)
+    return on_batch(functools.partial(each, find), lax.stop_gradient(problem), None)

@@ -10,7 +10,7 @@ from jaxalloc._arrays import numerics
 from jaxalloc.kernels import native
 from jaxalloc.solution import Solution
 from jaxalloc.solver import interior_point, multiplicative, working_set
-from jaxalloc.solver.batching import batch_size, each, each_together, folding_vmap
+from jaxalloc.solver.batching import batch_size, each, folding_vmap
 from jaxalloc.solver.driver import Progress, State, conclude, drive, unstarted, with_path
 from jaxalloc.solver.prepare import Prepared, prepare
 from jaxalloc.solver.problem import Problem
@@ -84,7 +84,7 @@ def _run_native(problem: Problem, options: Options) -> State:
             options.method,
             options.stop,
         )
-        return State(Progress(*results, live=jnp.zeros_like(live)))
+        return State(Progress._make([*results, jnp.zeros_like(live)]))
 
     return drive(advance, problem, _blank(problem), batch_size(problem))
 
@@ -100,11 +100,11 @@ def _run_xla(problem: Problem, options: Options) -> State:
         advance = functools.partial(each, step)
     elif order == k:
         state = each(lambda one: interior_point.start(one, capped), prepared)
-        advance = functools.partial(each_together, interior_point.advance)
+        advance = functools.partial(each, interior_point.advance)
     else:
         state = each(lambda one: working_set.start(one, order, capped), prepared)
         step = functools.partial(working_set.advance, capped=capped)
-        advance = functools.partial(each_together, step)
+        advance = functools.partial(each, step)
     affordable = max(_ENTRIES_AT_ONCE // (k * r * p + 4 * order**2), 1)
     width = min(max(batch_size(problem) // 16, 32), affordable)
     return drive(advance, prepared, with_path(state, options.record), width)._replace(private=None)

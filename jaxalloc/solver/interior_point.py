@@ -21,7 +21,7 @@ from jaxalloc.kernels.assess import (
     curvature,
 )
 from jaxalloc.kernels.whiten import to_value
-from jaxalloc.solver.batching import Anywhere
+from jaxalloc.solver.batching import anywhere
 from jaxalloc.solver.driver import Progress, State, unstarted
 from jaxalloc.solver.prepare import Prepared
 
@@ -81,13 +81,13 @@ def start(problem: Prepared, capped: bool, total: Array | float = 1.0) -> State:
     dual = jnp.zeros((p, columns), dtype)
     nothing = Design(weights, zero + jnp.nan, zero - 1, zero + jnp.inf, zero > 0, dual, zero)
     iterate = newton.Iterate(jnp.where(active, slacks, 1), jnp.zeros_like(slacks))
-    search = Search(iterate, Origin(iterate, zero - jnp.inf, zero), nothing, nothing, jnp.zeros((), jnp.int32))
+    search = Search(
+        iterate, Origin(iterate, zero - jnp.inf, zero), nothing, nothing, jnp.zeros((), jnp.int32)
+    )
     return State(unstarted(weights, problem.fault), search)
 
 
-def advance(
-    problem: Prepared, state: State, anywhere: Anywhere, total: Array | float = 1.0
-) -> State:
+def advance(problem: Prepared, state: State, total: Array | float = 1.0) -> State:
     """Assess the iterate and, unless that ends the search, make one update.
 
     The problem's factors are whitened.
@@ -123,7 +123,9 @@ def advance(
     gain += origin.target * jnp.log(iterate.slacks / origin.iterate.slacks).sum()
     overshot = ~first & ~(gain > -8 * (floor + found.rounding))
     halfway = jax.tree.map(lambda old, new: (old + new) / 2, origin.iterate, iterate)
-    onward = select(overshot, (halfway, origin), (step.iterate, Origin(iterate, found.score, step.target)))
+    onward = select(
+        overshot, (halfway, origin), (step.iterate, Origin(iterate, found.score, step.target))
+    )
 
     def land() -> Design:
         change = newton.landing_step(hessian, residual, iterate, active[0], step.held)
@@ -178,7 +180,9 @@ def _judge(
     found, sensitivities = assess_weights(
         problem.factors, weights, problem.basis, problem.criterion
     )
-    reach = total * best_response(sensitivities, problem.lower / total, problem.upper / total, capped)
+    reach = total * best_response(
+        sensitivities, problem.lower / total, problem.upper / total, capped
+    )
     gap = jnp.where(found.trusted, jnp.maximum(reach - sensitivities @ weights, 0), jnp.inf)
     bound = certificate(gap, found, problem.basis)
     design = Design(weights, found.score, bound, gap, jnp.asarray(False), found.dual, found.score)
@@ -192,7 +196,9 @@ def _land(
     lower, upper, capped = problem.lower, problem.upper, len(held) == 2
     weights = jnp.clip(jnp.where(held[0], lower, jnp.where(held[-1], upper, weights)), lower, upper)
     room = jnp.minimum(weights - lower, upper - weights)
-    weights = jnp.clip(weights + room * ((total - weights.sum()) / nonzero(room.sum())), lower, upper)
+    weights = jnp.clip(
+        weights + room * ((total - weights.sum()) / nonzero(room.sum())), lower, upper
+    )
     design, found, _ = _judge(problem, weights, capped, total)
     if not problem.criterion._full_rank:
         # A singular M has many generalised inverses, and few of them prove anything. The

@@ -62,10 +62,11 @@ def prepare(problem: Problem, also_usable: Array | None = None) -> Prepared:
         sound &= (jnp.isfinite(init) & (init >= 0)).all() & (init > 0).any()
         init /= nonzero(init.max())
         init /= nonzero(init.sum())
-    fault = jnp.select(
-        [~sound, ~feasible, ~basis.valid, ~basis.estimable],
-        [Status.INVALID_INPUT, Status.INFEASIBLE, Status.INVALID_INPUT, Status.SINGULAR],
-    ).astype(jnp.int32)
+    fault = jnp.where(
+        basis.valid, jnp.where(basis.estimable, 0, Status.SINGULAR), Status.INVALID_INPUT
+    )
+    fault = jnp.where(sound, jnp.where(feasible, fault, Status.INFEASIBLE), Status.INVALID_INPUT)
+    fault = fault.astype(jnp.int32)
     return Prepared(
         factors, basis, problem.criterion, lower, upper, init, problem.tol, problem.max_iter, fault
     )

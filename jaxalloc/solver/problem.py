@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import as_array, as_real
+from jaxalloc._arrays import as_array, as_real, check_batches, varying
 from jaxalloc.candidates import Candidates, as_candidates
 from jaxalloc.criteria import Criterion, as_criterion
 
@@ -33,7 +33,7 @@ def default_tol(dtype: Any) -> float:
     return 1e-6 if dtype == jnp.float64 else 1e-4
 
 
-def build_problem(
+def checked_problem(
     candidates: Any,
     criterion: Any,
     *,
@@ -45,8 +45,8 @@ def build_problem(
     tol: Any = None,
     max_iter: Any = 0,
     init_name: str = "init",
-) -> tuple[Problem, tuple[int, ...]]:
-    """The flattened problem and its batch shape. Raises on a wrong shape or dtype."""
+) -> Problem:
+    """The problem with the caller's leading axes. Raises on a wrong shape or dtype."""
     candidates, criterion = as_candidates(candidates), as_criterion(criterion)
     k, p, dtype = candidates.k, candidates.p, candidates.dtype
     if p > MAX_PARAMETERS:
@@ -60,6 +60,7 @@ def build_problem(
         if mask.dtype != bool:
             raise TypeError(f"mask must be boolean, not {mask.dtype}; compare it with 0")
         _check_length(mask, "mask", k)
+        check_batches(candidates=candidates.batch_shape, mask=mask.shape[:-1])
         mask = mask if candidates._mask is None else mask & candidates._mask
         candidates = dataclasses.replace(candidates, _mask=mask)
     if init is not None:
@@ -77,46 +78,51 @@ def build_problem(
         as_real(default_tol(dtype) if tol is None else tol, "tol", dtype),
         max_iter.astype(jnp.int32),
     )
-    return _flatten(problem, init_name)
-
-
-def unflatten(tree: Any, batch_shape: tuple[int, ...]) -> Any:
-    """Give each leaf of a result the caller's leading axes."""
-    return jax.tree.map(lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), tree)
-
-
-def _flatten(problem: Problem, init_name: str) -> tuple[Problem, tuple[int, ...]]:
-    def core_axes(candidates: Candidates | None) -> list[int]:
-        if candidates is None:
-            return []
-        return [3] + [1] * (candidates._mask is not None) + [0]
-
-    cores = {
-        "candidates": core_axes(problem.candidates),
-        "criterion": [problem.criterion._axes],
-        "prior": core_axes(problem.prior),
-        **{name: [1] for name in ("lower", "upper", init_name)},
-        **{name: [0] for name in ("tol", "max_iter")},
+    shapes = {
+        init_name if name == "init" else name: shape
+        for name, shape in reversed(leading_axes(problem))
     }
-    leading = [
-        (name, leaf, leaf.shape[: leaf.ndim - core])
-        for (name, counts), field in zip(cores.items(), problem, strict=True)
-        for leaf, core in zip(jax.tree.leaves(field), counts, strict=False)
+    check_batches(**dict(reversed(shapes.items())))
+    return problem
+
+
+def leading_axes(problem: Problem) -> list[tuple[str, tuple[int, ...]]]:
+    """For each leaf of an unflattened problem, its argument's name and its batch shape."""
+
+    def own_axes(candidates: Candidates | None) -> list[int]:
+        return [] if candidates is None else [3] + [1] * (candidates._mask is not None) + [0]
+
+    counts = (
+        own_axes(problem.candidates),
+        [problem.criterion._axes],
+        own_axes(problem.prior),
+        [1],
+        [1],
+        [1],
+        [0],
+        [0],
+    )
+    return [
+        ("mask" if name == "candidates" and count == 1 else name, leaf.shape[: leaf.ndim - count])
+        for name, field, own in zip(Problem._fields, problem, counts, strict=True)
+        for leaf, count in zip(jax.tree.leaves(field), own, strict=False)
     ]
-    try:
-        batch_shape = jnp.broadcast_shapes(*(shape for _, _, shape in leading))
-    except ValueError as error:
-        listed = ", ".join(dict.fromkeys(f"{name} {shape}" for name, _, shape in leading if shape))
-        raise ValueError(f"the leading (batch) axes do not broadcast: {listed}") from error
+
+
+def flatten(problem: Problem) -> tuple[Problem, tuple[int, ...]]:
+    """The problem with one leading axis, and the batch shape that this stands for."""
+    shapes = [shape for _, shape in leading_axes(problem)]
+    batch_shape: tuple[int, ...] = jnp.broadcast_shapes(*shapes)
+    size = math.prod(batch_shape)
 
     def flat(leaf: Array, shape: tuple[int, ...]) -> Array:
         core = leaf.shape[len(shape) :]
-        if math.prod(shape) == 1 and math.prod(batch_shape):
+        if math.prod(shape) == 1 and size > 0:
             return leaf.reshape(1, *core)
-        return jnp.broadcast_to(leaf, batch_shape + core).reshape(math.prod(batch_shape), *core)
+        return jnp.broadcast_to(leaf, batch_shape + core).reshape(size, *core)
 
-    leaves = [flat(leaf, shape) for _, leaf, shape in leading]
-    return jax.tree.unflatten(jax.tree.structure(problem), leaves), batch_shape
+    leaves = map(flat, jax.tree.leaves(problem), shapes)
+    return varying(jax.tree.unflatten(jax.tree.structure(problem), leaves), problem), batch_shape
 
 
 def _check_length(array: Array, name: str, k: int) -> Array:

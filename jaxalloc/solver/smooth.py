@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import nonzero
+from jaxalloc._arrays import nonzero, varying
 from jaxalloc.candidates import Candidates, present
 from jaxalloc.criteria import Criterion, Space
 from jaxalloc.solver.prepare import identity_of
@@ -91,13 +91,15 @@ def value_change(local: Local, change: Local, criterion: Criterion) -> Array:
 @jax.custom_jvp
 def inverse_at_identity(matrix: Array) -> Array:
     """The inverse of a matrix known to equal the identity, with the inverse's derivatives."""
-    return jnp.eye(len(matrix), dtype=matrix.dtype)
+    return varying(jnp.eye(len(matrix), dtype=matrix.dtype), matrix)
 
 
 @inverse_at_identity.defjvp
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse, highest = inverse_at_identity(*primals), lax.Precision.HIGHEST
-    return inverse, -jnp.dot(jnp.dot(inverse, *tangents, precision=highest), inverse, precision=highest)
+    return inverse, -jnp.dot(
+        jnp.dot(inverse, *tangents, precision=highest), inverse, precision=highest
+    )
 
 
 def _cleared(candidates: Candidates, sound: Array) -> Array:

@@ -16,7 +16,8 @@ from jaxalloc.solution import Solution
 from jaxalloc.solver import interior_point, multiplicative
 from jaxalloc.solver.derivative import differentiable_run
 from jaxalloc.solver.forms import Options
-from jaxalloc.solver.problem import Problem, build_problem, unflatten
+from jaxalloc.solver.problem import Problem, checked_problem
+from jaxalloc.solver.sharding import batch_layout, on_batch
 
 _INT32_MAX = 2**31 - 1
 
@@ -71,16 +72,15 @@ def solve(
         raise TypeError(f"record must be the number of updates to keep, not {record!r}")
     if record is not None and record < 0:
         raise ValueError(f"record must be zero or more, not {record}")
-    if not isinstance(criterion, str):
-        criterion = as_criterion(criterion)
     named = isinstance(criterion, str)
     arrays = arguments(init=init, mask=mask, prior=prior, lower=lower, upper=upper)
     if tol is not None:
         arrays["tol"] = _checked_tol(tol)
     if max_iter is not None:
         arrays["max_iter"] = _checked_max_iter(max_iter)
-    static = (criterion if named else None, method, stop, backend, record)
-    return _solve(static, sized(candidates), None if named else criterion, arrays)
+    candidates = sized(candidates)
+    static = (criterion if named else None, batch_layout(candidates), method, stop, backend, record)
+    return _solve(static, candidates, None if named else as_criterion(criterion), arrays)
 
 
 def arguments(**given: Any) -> dict[str, Any]:
@@ -104,15 +104,15 @@ def sized(candidates: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=0)
 @numerics
 def _solve(static: Any, candidates: Any, criterion: Any, arrays: dict[str, Any]) -> Solution:
-    name, *choices = static
+    name, layout, *choices = static
     options = Options(*choices)
     method = multiplicative if options.method == "multiplicative" else interior_point
-    problem, batch_shape = build_problem(
+    problem = checked_problem(
         candidates, criterion if name is None else name, **{"max_iter": method.MAX_ITER, **arrays}
     )
     _check_combination(problem, options)
     finishes = options.method == "interior-point" and "max_iter" not in arrays
-    return unflatten(differentiable_run(problem, options, finishes), batch_shape)
+    return on_batch(lambda flat: differentiable_run(flat, options, finishes), problem, layout)
 
 
 def _check_combination(problem: Problem, options: Options) -> None:

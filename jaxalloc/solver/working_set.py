@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import nonzero, select
+from jaxalloc._arrays import nonzero, select, varying
 from jaxalloc.kernels.assess import best_response, greedy_fill
 from jaxalloc.kernels.blocks import price, whitened_information
 from jaxalloc.solver import interior_point
-from jaxalloc.solver.batching import Anywhere
+from jaxalloc.solver.batching import anywhere
 from jaxalloc.solver.driver import Progress, State, unstarted
 from jaxalloc.solver.prepare import Prepared
 
@@ -67,7 +67,7 @@ def start(problem: Prepared, size: int, capped: bool) -> State:
     return State(progress._replace(bound=progress.bound - 1), pool)
 
 
-def advance(problem: Prepared, state: State, anywhere: Anywhere, capped: bool) -> State:
+def advance(problem: Prepared, state: State, capped: bool) -> State:
     """One round."""
     pool: Pool = state.private
     before, basis, members = state.progress, problem.basis, pool.members
@@ -94,8 +94,8 @@ def advance(problem: Prepared, state: State, anywhere: Anywhere, capped: bool) -
     total = jnp.where((outside > 0).any(), inside(pool.weights).sum(), 1)
     solved = lax.while_loop(
         lambda inner: inner.progress.live,
-        lambda inner: interior_point.advance(small, inner, anywhere, total),
-        interior_point.start(small, capped, total),
+        lambda inner: interior_point.advance(small, inner, total),
+        varying(interior_point.start(small, capped, total), small),
     )
     best: interior_point.Design = solved.private.best
     weights = outside.at[members].set(best.weights, mode="drop")
@@ -115,11 +115,13 @@ def advance(problem: Prepared, state: State, anywhere: Anywhere, capped: bool) -
         before.fault,
         before.live,
     )
-    idle = jnp.where((bound > before.bound) | (best.score > pool.score + best.gap), 0, pool.idle + 1)
+    idle = jnp.where(
+        (bound > before.bound) | (best.score > pool.score + best.gap), 0, pool.idle + 1
+    )
     iterations = before.iterations + solved.progress.iterations
     ended = (
         (1 - bound <= problem.tol)
-        | (gap <= best.gap + best.bound * 0)
+        | (gap <= best.gap)
         | (idle >= PATIENCE)
         | (iterations >= problem.max_iter)
     )
@@ -182,7 +184,7 @@ def _exchanges(
     capped: bool,
     members: Array | None = None,
 ) -> Array:
-    """Candidates outside the set that should gain weight, interleaved with some that should lose."""
+    """Candidates outside the set that should gain weight, alternating with some that should lose."""
 
     def leaders(eligible: Array, values: Array, count: int) -> Array:
         values = jnp.where(eligible, values, -jnp.inf)

@@ -134,5 +134,7 @@ def _sizes(value: Any) -> tuple[Any, ...]:
         check_whole(size[1], f"p in the size {size!r}", 1, 2000)
         check_whole(size[0], f"k in the size {size!r}", size[1])
     if sum(k * p for k, p in value) > MAX_ENTRIES:
-        raise ValueError(f"the sum of k·p over sizes must not exceed {MAX_ENTRIES:,}; split the study")
+        raise ValueError(
+            f"the sum of k·p over sizes must not exceed {MAX_ENTRIES:,}; split the study"
+        )
     return tuple(map(tuple, value))

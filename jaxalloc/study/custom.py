@@ -21,7 +21,15 @@ from jaxalloc.study.config import check_run
 from jaxalloc.study.draws import root_key
 from jaxalloc.study.summary import Summary
 
-_RESERVED = {"replicate", "replicates", "iterations", "status", "value", "efficiency_bound", "weights"}
+_RESERVED = {
+    "replicate",
+    "replicates",
+    "iterations",
+    "status",
+    "value",
+    "efficiency_bound",
+    "weights",
+}
 
 
 def sweep(
@@ -59,7 +67,10 @@ def sweep(
     """
     check_run(replicates, seed)
     plain = _plain_cells(cells)
-    problems = [jax.eval_shape(lambda key, c=c: as_candidates(candidates(key, **c)), jax.random.key(0)) for c in plain]
+    problems = [
+        jax.eval_shape(lambda key, c=c: as_candidates(candidates(key, **c)), jax.random.key(0))
+        for c in plain
+    ]
     if any(problem.batch_shape for problem in problems):
         raise ValueError("candidates must return one problem, without batch axes")
     width = max(problem.k for problem in problems) if weights else None
@@ -84,7 +95,11 @@ def sweep(
         "candidates": _name(candidates),
         "measure": measure and _name(measure),
         "criterion": _fingerprint(as_criterion(criterion)),
-        "options": {name: _fingerprint(value) for name, value in sorted(options.items()) if name != "backend"},
+        "options": {
+            name: _fingerprint(value)
+            for name, value in sorted(options.items())
+            if name != "backend"
+        },
         "dtype": problems[0].dtype.name,
         "replicates": replicates,
         "seed": seed,
@@ -102,8 +117,13 @@ def sweep(
 
 def _plain_cells(cells: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     if not cells or not all(isinstance(cell, Mapping) for cell in cells):
-        raise TypeError("cells must be a list of dictionaries, such as [{'k': 10}, {'k': 20}] or [{}]")
-    plain = [{name: v.item() if isinstance(v, np.generic) else v for name, v in cell.items()} for cell in cells]
+        raise TypeError(
+            "cells must be a list of dictionaries, such as [{'k': 10}, {'k': 20}] or [{}]"
+        )
+    plain = [
+        {name: v.item() if isinstance(v, np.generic) else v for name, v in cell.items()}
+        for cell in cells
+    ]
     for index, cell in enumerate(plain):
         if cell.keys() != plain[0].keys() or cell.keys() & _RESERVED:
             raise ValueError(f"cells must all have the same keys, and none of {sorted(_RESERVED)}")
@@ -111,18 +131,24 @@ def _plain_cells(cells: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
             raise ValueError(f"the cell {cell} is listed twice; remove the repeat")
         for name, value in cell.items():
             if not isinstance(value, str if isinstance(plain[0][name], str) else int | float):
-                raise TypeError(f"{name} must be a number in every cell or a string in every cell, not {value!r}")
+                raise TypeError(
+                    f"{name} must be a number in every cell or a string in every cell, not {value!r}"
+                )
     return plain
 
 
 def _cell_key(words: Array, cell: dict[str, Any]) -> Array:
     # 1 and 1.0 are the same cell, so they must draw the same problems.
-    spelt = {name: value if isinstance(value, str) else float(value) for name, value in cell.items()}
+    spelt = {
+        name: value if isinstance(value, str) else float(value) for name, value in cell.items()
+    }
     label = zlib.crc32(json.dumps(spelt, sort_keys=True).encode())
     return jax.random.fold_in(root_key(words), np.uint32(label))
 
 
-def _measured(measure: Callable[..., Any] | None, drawn: Any, solution: Solution, cell: dict[str, Any]) -> dict[str, Array]:
+def _measured(
+    measure: Callable[..., Any] | None, drawn: Any, solution: Solution, cell: dict[str, Any]
+) -> dict[str, Array]:
     if measure is None:
         return {}
     found = measure(drawn, solution, **cell)
@@ -146,4 +172,8 @@ def _fingerprint(value: Any) -> Any:
     if isinstance(value, Candidates):
         return [_fingerprint(leaf) for leaf in jax.tree.leaves(value)]
     array = np.asarray(value, "<f8")
-    return array.tolist() if array.size <= 64 else f"{array.shape}, CRC-32 {zlib.crc32(array.tobytes()):08x}"
+    return (
+        array.tolist()
+        if array.size <= 64
+        else f"{array.shape}, CRC-32 {zlib.crc32(array.tobytes()):08x}"
+    )

@@ -40,16 +40,20 @@ def draw(
     k, p = np.array(sizes).T
     chunks = -(-(k * p + k) // _CHUNK)
     first = (np.cumsum(chunks) - chunks) * _CHUNK
-    labels = np.stack([k.repeat(chunks), p.repeat(chunks), np.concatenate([np.arange(n) for n in chunks])])
+    labels = np.stack(
+        [k.repeat(chunks), p.repeat(chunks), np.concatenate([np.arange(n) for n in chunks])]
+    )
 
     def chunk(replicate: Array, label: Array) -> Array:
         path = jnp.concatenate([replicate[None].astype(label.dtype), label])
-        key = jax.lax.scan(lambda key, n: (jax.random.fold_in(key, n), None), root_key(words), path)[0]
+        key = jax.lax.scan(
+            lambda key, n: (jax.random.fold_in(key, n), None), root_key(words), path
+        )[0]
         return jax.random.uniform(key, (_CHUNK,), dtype, minval=jnp.finfo(dtype).tiny)
 
     with jax.threefry_partitionable(True):
         chunks_of = jax.vmap(jax.vmap(chunk, (None, 1)), (0, None))
-        stream = chunks_of(replicates, labels.astype(np.uint32)).reshape(len(replicates), -1)
+        stream = chunks_of(replicates, jnp.asarray(labels, jnp.uint32)).reshape(len(replicates), -1)
     entries = 2 * stream - 1 if distribution == "uniform" else jax.scipy.special.ndtri(stream)
 
     row, column = np.arange(k.max()), np.arange(p.max())
@@ -58,4 +62,6 @@ def draw(
     at = first[:, None, None] + row[:, None] * p[:, None, None] + column
     rows = jnp.where(inside, entries[:, np.where(inside, at, 0)], 0)
     start = jnp.where(mask, stream[:, np.where(mask, (first + k * p)[:, None] + row, 0)], 0)
-    return Drawn(Candidates(rows[..., None, :], jnp.asarray(mask), jnp.asarray(p, jnp.int32)), start)
+    return Drawn(
+        Candidates(rows[..., None, :], jnp.asarray(mask), jnp.asarray(p, jnp.int32)), start
+    )

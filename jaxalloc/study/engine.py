@@ -19,7 +19,7 @@ from jaxalloc.study.draws import seed_words
 from jaxalloc.study.summary import Summary, summarise
 from jaxalloc.study.tally import Block, Tally
 
-Program = Callable[[Array, Array], dict[str, Array]]
+Program = Callable[[Any, Array], dict[str, Array]]
 """From the seed's words and replicate numbers (n,) to result columns (n, cells)."""
 
 Progress = Callable[[int, int], None]
@@ -42,14 +42,22 @@ class Plan(NamedTuple):
 
 def columns(solution: Solution, width: int | None) -> dict[str, Array]:
     """A solution's stored columns. The weights are among them, padded, if `width` is given."""
-    found = {name: getattr(solution, name) for name in ("iterations", "status", "value", "efficiency_bound")}
+    found = {
+        name: getattr(solution, name)
+        for name in ("iterations", "status", "value", "efficiency_bound")
+    }
     if width is not None:
         padding = [(0, 0)] * solution.value.ndim + [(0, width - solution.weights.shape[-1])]
         found["weights"] = jax.numpy.pad(solution.weights, padding)
     return found
 
 
-def execute(plan: Plan, out: str | os.PathLike[str] | None, block_size: int | None, progress: Progress | None) -> Summary:
+def execute(
+    plan: Plan,
+    out: str | os.PathLike[str] | None,
+    block_size: int | None,
+    progress: Progress | None,
+) -> Summary:
     """Compute the replicates that `out` lacks, and summarise them all."""
     if block_size is not None:
         check_whole(block_size, "block_size", 1)
@@ -66,7 +74,11 @@ def execute(plan: Plan, out: str | os.PathLike[str] | None, block_size: int | No
             if path is not None and jax.process_index() == 0:
                 held.enter_context(folder.claimed(path, manifest))
         with hosts.failing_together():
-            stored = [] if path is None else [part for part in parts.list_parts(path) if part.first < wanted]
+            stored = (
+                []
+                if path is None
+                else [part for part in parts.list_parts(path) if part.first < wanted]
+            )
         size = block_size or _block_size(plan, wanted)
         views = hosts.gather([plan.config, plan.cells, size, [part.path.name for part in stored]])
         if any(view != views[0] for view in views):
@@ -103,7 +115,9 @@ def _missing(stored: Sequence[parts.Part], wanted: int, size: int) -> Iterator[r
             yield range(start, min(start + size, end))
 
 
-def _computed(plan: Plan, blocks: list[range], progress: Progress | None) -> Iterator[tuple[int, Block]]:
+def _computed(
+    plan: Plan, blocks: list[range], progress: Progress | None
+) -> Iterator[tuple[int, Block]]:
     """Each block's results. The next block is already running while the caller stores this one."""
     if not blocks:
         return
@@ -114,7 +128,9 @@ def _computed(plan: Plan, blocks: list[range], progress: Progress | None) -> Ite
 
     def launch(block: range) -> dict[str, Array]:
         replicates = np.minimum(np.arange(size) + block.start, block[-1]).astype(np.uint32)
-        return program(words, jax.device_put(replicates, NamedSharding(mesh, PartitionSpec("replicates"))))
+        return program(
+            words, jax.device_put(replicates, NamedSharding(mesh, PartitionSpec("replicates")))
+        )
 
     if progress:
         progress(0, total)
@@ -133,4 +149,8 @@ def _computed(plan: Plan, blocks: list[range], progress: Progress | None) -> Ite
 def _sharded(program: Program, mesh: Mesh) -> Program:
     """Each device runs the whole program on its own replicates, and waits for no other."""
     split = PartitionSpec("replicates")
-    return jax.jit(jax.shard_map(program, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False))
+    return jax.jit(
+        jax.shard_map(
+            program, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+    )

@@ -20,7 +20,9 @@ MANIFEST, LOCK = "_manifest.json", ".lock"
 _FREE_TO_CHANGE = ("replicates", "backend")
 
 
-def new_manifest(config: dict[str, Any], cells: list[dict[str, Any]], measures: list[str], weights: bool) -> dict[str, Any]:
+def new_manifest(
+    config: dict[str, Any], cells: list[dict[str, Any]], measures: list[str], weights: bool
+) -> dict[str, Any]:
     """The description of a sweep, as it reads back from JSON."""
     manifest = {
         "format_version": FORMAT_VERSION,
@@ -46,7 +48,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         if not newer:
             _ = manifest["config"]["replicates"] + len(manifest["cells"] + manifest["measures"])
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged ({error!r}); restore it, or use a new folder") from error
+        raise ValueError(
+            f"{path} is damaged ({error!r}); restore it, or use a new folder"
+        ) from error
     if newer:
         raise ValueError(
             f"{folder} has format version {manifest['format_version']}, and this jaxalloc reads "
@@ -106,7 +110,10 @@ def _stored_manifest(folder: Path, wanted: dict[str, Any]) -> dict[str, Any] | N
             raise ValueError(f"{folder} holds other files and no {MANIFEST}; use an empty folder")
         return None
     stored = read_manifest(folder)
-    old, new = ({**m["config"], "weights": m.get("weights"), "measures": m["measures"]} for m in (stored, wanted))
+    old, new = (
+        {**m["config"], "weights": m.get("weights"), "measures": m["measures"]}
+        for m in (stored, wanted)
+    )
     changes = [
         f"{key} is {old.get(key)!r} there and {new.get(key)!r} here"
         for key in old | new

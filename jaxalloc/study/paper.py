@@ -83,7 +83,10 @@ def _program(config: Config, weights: bool) -> engine.Program:
         drawn = draw(words, replicates, group, config.distribution, config.dtype)
         inits = jnp.stack([_init(drawn, start) for start in config.starts])
         by_criterion = [
-            engine.columns(lax.map(functools.partial(_solve, config, criterion, drawn.candidates), inits), width)
+            engine.columns(
+                lax.map(functools.partial(_solve, config, criterion, drawn.candidates), inits),
+                width,
+            )
             for criterion in config.criteria
         ]
         return jax.tree.map(lambda *arrays: jnp.stack(arrays), *by_criterion)
@@ -99,7 +102,9 @@ def _program(config: Config, weights: bool) -> engine.Program:
 
 
 def _solve(config: Config, criterion: str, candidates: Candidates, init: Array) -> Solution:
-    options = {name: getattr(config, name) for name in ("method", "stop", "tol", "max_iter", "backend")}
+    options = {
+        name: getattr(config, name) for name in ("method", "stop", "tol", "max_iter", "backend")
+    }
     return solve(candidates, criterion, init=init, **options)
 
 
@@ -113,7 +118,9 @@ def _groups(config: Config) -> list[list[Size]]:
     The native form does no arithmetic on padding, so there only memory limits a group, and the
     paper's sizes make one. The `jax.numpy` form does, so there sizes must be alike.
     """
-    compiled = config.backend != "xla" and jax.default_backend() == "cpu" and native.backend_info().native
+    compiled = (
+        config.backend != "xla" and jax.default_backend() == "cpu" and native.backend_info().native
+    )
     groups: list[list[Size]] = []
     for size in sorted(config.sizes, key=lambda size: size[::-1]):
         joined = [*groups[-1], size] if groups else []
@@ -135,7 +142,9 @@ def _time_cell(config: Config, cell: dict[str, Any]) -> float:
     group = next(group for group in _groups(config) if size in group)
     count = min(config.replicates, 256, max(2**24 // (len(group) * _area(group)), 1))
     replicates, settings = np.arange(count, dtype=np.uint32), (config.distribution, config.dtype)
-    drawn = _draw_one(seed_words(config.seed), replicates, group.index(size), tuple(group), *settings)
+    drawn = _draw_one(
+        seed_words(config.seed), replicates, group.index(size), tuple(group), *settings
+    )
     init, times = _init(drawn, cell["start"]), []
     for _ in range(3):
         started = time.perf_counter()

@@ -41,14 +41,31 @@ def list_parts(folder: Path) -> list[Part]:
     return sorted(Part(int(m[1]), int(m[2]), int(m[3], 16), path) for m, path in matches if m)
 
 
-def write_part(folder: Path, first: int, block: Block, cells: Sequence[Mapping[str, Any]], lengths: Sequence[int] | None) -> None:
+def write_part(
+    folder: Path,
+    first: int,
+    block: Block,
+    cells: Sequence[Mapping[str, Any]],
+    lengths: Sequence[int] | None,
+) -> None:
     """Store a block, by replicate and then by cell. `lengths` are the cells' numbers of weights."""
     pa, parquet = arrow()
     count = len(block["status"])
     cell_of_row = np.tile(np.arange(len(cells)), count)
-    columns = {name: pa.array([cell[name] for cell in cells]).take(cell_of_row) for name in cells[0]}
+    columns = {
+        name: pa.array([cell[name] for cell in cells]).take(cell_of_row) for name in cells[0]
+    }
     columns["replicate"] = np.arange(first, first + count).repeat(len(cells))
-    for name in sorted(block, key=lambda name: (name != "iterations", name != "status", name != "value", name == "weights", name)):
+    for name in sorted(
+        block,
+        key=lambda name: (
+            name != "iterations",
+            name != "status",
+            name != "value",
+            name == "weights",
+            name,
+        ),
+    ):
         values = block[name]
         if name == "status":
             columns[name] = pa.array(_STATUS_NAMES).take(values.ravel())

@@ -36,8 +36,12 @@ class Summary:
         return math.sqrt(sum(z * z for z in scores) / len(scores)) if scores else None
 
     def __repr__(self) -> str:
-        problems, failed = (sum(r[key] for r in self.records) for key in ("replicates", "not_converged"))
-        return f"Summary({len(self.records)} cells, {problems:,} problems, {failed:,} not converged)"
+        problems, failed = (
+            sum(r[key] for r in self.records) for key in ("replicates", "not_converged")
+        )
+        return (
+            f"Summary({len(self.records)} cells, {problems:,} problems, {failed:,} not converged)"
+        )
 
 
 def summarise(manifest: dict[str, Any], tally: Tally) -> Summary:
@@ -50,14 +54,19 @@ def summarise(manifest: dict[str, Any], tally: Tally) -> Summary:
 
 
 def load(folder: str | os.PathLike[str]) -> Summary:
-    """Summarise a stored sweep without solving or changing anything. It warns if parts are missing."""
+    """Summarise a stored sweep without solving or changing it. Warns if parts are missing."""
     manifest = read_manifest(Path(folder))
-    tally, wanted = Tally(len(manifest["cells"]), manifest["measures"]), manifest["config"]["replicates"]
+    tally, wanted = (
+        Tally(len(manifest["cells"]), manifest["measures"]),
+        manifest["config"]["replicates"],
+    )
     for part in sound_parts(Path(folder), "It is left out; run the sweep again to replace it")[0]:
         if part.first < wanted:
             tally.add(read_part(part, tally.measures, wanted))
     found = int(tally.statuses[0].sum())
     if found < wanted:
-        message = f"{folder} holds {found:,} of {wanted:,} replicates; run the sweep again to finish it"
+        message = (
+            f"{folder} holds {found:,} of {wanted:,} replicates; run the sweep again to finish it"
+        )
         warnings.warn(message, stacklevel=2)
     return summarise(manifest, tally)

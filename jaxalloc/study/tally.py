@@ -78,7 +78,9 @@ def _moments(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
     else:
         fractions, exponents = np.frexp(values.astype(float))
         least = int(exponents.min())
-        whole = (fractions * 2**53).astype(np.int64).astype(object) << (exponents - least).astype(object)
+        whole = (fractions * 2**53).astype(np.int64).astype(object) << (exponents - least).astype(
+            object
+        )
         shift = _UNIT + least - 53
     sums = [whole.sum(0) << shift, (whole * whole).sum(0) << 2 * shift]
     return np.array([counted.sum(0).astype(object), *sums], object)

@@ -27,7 +27,7 @@ class Assessor {
         y_(arena.matrix(curved && trace ? group.p : 0, group.r * group.k)) {}
 
   void assess(const Lanes* weights) {
-    const int k = group_.k, p = group_.p;
+    const int p = group_.p;
     for_tiles(0, p, [&](int column, auto size) { inform<size.value>(weights, column); });
     Lanes noise = {};
     for (int j = 0; j < p; ++j) noise += root(j, j);
@@ -35,16 +35,16 @@ class Assessor {
     cholesky(root, p);
     variance_ = trace_ ? find_focus() : all(p);
 
-    const Lanes unit = 1 / variance_;
-    Lanes largest = {}, mean = {}, total = {}, spread = {};
-    for (int l = 0; l < k; l += kTile) {
-      Lanes leverage[kTile] = {}, focused[kTile] = {};
-      for (int a = 0; a < group_.r; ++a) solve_rows(a * k + l, leverage, focused);
-      unrolled<kTile>([&](int j) {
-        const Lanes g = sensitivities[l + j] = (trace_ ? focused[j] : leverage[j]) * unit;
-        largest = max(largest, g), mean += weights[l + j] * g, total += g, spread += leverage[j];
+    Sums sums = {};
+    if (curved_ || group_.r > 1 || p > kTile) {
+      sums = trace_ ? sweep<true>(weights) : sweep<false>(weights);
+    } else {
+      for_tiles(0, p, [&](int, auto size) {
+        sums = trace_ ? sweep_small<size.value, true>(weights)
+                      : sweep_small<size.value, false>(weights);
       });
     }
+    const auto [largest, mean, total, spread] = sums;
     // Equal weights have information I, so means over the candidates are traces.
     noise /= group_.count;
     gap = largest - mean;
@@ -80,25 +80,35 @@ class Assessor {
             tile = {};
             tile.add_products(y_.at(0, left), y_.at(0, right), group_.p);
           }
-          tile.each([&](int i, int j, Lanes& s) { block(i, j) = pair ? block(i, j) + s * gram[i][j] : s * gram[i][j]; });
+          tile.each([&](int i, int j, Lanes& s) {
+            block(i, j) = pair ? block(i, j) + s * gram[i][j] : s * gram[i][j];
+          });
         }
       }
     }
   }
 
  private:
-  // J columns of M.
+  // J columns of M. The corner weights its own columns, and keeps them for the tiles above it.
   template <int J>
-  void inform(const Lanes* weights, int column) {
+  [[gnu::noinline]] void inform(const Lanes* weights, int column) {
     const Matrix rows = group_.rows, weighted = weighted_, matrix = root;
-    const int k = group_.k, r = group_.r;
-    for (int a = 0; a < r; ++a) {
+    const int k = group_.k, count = group_.r * k;
+    Tile<J, J, true> corner;
+    for (int first = 0; first < count; first += k) {
       for (int l = 0; l < k; ++l) {
-        const Lanes w = weights[l];
-        unrolled<J>([&](int j) { weighted(a * k + l, j) = w * rows(a * k + l, column + j); });
+        Lanes x[J], wx[J];
+        unrolled<J>([&](int j) { x[j] = rows(first + l, column + j), wx[j] = weights[l] * x[j]; });
+        if (column > 0) unrolled<J>([&](int j) { weighted(first + l, j) = wx[j]; });
+        corner.each([&](int i, int j, Lanes& s) { s += x[i] * wx[j]; });
       }
     }
-    product_columns<J>(rows, weighted, r * k, column, [=](int i, int j, Lanes s) { matrix(i, j) = s; });
+    corner.each([&](int i, int j, Lanes& s) { matrix(column + i, column + j) = s; });
+    for (int row = 0; row < column; row += kTile) {
+      Tile<kTile, J> tile;
+      tile.add_products(rows.at(0, row), weighted, count);
+      tile.each([&](int i, int j, Lanes& s) { matrix(row + i, column + j) = s; });
+    }
   }
 
   // B = U⁻ᵀK. Returns its squared norm, which is tr M⁻¹ up to the offset.
@@ -111,13 +121,67 @@ class Assessor {
     return total;
   }
 
-  // z = U⁻ᵀx and y = B'z for a tile of rows x, adding up their squared norms.
-  void solve_rows(int first, Lanes* leverage, Lanes* focused) {
-    const Matrix x = group_.rows.at(first, 0), z = z_.at(0, curved_ ? first : 0);
-    solve_tile(root, 0, group_.p, [=](int i, int j) { return x(j, i); }, z, leverage);
-    if (!trace_) return;
-    if (curved_) return multiply_tile<true>(focus_, group_.p, z, y_.at(0, first), focused);
-    multiply_tile<false>(focus_, group_.p, z, z, focused);
+  struct Sums {
+    Lanes largest, mean, total;  // max g, Σ w g and Σ g
+    Lanes spread;                // Σ |z|²
+
+    void include(Lanes weight, Lanes g, Lanes leverage) {
+      largest = max(largest, g), mean += weight * g, total += g, spread += leverage;
+    }
+  };
+
+  // z = U⁻ᵀx and, for the trace, y = B'z, a tile of candidates at a time.
+  template <bool Trace>
+  [[gnu::noinline]] Sums sweep(const Lanes* weights) {
+    const int k = group_.k, r = group_.r, p = group_.p;
+    const Lanes unit = 1 / variance_;
+    const Matrix u = root, b = focus_;
+    Sums sums = {};
+    for (int l = 0; l < k; l += kTile) {
+      Lanes leverage[kTile], focused[kTile];
+      unrolled<kTile>([&](int j) { leverage[j] = focused[j] = Lanes{}; });
+      for (int first = l; first < r * k; first += k) {
+        const Matrix x = group_.rows.at(first, 0), z = z_.at(0, curved_ ? first : 0);
+        solve_tile(
+            u, 0, p, [=](int i, int j) { return x(j, i); }, z, leverage, Trace || curved_);
+        if (Trace) multiply_tile(b, p, z, curved_ ? y_.at(0, first) : z, focused, curved_);
+      }
+      unrolled<kTile>([&](int j) {
+        sensitivities[l + j] = (Trace ? focused[j] : leverage[j]) * unit;
+        sums.include(weights[l + j], sensitivities[l + j], leverage[j]);
+      });
+    }
+    return sums;
+  }
+
+  // The same for P <= kTile parameters, where U and a candidate's whole solve fit in registers.
+  template <int P, bool Trace>
+  [[gnu::noinline]] Sums sweep_small(const Lanes* weights) {
+    const Matrix rows = group_.rows;
+    const Lanes unit = 1 / variance_;
+    Lanes u[P * P], b[P * P], *const g = sensitivities;
+    Tile<P, P, true>{}.each([&](int i, int j, Lanes&) {
+      u[i * P + j] = root(i, j);
+      if (Trace) b[j * P + i] = focus_(j, i);
+    });
+    Sums sums = {};
+    for (int l = 0, k = group_.k; l < k; ++l) {
+      Tile<P, 1> z;
+      z.each([&](int i, int, Lanes& s) { s = rows(l, i); });
+      z.solve({u, P});
+      Lanes leverage = {}, focused = {};
+      z.each([&](int i, int, Lanes& s) {
+        leverage += s * s;
+        if (!Trace) return;
+        Lanes y = b[i * P + i] * s;
+        unrolled<P>([&](int m) {
+          if (m > i) y += b[m * P + i] * z.sum[m][0];
+        });
+        focused += y * y;
+      });
+      sums.include(weights[l], g[l] = (Trace ? focused : leverage) * unit, leverage);
+    }
+    return sums;
   }
 
   const Group& group_;

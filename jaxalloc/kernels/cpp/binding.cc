@@ -28,7 +28,8 @@ struct Slicer {
   auto zeroed(Buffer& buffer, int64_t length) {
     consistent &= int64_t(buffer->element_count()) == problems * length;
     std::fill_n(buffer->typed_data(), buffer->element_count(), 0);
-    return Slices<std::remove_pointer_t<decltype(buffer->typed_data())>>{buffer->typed_data(), length};
+    return Slices<std::remove_pointer_t<decltype(buffer->typed_data())>>{buffer->typed_data(),
+                                                                         length};
   }
 };
 
@@ -69,13 +70,26 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<Type, 4> factors, ffi::Buffe
   const int k = factors.dimensions()[1], r = factors.dimensions()[2], p = factors.dimensions()[3];
   const bool linearise = Task(task) == Task::kLinearise;
   Slicer slice{int64_t(live.element_count())};
-  const Batch<ffi::NativeType<Type>> batch{
-      Task(task), trace, step_rule, squared, k, r, p,
-      slice.shared_or_each(factors, int64_t(k) * r * p), slice.shared_or_each(init, k),
-      slice.shared_or_each(tol, 1), slice.shared_or_each(mask, k), slice.shared_or_each(max_iter, 1),
-      slice.zeroed(weights, k), slice.zeroed(value, 1), slice.zeroed(bound, 1), slice.zeroed(step, 1),
-      slice.zeroed(iterations, 1), slice.zeroed(fault, 1),
-      slice.zeroed(transform, linearise ? p * p : 0), slice.zeroed(response, linearise ? k * k : 0)};
+  const Batch<ffi::NativeType<Type>> batch{Task(task),
+                                           trace,
+                                           step_rule,
+                                           squared,
+                                           k,
+                                           r,
+                                           p,
+                                           slice.shared_or_each(factors, int64_t(k) * r * p),
+                                           slice.shared_or_each(init, k),
+                                           slice.shared_or_each(tol, 1),
+                                           slice.shared_or_each(mask, k),
+                                           slice.shared_or_each(max_iter, 1),
+                                           slice.zeroed(weights, k),
+                                           slice.zeroed(value, 1),
+                                           slice.zeroed(bound, 1),
+                                           slice.zeroed(step, 1),
+                                           slice.zeroed(iterations, 1),
+                                           slice.zeroed(fault, 1),
+                                           slice.zeroed(transform, linearise ? p * p : 0),
+                                           slice.zeroed(response, linearise ? k * k : 0)};
   const auto own_parameters = slice.shared_or_each(parameters, 1);
   if (!slice.consistent || task < 0 || Task(task) > Task::kLinearise) {
     return ffi::Error::InvalidArgument("jaxalloc: the kernel's arguments disagree in size");
@@ -85,7 +99,8 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<Type, 4> factors, ffi::Buffe
   }
   return ffi::Error::Success();
 } catch (const std::bad_alloc&) {
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxalloc: out of memory; use a smaller batch");
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted,
+                    "jaxalloc: out of memory; use a smaller batch");
 }
 
 template <ffi::DataType Type>
@@ -93,15 +108,29 @@ XLA_FFI_Error* call(XLA_FFI_CallFrame* frame) {
   using Reals = ffi::Buffer<Type>;
   using Integers = ffi::Buffer<ffi::S32>;
   using Booleans = ffi::Buffer<ffi::PRED>;
-  static auto* const handler =
-      ffi::Ffi::Bind().Ctx<ffi::ThreadPool>()
-          .template Arg<ffi::Buffer<Type, 4>>().template Arg<Booleans>().template Arg<Integers>()
-          .template Arg<Reals>().template Arg<Reals>().template Arg<Integers>().template Arg<Booleans>()
-          .template Ret<Reals>().template Ret<Reals>().template Ret<Reals>().template Ret<Reals>()
-          .template Ret<Integers>().template Ret<Integers>().template Ret<Reals>().template Ret<Reals>()
-          .template Attr<int32_t>("task").template Attr<bool>("trace")
-          .template Attr<bool>("step_rule").template Attr<bool>("squared")
-          .To(handle<Type>).release();
+  static auto* const handler = ffi::Ffi::Bind()
+                                   .Ctx<ffi::ThreadPool>()
+                                   .template Arg<ffi::Buffer<Type, 4>>()
+                                   .template Arg<Booleans>()
+                                   .template Arg<Integers>()
+                                   .template Arg<Reals>()
+                                   .template Arg<Reals>()
+                                   .template Arg<Integers>()
+                                   .template Arg<Booleans>()
+                                   .template Ret<Reals>()
+                                   .template Ret<Reals>()
+                                   .template Ret<Reals>()
+                                   .template Ret<Reals>()
+                                   .template Ret<Integers>()
+                                   .template Ret<Integers>()
+                                   .template Ret<Reals>()
+                                   .template Ret<Reals>()
+                                   .template Attr<int32_t>("task")
+                                   .template Attr<bool>("trace")
+                                   .template Attr<bool>("step_rule")
+                                   .template Attr<bool>("squared")
+                                   .To(handle<Type>)
+                                   .release();
   return handler->Call(frame);
 }
 
@@ -110,8 +139,12 @@ XLA_FFI_Error* call(XLA_FFI_CallFrame* frame) {
 
 #pragma GCC visibility push(default)
 extern "C" {
-XLA_FFI_Error* jaxalloc_float32(XLA_FFI_CallFrame* frame) { return jaxalloc::call<xla::ffi::F32>(frame); }
-XLA_FFI_Error* jaxalloc_float64(XLA_FFI_CallFrame* frame) { return jaxalloc::call<xla::ffi::F64>(frame); }
+XLA_FFI_Error* jaxalloc_float32(XLA_FFI_CallFrame* frame) {
+  return jaxalloc::call<xla::ffi::F32>(frame);
+}
+XLA_FFI_Error* jaxalloc_float64(XLA_FFI_CallFrame* frame) {
+  return jaxalloc::call<xla::ffi::F64>(frame);
+}
 const char* jaxalloc_instruction_set() { return jaxalloc::instruction_set().data(); }
 int jaxalloc_interface() { return jaxalloc::kInterface; }
 }

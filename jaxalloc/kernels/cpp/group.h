@@ -9,9 +9,9 @@ namespace {
 // Whitened problems. Masked candidates are squeezed out, and zero ones pad k to whole tiles.
 struct Group {
   const int k, r, p;
-  Matrix rows;    // (r k, p); row a of candidate l is at a k + l
-  Matrix target;  // (p, p) lower triangle: the A criterion's K, of unit norm
-  Lanes* start;   // (k) starting weights
+  Matrix rows;          // (r k, p); row a of candidate l is at a k + l
+  Matrix target;        // (p, p) lower triangle: the A criterion's K, of unit norm
+  Lanes* start;         // (k) starting weights
   Lanes count = {};     // of true candidates
   Lanes offset = {};    // what whitening took out of the log value
   Lanes rounding = {};  // the relative error that it may have put into a certificate
@@ -91,7 +91,8 @@ class Loader {
       group.problem[lane] = bucket_.problems[present[lane] ? first + lane : first];
     }
     read();
-    const Flags valid = normalise_start() & scale_columns() & (group.tol >= 0) & (group.max_iter >= 0);
+    const Flags valid =
+        normalise_start() & scale_columns() & (group.tol >= 0) & (group.max_iter >= 0);
     orthogonalise();
     const Flags full_rank = invert();
     group.sound = present & valid & full_rank;
@@ -120,7 +121,8 @@ class Loader {
         while (at < batch.k && !batch.mask[problem][at]) ++at;
         const int stored = at < batch.k ? at++ : -1;
         real[lane] = stored < 0 ? 0 : -1;
-        source[lane] = batch.factors[problem] + int64_t(stored < 0 ? 0 : stored) * batch.r * batch.p;
+        source[lane] =
+            batch.factors[problem] + int64_t(stored < 0 ? 0 : stored) * batch.r * batch.p;
         group.start[l][lane] = stored < 0 ? 0 : batch.init[problem][stored];
       }
       group.count += keep(real, all(1));
@@ -160,9 +162,11 @@ class Loader {
     for_tiles(0, group.p, [&](int column, auto size) {
       Lanes largest[size.value] = {}, squares[size.value] = {};
       for (int n = 0; n < rows; ++n) {
-        unrolled<size.value>([&](int j) { largest[j] = max(abs(group.rows(n, column + j)), largest[j]); });
+        unrolled<size.value>(
+            [&](int j) { largest[j] = max(abs(group.rows(n, column + j)), largest[j]); });
       }
-      unrolled<size.value>([&](int j) { largest[j] = 1 / min(nonzero(largest[j]), all(1 / kTiny)); });
+      unrolled<size.value>(
+          [&](int j) { largest[j] = 1 / min(nonzero(largest[j]), all(1 / kTiny)); });
       for (int n = 0; n < rows; ++n) {
         unrolled<size.value>([&](int j) {
           const Lanes entry = group.rows(n, column + j) *= largest[j];

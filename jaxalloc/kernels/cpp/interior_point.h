@@ -33,7 +33,8 @@ class InteriorPoint {
       for (int lane = 0; lane < kLanes; ++lane) {
         if (!group_.sound[lane]) continue;
         const int32_t iterations = iterations_[lane];
-        write_result(batch_, group_, lane, {best_weights_, best_.score[lane], best_.bound[lane], 0, iterations});
+        write_result(batch_, group_, lane,
+                     {best_weights_, best_.score[lane], best_.bound[lane], 0, iterations});
       }
     }
   }
@@ -63,7 +64,8 @@ class InteriorPoint {
     live_ &= ~inside.landed & (iterations_ < group_.max_iter);
     if (!any(live_)) return;
 
-    const Flags overshot = first ? Flags{} : ~(gain(inside.score) > -8 * (floor_ + assessor_.rounding));
+    const Flags overshot =
+        first ? Flags{} : ~(gain(inside.score) > -8 * (floor_ + assessor_.rounding));
     const Lanes products = prepare_step(first, inside.gap);
     newton_.step(at_, group_.count, products, inside.gap);
     const Flags near = live_ & ~overshot & (min(products, inside.gap) < kNear);
@@ -73,13 +75,15 @@ class InteriorPoint {
     }
     const Flags sound = move(overshot, inside.score);
 
-    const Flags progressed = (inside.gap < Real(0.9) * tightest_gap_) | (best_.gap < Real(0.9) * gap_before);
+    const Flags progressed =
+        (inside.gap < Real(0.9) * tightest_gap_) | (best_.gap < Real(0.9) * gap_before);
     note_ceiling(inside);
     idle_ = (progressed | (products > kNear)) ? Flags{} : idle_ - ~overshot;  // a true flag is -1
     iterations_ -= live_;
     const Flags patience = certified(best_) ? Flags{} + 2 : Flags{} + kPatience;
     live_ &= ~(best_.landed & (best_.gap <= aim)) & (idle_ < patience) & sound;
-    live_ &= (iterations_ < group_.max_iter) & (iterations_ < kMostSteps) & (products >= floor_ / 100);
+    live_ &=
+        (iterations_ < group_.max_iter) & (iterations_ < kMostSteps) & (products >= floor_ / 100);
   }
 
   Design judge(const Lanes* weights) {
@@ -88,12 +92,16 @@ class InteriorPoint {
     return {assessor_.score_scale() * assessor_.volume().log(), assessor_.bound(), gap, ~Flags{}};
   }
 
-  Flags certified(const Design& design) const { return design.landed & (1 - design.bound <= group_.tol); }
+  Flags certified(const Design& design) const {
+    return design.landed & (1 - design.bound <= group_.tol);
+  }
 
   // A certified landing beats any interior point; otherwise the higher bound wins.
   void offer(const Design& design, const Lanes* weights, Flags eligible) {
-    const Flags higher = (design.bound > best_.bound) | ((design.bound == best_.bound) & (design.gap < best_.gap));
-    const Flags wins = eligible & (certified(design) == certified(best_) ? higher : certified(design));
+    const Flags higher =
+        (design.bound > best_.bound) | ((design.bound == best_.bound) & (design.gap < best_.gap));
+    const Flags wins =
+        eligible & (certified(design) == certified(best_) ? higher : certified(design));
     best_ = {wins ? design.score : best_.score, wins ? design.bound : best_.bound,
              wins ? design.gap : best_.gap, wins ? design.landed : best_.landed};
     for (int l = 0; l < group_.k; ++l) best_weights_[l] = wins ? weights[l] : best_weights_[l];
@@ -102,14 +110,16 @@ class InteriorPoint {
   void note_ceiling(const Design& inside) {
     for (int lane = 0; lane < kLanes; ++lane) {
       const Real ceiling = inside.score[lane] + __builtin_log(1.0 + inside.gap[lane]);
-      if (ceiling < ceiling_[lane]) ceiling_[lane] = ceiling, tightest_gap_[lane] = inside.gap[lane];
+      if (ceiling < ceiling_[lane])
+        ceiling_[lane] = ceiling, tightest_gap_[lane] = inside.gap[lane];
     }
   }
 
   // How far the last step raised the barrier function.
   Lanes gain(Lanes score) const {
     LogProduct growth;
-    for (int l = 0; l < group_.k; ++l) growth.include(nonzero(at_.weights[l]) / nonzero(origin_.weights[l]));
+    for (int l = 0; l < group_.k; ++l)
+      growth.include(nonzero(at_.weights[l]) / nonzero(origin_.weights[l]));
     return score - origin_score_ + origin_target_ * growth.log();
   }
 

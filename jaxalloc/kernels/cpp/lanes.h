@@ -64,7 +64,8 @@ class LogProduct {
     const Flags extreme = !((next > Real(1e-30)) & (next < Real(1e30)));
     if (any(extreme)) {
       for (int lane = 0; lane < kLanes; ++lane) {
-        if (extreme[lane]) sum_[lane] += __builtin_log(product_[lane]) + __builtin_log(factor[lane]);
+        if (extreme[lane])
+          sum_[lane] += __builtin_log(product_[lane]) + __builtin_log(factor[lane]);
       }
     }
     product_ = extreme ? all(1) : next;
@@ -103,10 +104,13 @@ class Arena {
       return nullptr;
     }
     blocks_[count_++] = block;
-    return reinterpret_cast<Lanes*>((reinterpret_cast<uintptr_t>(block) + kBytes - 1) & -uintptr_t{kBytes});
+    return reinterpret_cast<Lanes*>((reinterpret_cast<uintptr_t>(block) + kBytes - 1) &
+                                    -uintptr_t{kBytes});
   }
   // An odd stride spreads a column over all the cache's sets.
-  Matrix matrix(int rows, int columns) { return {vector(size_t(rows) * (columns | 1)), columns | 1}; }
+  Matrix matrix(int rows, int columns) {
+    return {vector(size_t(rows) * (columns | 1)), columns | 1};
+  }
   bool exhausted() const { return exhausted_; }
 
  private:

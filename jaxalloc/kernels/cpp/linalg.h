@@ -57,8 +57,14 @@ struct Tile {
   [[gnu::always_inline]] void add_products(Matrix a, Matrix b, int count) {
     const Lanes *left = a.data, *right = b.data;
     for (int n = 0; n < count; ++n, left += a.stride, right += b.stride) {
-      each([&](int i, int j, Lanes& s) { s = Sign > 0 ? s + left[i] * right[j] : s - left[i] * right[j]; });
+      each([&](int i, int j, Lanes& s) {
+        s = Sign > 0 ? s + left[i] * right[j] : s - left[i] * right[j];
+      });
     }
+  }
+
+  [[gnu::always_inline]] void add_squares_to(Lanes* norms) {
+    each([&](int, int j, Lanes& s) { norms[j] += s * s; });
   }
 
   // Solves U' x = sum in place, for the I × I triangle at the corner of `root`.
@@ -71,20 +77,6 @@ struct Tile {
     });
   }
 };
-
-// Calls store(i, j, Σ_n a(n, i) b(n, j)) for the entries i <= j of columns [column, column + J).
-// `b` starts at that column.
-template <int J, class Store>
-void product_columns(Matrix a, Matrix b, int count, int column, Store store) {
-  for (int row = 0; row < column; row += kTile) {
-    Tile<kTile, J> tile;
-    tile.add_products(a.at(0, row), b, count);
-    tile.each([&](int i, int j, Lanes& s) { store(row + i, column + j, s); });
-  }
-  Tile<J, J, true> corner;
-  corner.add_products(a.at(0, column), b, count);
-  corner.each([&](int i, int j, Lanes& s) { store(column + i, column + j, s); });
-}
 
 // One block column of the Cholesky factorisation.
 template <int J>
@@ -115,43 +107,40 @@ inline void cholesky(Matrix a, int order) {
 }
 
 // Solves U' x = b for kTile right-hand sides b(i, j) that are zero above row `first`.
-// Adds each column's squared norm to `norms`.
+// Adds each column's squared norm to `norms`. Unless `keep`, the last rows of x are not stored.
 template <class RightSide>
-inline void solve_tile(Matrix root, int first, int order, RightSide b, Matrix x, Lanes* norms) {
-  for_tiles(first, order, [&](int row, auto size) __attribute__((always_inline)) {
-    Tile<size.value, kTile> tile;
-    tile.each([&](int i, int j, Lanes& s) { s = b(row + i, j); });
-    tile.template add_products<-1>(root.at(first, row), x.at(first, 0), row - first);
-    tile.solve(root.at(row, row));
-    Lanes total[kTile];
-    unrolled<kTile>([&](int j) { total[j] = norms[j]; });
-    tile.each([&](int i, int j, Lanes& s) { x(row + i, j) = s, total[j] += s * s; });
-    unrolled<kTile>([&](int j) { norms[j] = total[j]; });
-  });
+[[gnu::always_inline]] inline void solve_tile(Matrix root, int first, int order, RightSide b,
+                                              Matrix x, Lanes* norms, bool keep = true) {
+  for_tiles(
+      first, order, [&](int row, auto size) __attribute__((always_inline)) {
+        Tile<size.value, kTile> tile;
+        tile.each([&](int i, int j, Lanes& s) { s = b(row + i, j); });
+        tile.template add_products<-1>(root.at(first, row), x.at(first, 0), row - first);
+        tile.solve(root.at(row, row));
+        if (keep || row + size.value < order)
+          tile.each([&](int i, int j, Lanes& s) { x(row + i, j) = s; });
+        tile.add_squares_to(norms);
+      });
 }
 
 // y = B' z for lower-triangular B and kTile columns z. Adds each column's squared norm to `norms`,
-// and keeps y only if `Store`.
-template <bool Store>
-inline void multiply_tile(Matrix b, int order, Matrix z, Matrix y, Lanes* norms) {
-  for_tiles(0, order, [&](int row, auto size) __attribute__((always_inline)) {
-    Tile<size.value, kTile> tile;
-    unrolled<size.value>([&](int m) __attribute__((always_inline)) {
-      tile.each([&](int i, int j, Lanes& s) {
-        if (i == m) s = b(row + m, row + i) * z(row + m, j);
-        if (i < m) s += b(row + m, row + i) * z(row + m, j);
+// and keeps y only if `keep`.
+[[gnu::always_inline]] inline void multiply_tile(Matrix b, int order, Matrix z, Matrix y,
+                                                 Lanes* norms, bool keep) {
+  for_tiles(
+      0, order, [&](int row, auto size) __attribute__((always_inline)) {
+        Tile<size.value, kTile> tile;
+        unrolled<size.value>([&](int m) __attribute__((always_inline)) {
+          tile.each([&](int i, int j, Lanes& s) {
+            if (i == m) s = b(row + m, row + i) * z(row + m, j);
+            if (i < m) s += b(row + m, row + i) * z(row + m, j);
+          });
+        });
+        const int next = row + size.value;
+        if (next < order) tile.add_products(b.at(next, row), z.at(next, 0), order - next);
+        if (keep) tile.each([&](int i, int j, Lanes& s) { y(row + i, j) = s; });
+        tile.add_squares_to(norms);
       });
-    });
-    const int next = row + size.value;
-    if (next < order) tile.add_products(b.at(next, row), z.at(next, 0), order - next);
-    Lanes total[kTile];
-    unrolled<kTile>([&](int j) { total[j] = norms[j]; });
-    tile.each([&](int i, int j, Lanes& s) {
-      if (Store) y(row + i, j) = s;
-      total[j] += s * s;
-    });
-    unrolled<kTile>([&](int j) { norms[j] = total[j]; });
-  });
 }
 
 // Solves U'U x = b in place for the N columns of `x`. The order is a whole number of tiles.

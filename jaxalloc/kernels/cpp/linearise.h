@@ -42,17 +42,25 @@ class Linearise {
     assessor_.curvature(hessian);
     Lanes size = {}, inverse_size = {};
     for (int l = 0; l < k; ++l) size += keep(w[l] > 0, hessian(l, l));
-    factorise_free(hessian, k, Lanes{}, [=](int l) { return w[l] > 0; }, [](int) { return Lanes{}; }, hessian);
+    factorise_free(
+        hessian, k, Lanes{}, [=](int l) { return w[l] > 0; }, [](int) { return Lanes{}; }, hessian);
     for (int column = 0; column < k; column += kTile) {
       Lanes norms[kTile] = {};
-      const auto identity = [&](int i, int j) { return i == column + j ? keep(w[i] > 0, all(1)) : Lanes{}; };
+      const auto identity = [&](int i, int j) {
+        return i == column + j ? keep(w[i] > 0, all(1)) : Lanes{};
+      };
       solve_tile(hessian, column, k, identity, inverse_root_.at(0, column), norms);
       unrolled<kTile>([&](int j) { inverse_size += norms[j]; });
     }
     for (int column = 0; column < k; column += kTile) {
-      const Matrix below = inverse_root_.at(column, 0);
-      product_columns<kTile>(below, below.at(0, column), k - column, column,
-                             [=](int i, int j, Lanes s) { hessian(i, j) = hessian(j, i) = s; });
+      for (int row = 0; row <= column; row += kTile) {
+        Tile<kTile, kTile> tile;
+        tile.add_products(inverse_root_.at(column, row), inverse_root_.at(column, column),
+                          k - column);
+        tile.each([&](int i, int j, Lanes& s) {
+          hessian(row + i, column + j) = hessian(column + j, row + i) = s;
+        });
+      }
     }
     return size * inverse_size * (64 * kEpsilon) < 1;
   }
@@ -62,7 +70,8 @@ class Linearise {
     const int p = group_.p;
     Lanes norms[kTile] = {};
     for (int column = 0; column < p; column += kTile) {
-      solve_tile(assessor_.root, column, p, group_.target.at(0, column), transposed_.at(0, column), norms);
+      solve_tile(assessor_.root, column, p, group_.target.at(0, column), transposed_.at(0, column),
+                 norms);
     }
     for (int j = 0; j < p; ++j) {
       const Lanes factor = batch_.trace ? 1 / loader_.target_scale : loader_.scale[j];
@@ -73,7 +82,8 @@ class Linearise {
   void write(int lane) {
     const int64_t problem = group_.problem[lane];
     for (int i = 0; i < group_.p; ++i) {
-      for (int j = 0; j <= i; ++j) batch_.transform[problem][j * batch_.p + i] = transposed_(i, j)[lane];
+      for (int j = 0; j <= i; ++j)
+        batch_.transform[problem][j * batch_.p + i] = transposed_(i, j)[lane];
     }
     int* const stored = reinterpret_cast<int*>(stored_);  // where each candidate is in the batch
     int count = 0;

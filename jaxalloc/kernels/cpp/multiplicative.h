@@ -63,7 +63,8 @@ class Multiplicative {
     for (int first = 0; first < group_.k; first += kTile) {
       unrolled<kTile>([&](int j) {
         const int l = first + j;
-        const Lanes weight = weights[l], updated = trace ? update_a(weight, g[l], p) : update_d(weight, g[l]);
+        const Lanes weight = weights[l],
+                    updated = trace ? update_a(weight, g[l], p) : update_d(weight, g[l]);
         next[l] = updated, step[j] = max(step[j], abs(updated - weight));
       });
     }
@@ -87,7 +88,8 @@ class Multiplicative {
       if (!ended[lane]) continue;
       if (!assessor_.trusted[lane]) *batch_.fault[group_.problem[lane]] = kSingular;
       const Real score = assessor_.score_scale() * volume.log(lane);
-      write_result(batch_, group_, lane, {weights_, score, bound[lane], step_[lane], int32_t(iterations_[lane])});
+      write_result(batch_, group_, lane,
+                   {weights_, score, bound[lane], step_[lane], int32_t(iterations_[lane])});
     }
   }
 

@@ -16,7 +16,8 @@ struct Iterate {
 
 // Factorises the Hessian on the free weights, plus `barrier` on its diagonal.
 template <class IsFree, class Barrier>
-void factorise_free(Matrix hessian, int k, Lanes count, IsFree is_free, Barrier barrier, Matrix root) {
+void factorise_free(Matrix hessian, int k, Lanes count, IsFree is_free, Barrier barrier,
+                    Matrix root) {
   const Lanes damping = 1 + 8 * kEpsilon * sqrt(count);
   for (int i = 0; i < k; ++i) {
     const Flags free = is_free(i);
@@ -48,7 +49,8 @@ class Newton {
   void step(const Iterate& at, Lanes count, Lanes products, Lanes gap) {
     const Lanes* w = at.weights;
     for (int l = 0; l < k_; ++l) inverse_[l] = keep(w[l] > 0, 1 / w[l]);
-    factorise_free(hessian, k_, count, [=](int l) { return w[l] > 0; }, barrier(at), root_);
+    factorise_free(
+        hessian, k_, count, [=](int l) { return w[l] > 0; }, barrier(at), root_);
     for (int l = 0; l < k_; ++l) {
       solved_(l, kUnit) = keep(w[l] > 0, all(1));
       solved_(l, kPull) = residual[l];
@@ -76,7 +78,8 @@ class Newton {
     }
     for (int i = 0; i < k_; ++i) {
       Lanes sum = solved_(i, kPull);
-      for (int j = i + 1; j < k_; ++j) sum += hessian(i, j) * landed[j], solved_(j, kPull) += hessian(i, j) * landed[i];
+      for (int j = i + 1; j < k_; ++j)
+        sum += hessian(i, j) * landed[j], solved_(j, kPull) += hessian(i, j) * landed[i];
       solved_(i, kPull) = keep(stays(i), sum);
     }
     cholesky_solve<2>(root_, k_, solved_);
@@ -133,7 +136,8 @@ class Newton {
     const Flags bold = on_path & (safe_climb + extra_climb > safe_climb / 4);
     for (int l = 0; l < k_; ++l) {
       const Lanes dw = change.weights[l] += keep(bold, solved_(l, kCorrection)), z = at.duals[l];
-      const Lanes dz = change.duals[l] = (target + keep(bold, second_[l]) - z * dw) * inverse_[l] - z;
+      const Lanes dz = change.duals[l] =
+          (target + keep(bold, second_[l]) - z * dw) * inverse_[l] - z;
       primal = max(primal, -dw * inverse_[l]), dual = max(dual, -dz / nonzero(z));
     }
     primal = kStepFraction / primal, dual = kStepFraction / dual;

@@ -1,0 +1,61 @@
+"""The cost of a gradient of a function of the weights, implicit and unrolled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxalloc as ja
+from bench import baselines
+from bench.measure import Row, at_most, warm
+
+
+def implicit(rows):
+    return jnp.square(ja.solve(rows).weights).sum()
+
+
+def unrolled(rows, updates):
+    def one(x):
+        start = jnp.full(len(x), 1 / len(x))
+        return jax.lax.scan(
+            lambda w, _: (baselines.jax_update(x, w, "D"), None), start, length=updates
+        )[0]
+
+    return jnp.square(jax.vmap(one)(rows.reshape(-1, *rows.shape[-2:]))).sum()
+
+
+def measured(function, rows, repeats):
+    program = jax.jit(function).lower(rows).compile()
+    seconds, result = warm(lambda: program(rows), repeats)
+    return seconds, program.memory_analysis().temp_size_in_bytes / 1e6, result
+
+
+def run():
+    rng = np.random.default_rng(0)
+    for name, shape, updates in (
+        ("1,024 × 40×15", (1024, 40, 15), 200),
+        ("10⁶×10", (10**6, 10), 20),
+    ):
+        rows, direction = jnp.asarray(rng.normal(size=(2, *shape)))
+        solve, _, _ = measured(implicit, rows, 7)
+        seconds, megabytes, (_, slope) = measured(jax.value_and_grad(implicit), rows, 7)
+        ends = [
+            jnp.square(ja.solve(rows + h * direction, tol=1e-11).check().weights).sum()
+            for h in (1e-7, -1e-7)
+        ]
+        np.testing.assert_allclose(
+            jnp.vdot(slope, direction), (ends[0] - ends[1]) / 2e-7, rtol=1e-3
+        )
+        yield at_most(
+            f"`value_and_grad` against the solve, {name}",
+            seconds / solve,
+            2,
+            f" ({seconds:.3g} s, {megabytes:,.0f} MB)",
+        )
+        seconds, megabytes, (_, rough) = measured(
+            jax.value_and_grad(lambda x, n=updates: unrolled(x, n)), rows, 1
+        )
+        error = jnp.linalg.norm(rough - slope) / jnp.linalg.norm(slope)
+        yield Row(
+            f"the same through {updates} unrolled updates",
+            f"{seconds:.3g} s, {megabytes:,.0f} MB, {error:.0%} wrong",
+        )

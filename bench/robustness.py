@@ -1,0 +1,138 @@
+"""Seeded hard problems, with every certificate checked in extended precision by other means."""
+
+import collections
+
+import mpmath
+import numpy as np
+
+import jaxalloc as ja
+from bench import hard_problems
+from bench.measure import Row
+from tests import oracle
+
+# Problems, k, p, criterion, with bounds, backend.
+PLAN = [
+    *[(11_000, k, p, name, False, "auto") for k, p in ((6, 6), (21, 5), (40, 8)) for name in "DA"],
+    *[(5_500, 21, 5, name, False, "xla") for name in ("D", "A", "I", "Contrast", "Subset")],
+    *[(2_200, 21, 5, name, True, "xla") for name in ("D", "A", "Contrast", "Subset")],
+    *[(550, 1000, 4, name, False, "xla") for name in ("D", "A", "Contrast")],
+    (55, 1000, 4, "Contrast", True, "xla"),
+]
+
+
+def solve_linear(matrix, right):
+    """Gauss-Jordan elimination on a stack of positive definite matrices, in their own dtype."""
+    both, p = np.concatenate([matrix, right], -1), matrix.shape[-1]
+    for j in range(p):
+        row = both[:, j] / both[:, j, j, None]
+        both = both - both[:, :, j, None] * row[:, None]
+        both[:, j] = row
+    return both[..., p:]
+
+
+def recomputed(rows, weights, target, determinant, lower, upper):
+    """The equivalence theorem's bounds, after a change of basis that is exact in long double."""
+    scale = np.linalg.norm(rows, axis=1, keepdims=True)
+    basis = (np.linalg.inv(np.linalg.qr(rows / scale, mode="r")) / scale.mT).astype(np.longdouble)
+    rows, target = rows @ basis, basis.mT @ target
+    weights = weights / weights.sum(1, keepdims=True, dtype=np.longdouble)
+    if determinant:  # only the target's span matters
+        target = target @ np.linalg.inv(np.linalg.qr(target.astype(float), mode="r"))
+    matrix = (rows.mT * weights[:, None]) @ rows
+    with np.errstate(all="ignore"):
+        dual = solve_linear(matrix, target)
+        seen, covariance = rows @ dual, target.mT @ dual
+        if determinant:
+            g = (seen * solve_linear(covariance, seen.mT).mT).sum(-1) / target.shape[-1]
+        else:
+            g = (seen * seen).sum(-1) / np.linalg.trace(covariance)[:, None]
+        bounds = np.array(
+            [1 / oracle.most(*one) for one in zip(g.astype(float), lower, upper, strict=True)]
+        )
+    return np.where(np.linalg.cond(matrix.astype(float)) < 1e7, bounds, np.nan)
+
+
+def singular_efficiency(rows, weights, target, determinant, lower, upper):
+    """A lower bound for a (nearly) singular design, from its value and a dual found by CVXPY.
+
+    Any dual H gives a true ceiling on the optimum, so CVXPY's accuracy affects only its sharpness.
+    """
+    import cvxpy as cp
+
+    with mpmath.workdps(60):
+        scale = np.linalg.norm(rows, axis=0)
+        basis = mpmath.matrix(
+            np.linalg.inv(np.linalg.qr(rows / scale / len(rows) ** 0.5, mode="r")) / scale[:, None]
+        )
+        X, K = mpmath.matrix(rows) * basis, basis.T * mpmath.matrix(target)
+        if determinant:
+            K = K * mpmath.inverse(mpmath.cholesky(K.T * K)).T
+        K /= mpmath.mnorm(K, "f")
+        used = np.flatnonzero(weights)
+        support = mpmath.matrix([list(X[int(i), :] * mpmath.sqrt(weights[i])) for i in used])
+        # The ridge forgives a target that lies outside the support's span by rounding error only.
+        dual = mpmath.inverse(support.T * support + 1e-15 * mpmath.eye(X.cols)) * K
+        covariance, X, K = (np.array(m.tolist(), float) for m in (K.T * dual, X, K))
+    H, level = cp.Variable(K.shape), cp.Variable()
+    if determinant:  # with the design's covariance as the metric, the trace bounds the determinant
+        K = K @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+    variance = K.shape[1] if determinant else np.trace(covariance)
+    g = cp.sum(cp.square(X @ H), axis=1)
+    reach = lower @ g + (1 - lower.sum()) * level + np.minimum(upper - lower, 1) @ cp.pos(g - level)
+    problem = cp.Problem(cp.Minimize(reach), [cp.trace(K.T @ H) == variance**0.5])
+    problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    reach = oracle.most(np.square(X @ H.value).sum(1), lower, upper)
+    return np.trace(K.T @ H.value) ** 2 / reach / variance
+
+
+def trial(seed, count, k, p, name, bounded, backend):
+    rng = np.random.default_rng(seed)
+    rows, families = hard_problems.draw(rng, count, k, p)
+    contrasts, (lower, upper) = (
+        hard_problems.contrasts(rng, rows),
+        hard_problems.bounds(rng, count, k),
+    )
+    identity = np.broadcast_to(np.eye(p), (count, p, p))
+    criterion, target = {
+        "I": ("I", rows.mT / k**0.5),
+        "Contrast": (ja.Contrast(contrasts), contrasts[..., None]),
+        "Subset": (ja.Subset([1, p - 1]), identity[..., [1, p - 1]]),
+    }.get(name, (name, identity))
+    found = ja.solve(
+        rows, criterion, backend=backend, **({"lower": lower, "upper": upper} if bounded else {})
+    )
+    if not bounded:
+        lower, upper = 0 * lower, np.ones_like(upper)
+    weights, converged = np.asarray(found.weights), np.asarray(found.converged)
+    claimed, determinant = np.asarray(found.efficiency_bound), name in ("D", "Subset")
+    assert np.allclose(weights[converged].sum(1), 1, rtol=0, atol=1e-12)
+    assert ((weights >= lower) & (weights <= upper))[converged].all()
+    checked = recomputed(rows, np.nan_to_num(weights, nan=1), target, determinant, lower, upper)
+    singular = converged & np.isnan(checked)
+    for i in np.flatnonzero(singular):
+        # That check is only as sharp as CVXPY's answer.
+        checked[i] = (
+            singular_efficiency(rows[i], weights[i], target[i], determinant, lower[i], upper[i])
+            + 1e-7
+        )
+    false = converged & ~(checked >= claimed - 1e-11)
+    for label, which in (("not converged", ~converged), ("unconfirmed", false)):
+        for i in np.flatnonzero(which):
+            print(
+                f"  {label}: seed {seed}, problem {i} ({families[i]}), {1 - claimed[i]:.1e}, {1 - checked[i]:.1e}",
+                flush=True,
+            )
+    return collections.Counter(
+        problems=count, singular=singular.sum(), failed=(~converged).sum(), false=false.sum()
+    )
+
+
+def run():
+    total = sum((trial(seed, *entry) for seed, entry in enumerate(PLAN)), collections.Counter())
+    result = (
+        f"{total['false']} of {total['problems']:,} ({total['singular']:,} with singular optima)"
+    )
+    yield Row("Hard problems whose bound was not confirmed", result, "0", total["false"] == 0)
+    yield Row(
+        "hard problems that did not converge", str(total["failed"]), "0", total["failed"] == 0
+    )

@@ -1,0 +1,57 @@
+"""A stored sweep of the paper's study, against the bare solver on problems already in memory."""
+
+import tempfile
+import time
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxalloc as ja
+from bench.measure import Row, at_most, isolated, peak_megabytes, warm
+from bench.paper import cells
+
+
+def bare():
+    """Seconds for one replicate of both starts."""
+    total = 0
+    for rows, criterion in cells():
+        device, shape = jnp.asarray(rows), rows.shape[:2]
+        for init in (jnp.ones(shape), jnp.asarray(np.random.default_rng(0).random(shape))):
+            seconds, found = warm(
+                lambda: ja.solve(device, criterion, stop="step", tol=1e-4, init=init), 1
+            )
+            found.check()
+            total += seconds / len(rows)
+    return total
+
+
+def stored(replicates):
+    """Seconds for one replicate after the first block, which compiles; and peak megabytes."""
+    marks = []
+    with tempfile.TemporaryDirectory() as folder:
+        summary = ja.study.run(
+            replicates=replicates,
+            out=folder,
+            progress=lambda done, _: marks.append((time.perf_counter(), done)),
+        )
+    assert summary.rms_z("random") < 1.5
+    assert sum(r["replicates"] - r["not_converged"] for r in summary.records) == 92 * replicates
+    (start, before), (end, after) = marks[1], marks[-1]
+    return (end - start) / (after - before) * 92, peak_megabytes()
+
+
+def run():
+    before = bare()
+    small, small_peak = isolated("bench.sweeps", "stored", 10**4)
+    share = (before + bare()) / 2 / small
+    result = f"{share:.0%} ({92 / small:,.0f} problems/s)"
+    yield Row(
+        "Sweep with drawing and storing, share of the bare solver's throughput",
+        result,
+        "≥ 70%",
+        share >= 0.7,
+    )
+    large, large_peak = isolated("bench.sweeps", "stored", 10**5)
+    yield Row("time, 10⁵ replicates against 10⁴", f"{10 * large / small:.3g}×")
+    note = f" ({small_peak / 1024:.2f} GB at 10⁴)"
+    yield at_most("peak memory at 10⁵ replicates", large_peak / 1024, 1.5, note, unit=" GB")

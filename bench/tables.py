@@ -1,0 +1,58 @@
+"""From a file to a design."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+import pandas as pd
+
+import jaxalloc as ja
+from bench.large import check
+from bench.measure import Row, at_most, once, warm
+from jaxalloc.frames.files import Dialect, read_table
+
+
+def written(folder, count):
+    path = f"{folder}/{count}.csv"
+    pd.DataFrame(
+        np.random.default_rng(0).normal(size=(count, 5)).round(6), columns=list("abcde")
+    ).to_csv(path, index=False)
+    return path
+
+
+def times(path):
+    """Seconds for the whole job, and for reading with pandas plus the solve."""
+    whole, design = warm(lambda: ja.design(read_table(path, Dialect())))
+    reading, frame = warm(lambda: pd.read_csv(path))
+    rows = np.column_stack([np.ones(len(frame)), frame])
+    solving, solution = warm(lambda: ja.solve(rows))
+    check(rows, solution, "D")
+    np.testing.assert_allclose(design.value, solution.value, atol=1e-5)
+    return whole, reading + solving
+
+
+def run():
+    with tempfile.TemporaryDirectory() as folder:
+        (small, _), (large, parts) = times(written(folder, 10**5)), times(written(folder, 10**6))
+        yield at_most(
+            "File of 10⁶×5 to a design, against reading plus solving",
+            large / parts,
+            3,
+            f" ({large:.2f} s)",
+        )
+        yield at_most("the same, 10⁶ rows against 10⁵", large / small, 10)
+
+        def command(*arguments):
+            line = [sys.executable, "-m", "jaxalloc", "design", *arguments]
+            environment = os.environ | {"XDG_CACHE_HOME": folder}
+            return once(
+                lambda: subprocess.run(line, env=environment, check=True, stdout=subprocess.DEVNULL)
+            )[0]
+
+        path = written(folder, 100)
+        for flags in ([], ["--runs", "12"]):
+            result = f"{command(path, *flags):.1f} s cold, {command(path, *flags):.1f} s again"
+            yield Row(f"`{' '.join(['jaxalloc design', *flags])}` on 100 rows", result)
+        yield Row("`jaxalloc design --help`", f"{command('--help'):.2f} s")

@@ -1,0 +1,111 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxalloc as ja
+from tests import oracle
+from tests.helpers import criterion, multi_response_factors, powers
+
+
+def enumerated(A, runs, K, determinant, prior, lower, upper):
+    """The best value over every design within the bounds."""
+    designs = np.array(
+        [
+            np.bincount(c, minlength=len(A))
+            for c in itertools.combinations_with_replacement(range(len(A)), runs)
+        ]
+    )
+    M = prior + np.tensordot(designs[((designs >= lower) & (designs <= upper)).all(1)], A, 1)
+    H = np.linalg.pinv(M, 1e-12, hermitian=True) @ K
+    covariances = (K.T @ H)[np.abs(M @ H - K).max((1, 2)) < 1e-6]
+    return (
+        -np.linalg.slogdet(covariances)[1].min()
+        if determinant
+        else np.linalg.trace(covariances).min()
+    )
+
+
+@pytest.mark.parametrize(("name", "r"), [("D", 1), ("I", 2), ("Contrast", 1), ("Subset", 2)])
+def test_exhaustive_enumeration_finds_nothing_better(rng, name, r):
+    count, k, p = 60, 8, 4
+    factors, runs = rng.normal(size=(count, k, r, p)), rng.integers(4, 8, count)
+    A, kind = factors.mT @ factors, np.arange(count)[:, None] % 4
+    prior = (kind == 1)[..., None] * A[:, 0]
+    lower, upper = (kind == 2) * (np.arange(k) == 3), np.where(kind == 3, 1, 9)
+    argument = {"Contrast": [1.0, -1, 0, 2], "Subset": [0, 2]}.get(name)
+    found = ja.exact(
+        ja.from_factors(factors),
+        runs,
+        criterion(name, argument),
+        prior=prior,
+        lower=lower,
+        upper=upper,
+    ).check()
+    counts, determinant = np.asarray(found.counts), name in ("D", "Subset")
+    assert_array_equal(counts.sum(1), runs)
+    assert ((counts >= lower) & (counts <= upper)).all()
+    for i in range(count):
+        best = enumerated(
+            A[i],
+            runs[i],
+            oracle.target(A[i], name, argument),
+            determinant,
+            prior[i],
+            lower[i],
+            upper[i],
+        )
+        assert_allclose(
+            [found.value[i], oracle.value(A[i], counts[i], name, argument, prior[i])],
+            best,
+            rtol=1e-7,
+            atol=1e-9,
+        )
+    assert ((found.efficiency_bound > 0) & (found.efficiency_bound <= 1)).all()
+
+
+def test_published_whole_number_designs_and_their_efficiency():
+    candidates = ja.from_factors(multi_response_factors())
+    d, a = (ja.exact(candidates, 20, name) for name in "DA")
+    assert d.counts.tolist() == [0, 0, 5, 1, 0, 1, 6, 7]
+    assert a.counts.tolist() == [0, 0, 5, 3, 2, 2, 3, 5]
+    assert_allclose(d.efficiency_bound, np.exp((d.value - 8.0299110) / 5) / 20, rtol=1e-6)
+    assert_allclose(a.efficiency_bound, 1.1577489 / (20 * a.value), rtol=1e-6)
+
+
+def test_repeats_quotas_and_the_messages_for_impossible_requests():
+    line = powers(np.linspace(-1, 1, 21), 2)
+    trial = np.array([list(row) for row in ["1000", "1010", "1001", "1100", "1110", "1101"]], float)
+    problems = ja.stack(
+        [line, line, ja.models.glm(trial, [0, 3, 3, 3], "binomial"), line, line, line, line]
+    )
+    lower, upper = np.zeros((7, 21)), np.full((7, 21), np.inf)
+    upper[1], upper[2, :6], upper[4], lower[5], lower[6, 0] = 1, [50, 40, 10, 200, 150, 50], 1, 1, 3
+    found = ja.exact(problems, [9, 9, 200, 2, 22, 9, 4], lower=lower, upper=upper)
+    assert found.counts[0, ::10].tolist() == [3, 3, 3]
+    assert np.count_nonzero(found.counts[1]) == 9
+    assert found.counts[2, :6].tolist() == [50, 40, 10, 100, 0, 0]
+    assert_allclose(np.exp(found.value[2]) / 200**4, 2.8813258e-08, rtol=1e-7)
+    assert (found.status[3:] == ja.Status.INFEASIBLE).all()
+    assert not found.counts[3:].any()
+    for index, message in enumerate(
+        ["3 runs are needed", "at most 21 runs", "21 runs are needed", "5 runs are needed"], 3
+    ):
+        with pytest.raises(ja.SolveError, match=message):
+            jax.tree.map(lambda leaf, i=index: leaf[i], found).check()
+
+
+def test_25_runs_cannot_estimate_30_parameters(rng):
+    with pytest.raises(ja.SolveError, match="30 runs are needed"):
+        ja.exact(rng.normal(size=(100, 30)), 25).check()
+
+
+def test_many_candidates_are_reproducible_and_no_worse_than_rounding(rng):
+    rows = rng.normal(size=(3000, 4))
+    found = ja.exact(rows, 11).check()
+    assert_array_equal(found.counts, ja.exact(rows, 11).counts)
+    rounded = ja.apportion(oracle.paper(rows, "D", 1e-5)[0].round(3), 11)
+    assert found.value >= oracle.value(rows, rounded, "D")
+    assert_allclose(found.value, oracle.value(rows, found.counts, "D"))

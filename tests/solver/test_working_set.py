@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jaxalloc as ja
+from tests import oracle
+from tests.helpers import powers
+
+
+def test_many_candidates_in_awkward_orders(rng):
+    normal = rng.normal(size=(5, 20_001, 4))
+    normal[1] = normal[1, np.argsort((normal[1] ** 2).sum(1))]
+    normal[2] /= np.linalg.norm(normal[2], axis=1, keepdims=True)  # every candidate ties
+    normal[3, 1:, 3] = 0  # one candidate alone knows a parameter
+    normal[4] = powers(np.linspace(-1, 1, 20_001), 3)
+    mask = np.arange(20_001) != 77
+    found = ja.solve(np.where(mask[:, None], normal, np.nan), mask=mask).check()
+    for rows, weights, bound in zip(
+        normal, np.asarray(found.weights), found.efficiency_bound, strict=True
+    ):
+        assert_allclose(bound, oracle.bound(rows[mask], weights[mask], "D"), atol=1e-11)
+        assert np.count_nonzero(weights) < 100
+
+
+def test_a_support_larger_than_the_set_is_reached_under_bounds(rng):
+    rows, lower = rng.normal(size=(5000, 3)), np.where(np.arange(5000) < 400, 1e-4, 0)
+    found = ja.solve(rows, "A", lower=lower, upper=1e-3, prior=0.1 * np.eye(3)).check()
+    assert (
+        oracle.bound(rows, found.weights, "A", None, 0.1 * np.eye(3), lower, 1e-3)
+        >= found.efficiency_bound
+    )
+    assert (found.weights == 1e-3).sum() > 900
+    assert_allclose(found.weights.sum(), 1, atol=1e-13)
+
+
+def test_a_singular_optimum_on_a_fine_grid_is_certified():
+    rows = powers(np.linspace(-1, 1, 2001), 3)
+    found = ja.solve(rows, ja.Contrast([rows[1300], [0, 0, 1, 0]])).check()
+    assert_allclose(found.value, [1, 4], rtol=1e-6)
+    assert list(np.flatnonzero(found.weights[0])) == [1300]
+    assert_allclose(found.weights[1, ::1000], [0.25, 0.5, 0.25], atol=1e-6)
+
+
+def test_memory_for_a_gradient_is_a_small_multiple_of_the_input():
+    rows = jax.ShapeDtypeStruct((10**6, 10), float)
+    program = jax.jit(jax.grad(lambda x: (ja.solve(x).weights ** 2).sum())).lower(rows).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 6 * 8 * 10**7

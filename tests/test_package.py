@@ -1,0 +1,63 @@
+import importlib.metadata
+import re
+
+import numpy as np
+import pytest
+
+import jaxalloc as ja
+from tests.helpers import ROOT, output_of, python
+
+PUBLIC = {
+    "": "Candidates Contrast Design Evaluation ExactDesign Linear Path Solution SolveError Status Subset "
+    "apportion backend_info dependent_columns design evaluate exact from_factors from_matrices models plot solve stack study",
+    "models": "birnbaum_saunders glm nonlinear normal quantile_contrast weibull",
+    "plot": "convergence design sensitivity study",
+    "study": "Config Summary load run sweep",
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_public_names_are_these(name):
+    module = getattr(ja, name) if name else ja
+    assert module.__all__ == PUBLIC[name].split()
+    assert all(getattr(module, public).__doc__ for public in module.__all__)
+
+
+def test_the_version_is_the_same_everywhere():
+    assert ja.__version__ == importlib.metadata.version("jaxalloc")
+    assert f"version: {ja.__version__}" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_importing_changes_no_setting_and_loads_no_extra():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); from jaxalloc import *; "
+        "assert before.items() <= jax.config.values.items(); "
+        "print(*{'pandas', 'formulaic', 'pyarrow', 'matplotlib', 'filelock'} & set(sys.modules))"
+    )
+    assert output_of(python("-c", code)).strip() == ""
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        p
+        for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        if p.exists() and "```python" in p.read_text()
+    ],
+    ids=lambda p: p.name,
+)
+def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(block, names)
+    results = [value for value in names.values() if isinstance(value, ja.Solution | ja.ExactDesign)]
+    assert "ja" in names
+    assert all(np.all(result.converged) for result in results)
+
+
+def test_the_api_reference_is_up_to_date():
+    from docs.make_api import page
+
+    assert (ROOT / "docs/api.md").read_text() == page(), "run: python -m docs.make_api"
