@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxalloc as ja
-from bench import baselines
 from bench.measure import Row, at_most, warm
 
 
@@ -15,10 +14,10 @@ def implicit(rows):
 
 def unrolled(rows, updates):
     def one(x):
-        start = jnp.full(len(x), 1 / len(x))
-        return jax.lax.scan(
-            lambda w, _: (baselines.jax_update(x, w, "D"), None), start, length=updates
-        )[0]
+        def update(w, _):
+            return w * ((x @ jnp.linalg.inv((x.T * w) @ x)) * x).sum(1) / x.shape[1], None
+
+        return jax.lax.scan(update, jnp.full(len(x), 1 / len(x)), length=updates)[0]
 
     return jnp.square(jax.vmap(one)(rows.reshape(-1, *rows.shape[-2:]))).sum()
 
@@ -32,8 +31,8 @@ def measured(function, rows, repeats):
 def run():
     rng = np.random.default_rng(0)
     for name, shape, updates in (
-        ("1,024 × 40×15", (1024, 40, 15), 200),
-        ("10⁶×10", (10**6, 10), 20),
+        ("1,024 × 40×15", (1024, 40, 15), 100),
+        ("10⁶×10", (10**6, 10), 10),
     ):
         rows, direction = jnp.asarray(rng.normal(size=(2, *shape)))
         solve, _, _ = measured(implicit, rows, 7)

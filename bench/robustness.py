@@ -119,7 +119,8 @@ def trial(seed, count, k, p, name, bounded, backend):
     for label, which in (("not converged", ~converged), ("unconfirmed", false)):
         for i in np.flatnonzero(which):
             print(
-                f"  {label}: seed {seed}, problem {i} ({families[i]}), {1 - claimed[i]:.1e}, {1 - checked[i]:.1e}",
+                f"  {label}: seed {seed}, problem {i} ({families[i]}), {1 - claimed[i]:.1e}, "
+                f"{1 - checked[i]:.1e}",
                 flush=True,
             )
     return collections.Counter(

@@ -1,4 +1,4 @@
-"""Array helpers shared by every layer: conversion, numerical settings and matrix roots."""
+"""Array helpers shared by every layer: conversion, checks and numerical settings."""
 
 import functools
 import math
@@ -125,24 +125,3 @@ def varying(tree: T, like: Any) -> T:
     return jax.tree.map(
         lambda leaf: jax.lax.pcast(leaf, tuple(axes - axes_of(leaf)), to="varying"), tree
     )
-
-
-def matrix_root(matrices: Array) -> Array:
-    """F with F'F = A for each A in (..., p, p); NaN where A is not nonnegative definite.
-
-    A is first scaled to a unit diagonal, so the tests do not depend on the parameters' units.
-    Eigenvalues at rounding level become exactly zero: their square roots would pass for rank.
-    """
-    noise = 4 * matrices.shape[-1] * epsilon(matrices)
-    diagonal = jnp.diagonal(matrices, axis1=-2, axis2=-1)
-    scale = jnp.sqrt(jnp.maximum(diagonal, 0))
-    # A diagonal entry that has underflowed may still have nonzero entries beside it.
-    divisor = jnp.maximum(scale, jnp.finfo(matrices.dtype).tiny ** 0.5)
-    unit = matrices / divisor[..., :, None] / divisor[..., None, :]
-    slack = epsilon(matrices) ** 0.5 / 4  # matrices come from arithmetic, such as an inverse
-    sound = ((jnp.abs(unit - unit.mT) <= slack) & (jnp.abs(unit) <= 2)).all((-2, -1))
-    spectrum, vectors = jnp.linalg.eigh(jnp.where(sound[..., None, None], unit, 0))
-    sound &= spectrum[..., 0] >= -16 * noise
-    lengths = jnp.sqrt(jnp.where(spectrum > noise, spectrum, 0))
-    root = lengths[..., :, None] * vectors.mT * scale[..., None, :]
-    return jnp.where(sound[..., None, None], root, jnp.nan)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxalloc._arrays import as_array, as_real, check_entries, matrix_root, numerics
+from jaxalloc._arrays import as_array, as_real, check_entries, numerics
+from jaxalloc._linalg import matrix_root
 
 
 @jax.tree_util.register_dataclass

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import as_real, matrix_root
+from jaxalloc._arrays import as_real
+from jaxalloc._linalg import matrix_root
 
 
 class Space(NamedTuple):

@@ -8,8 +8,10 @@ import jaxalloc as ja
 from tests.helpers import ROOT, output_of, python
 
 PUBLIC = {
-    "": "Candidates Contrast Design Evaluation ExactDesign Linear Path Solution SolveError Status Subset "
-    "apportion backend_info dependent_columns design evaluate exact from_factors from_matrices models plot solve stack study",
+    "": "Candidates Contrast Design Evaluation ExactDesign Linear Path Solution SolveError "
+    "Status Subset "
+    "apportion backend_info dependent_columns design evaluate exact from_factors "
+    "from_matrices models plot solve stack study",
     "models": "birnbaum_saunders glm nonlinear normal quantile_contrast weibull",
     "plot": "convergence design sensitivity study",
     "study": "Config Summary load run sweep",

@@ -41,7 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             _say(
                 "error",
-                f"{error.filename}: {error.strerror}. Free some space and run the same command again",
+                f"{error.filename}: {error.strerror}. Free some space and run the same "
+                "command again",
             )
             return 1
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)

@@ -45,7 +45,8 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
     except jax.errors.JaxRuntimeError as error:
         reason = str(error).splitlines()[0]
         print(
-            f"jaxalloc: error: the run broke off ({reason}). With --out, the same command resumes it",
+            f"jaxalloc: error: the run broke off ({reason}). With --out, the same "
+            "command resumes it",
             file=sys.stderr,
             flush=True,
         )

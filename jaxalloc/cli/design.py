@@ -42,7 +42,8 @@ def add_commands(commands: Any) -> None:
         nargs="+",
         action="extend",
         metavar="NAME=LEVELS",
-        help="instead of a file: temp=20:80:10 (by 10), dose=0:1/5 (5 levels), catalyst=A,B",
+        help="instead of a file: temp=20:80:10 (in steps of 10), dose=0:1/5 (5 levels), "
+        "catalyst=A,B",
     )
     add("--where", metavar="FILTER", help="keep the candidates that meet this, as in 'a + b <= 1'")
     add("--model", metavar="FORMULA", help="by default the main effects of all columns")

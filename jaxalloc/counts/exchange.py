@@ -72,8 +72,14 @@ class ExactDesign:
                 f"the bounds allow at most {allowed} runs; ask for fewer, or raise the upper bounds"
             )
         if needed > allowed:
-            return f"{needed} runs are needed, but the bounds conflict; keep lower <= upper, or raise upper"
-        return f"too few runs: {needed} runs are needed to meet the lower bounds and estimate the criterion"
+            return (
+                f"{needed} runs are needed, but the bounds conflict; keep lower <= upper, "
+                "or raise upper"
+            )
+        return (
+            f"too few runs: {needed} runs are needed to meet the lower bounds and estimate "
+            "the criterion"
+        )
 
     def __repr__(self) -> str:
         return describe(self, "counts", ("value", "efficiency_bound"))
@@ -148,7 +154,8 @@ def _exact(
     def find(counted: Problem) -> ExactDesign:
         # Candidates that the batch shares stay out of `each`, which would copy them.
         shared: dict[str, Any] = {"candidates": counted.candidates, "criterion": counted.criterion}
-        problem = each(_per_run, counted._replace(**dict.fromkeys(shared)))._replace(**shared)
+        without: dict[str, Any] = dict.fromkeys(shared)
+        problem = each(_per_run, counted._replace(**without))._replace(**shared)
         return each(improve, counted, problem, run(problem, Options()))
 
     return on_batch(find, counted, layout)

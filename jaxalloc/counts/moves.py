@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import epsilon
+from jaxalloc._linalg import divide_by_root
 from jaxalloc.criteria import Criterion
 from jaxalloc.kernels.assess import assess
 from jaxalloc.kernels.whiten import Basis
@@ -70,12 +71,12 @@ def _determinant_ratio(z: Array, leaving: Array | None, less: Array | None = Non
 
 def _added(z: Array, less: Array | None, parts: tuple[Array, Array]) -> tuple[Array, list[Array]]:
     """det(I + G_jj) for each candidate, and `parts` whitened by that matrix."""
-    grown = jnp.eye(z.shape[1], dtype=z.dtype) + _own(z) - (0 if less is None else _own(less))
+    identity = jnp.eye(z.shape[1], dtype=z.dtype)
+    grown = identity + _own(z) - (0 if less is None else _own(less))
     if z.shape[1] == 1:
         return grown[:, 0, 0], [part / jnp.sqrt(grown) for part in parts]
-    root = jnp.linalg.cholesky(grown)
-    inverse = jnp.linalg.inv(root)
-    return jnp.diagonal(root, axis1=1, axis2=2).prod(1) ** 2, [inverse @ part for part in parts]
+    pivots, inverse = divide_by_root(grown, jnp.broadcast_to(identity, grown.shape))
+    return pivots.prod(1) ** 2, [inverse @ part for part in parts]
 
 
 def _remaining(own: Array, cross: Array) -> Array:

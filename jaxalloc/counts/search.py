@@ -63,7 +63,9 @@ def search(
     def advance(carry: tuple[Record, Walker]) -> tuple[Record, Walker]:
         record, walkers = carry
         step = record.step
-        scores, moved = jax.vmap(_step, (None, 0, None, 0))(shortlist, walkers, step, tenures[step % 256])
+        scores, moved = jax.vmap(_step, (None, 0, None, 0))(
+            shortlist, walkers, step, tenures[step % 256]
+        )
         leader = jnp.argmax(scores)
         better = scores[leader] > record.score + 16 * epsilon(scores)
         record = select(better, Record(walkers.counts[leader], scores[leader], step, step), record)
@@ -74,7 +76,10 @@ def search(
         return active & (record.step - record.found_at < patience) & (record.step < MAX_STEPS)
 
     zero, free = jnp.zeros((), jnp.int32), jnp.zeros_like(counts)
-    first = Record(counts[0], jnp.asarray(-jnp.inf, weights.dtype), zero, zero), Walker(counts, free, free)
+    first = (
+        Record(counts[0], jnp.asarray(-jnp.inf, weights.dtype), zero, zero),
+        Walker(counts, free, free),
+    )
     best, _ = lax.while_loop(hopeful, advance, varying(first, weights))
     return best.counts, best.score
 

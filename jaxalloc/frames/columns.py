@@ -86,8 +86,10 @@ class Columns:
                 raise ValueError(f"{self.place(row, name)} is blank; fill it in, or remove the row")
             flags = " (--decimal, --thousands and --header-row say how the file is written)"
             raise ValueError(
-                f"{self.place(row, name)} holds {str(series.iloc[row])!r}, which is not a finite number. "
-                f"Correct it{flags * ('from_file' in self.frame.attrs)}, or write C({name}) if the column is categories"
+                f"{self.place(row, name)} holds {str(series.iloc[row])!r}, which is not a "
+                "finite number. "
+                f"Correct it{flags * ('from_file' in self.frame.attrs)}, or write C({name}) "
+                "if the column is categories"
             )
         return values
 

@@ -116,7 +116,8 @@ class Evaluator:
             value = np.asarray(self._value(node))
         if value.dtype != bool:
             raise ValueError(
-                f"{self._show(node)!r} is not a condition; compare it with something, and join conditions by and, or"
+                f"{self._show(node)!r} is not a condition; compare it with something, and "
+                "join conditions by and, or"
             )
         return value
 

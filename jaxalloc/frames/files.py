@@ -106,7 +106,8 @@ def _guess_code_page(content: bytes, name: str) -> str:
         except UnicodeDecodeError:
             continue
         warnings.warn(
-            f"{name} is not UTF-8 and was read as {encoding}; if its text looks wrong, use --encoding",
+            f"{name} is not UTF-8 and was read as {encoding}; if its text looks wrong, "
+            "use --encoding",
             stacklevel=2,
         )
         return text

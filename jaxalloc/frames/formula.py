@@ -87,7 +87,8 @@ class _Rewriter:
             if right.factor is not None and any(right.factor is factor for factor in seen):
                 label = right.factor.label
                 raise ValueError(
-                    f"in a formula {label}{operator}{label} is plain {label}; write {label}^2 for its square"
+                    f"in a formula {label}{operator}{label} is plain {label}; write "
+                    f"{label}^2 for its square"
                 )
             if any(part.text in ("0", "1") for part in (left, right)):
                 raise self._arithmetic()
@@ -108,7 +109,8 @@ class _Rewriter:
         )
         if not re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", exponent):
             raise ValueError(
-                f"in {self.formula!r} a power must be a plain number, as in x^2; otherwise write I(x^(...))"
+                f"in {self.formula!r} a power must be a plain number, as in x^2; otherwise "
+                "write I(x^(...))"
             )
         if base.factor is not None:
             return self._raised(base.factor, exponent)
@@ -122,7 +124,8 @@ class _Rewriter:
             raise self._arithmetic()
         if base.terms ** int(exponent) > 10**6:
             raise ValueError(
-                f"the power {exponent} in {self.formula!r} makes too many products to expand; lower it"
+                f"the power {exponent} in {self.formula!r} makes too many products to "
+                "expand; lower it"
             )
         return _bounded(
             f"{base.text}**{exponent}",
@@ -206,7 +209,8 @@ class _Rewriter:
 
     def _arithmetic(self) -> ValueError:
         return ValueError(
-            f"in {self.formula!r}, arithmetic on columns must go inside I(...), as in I(1/x) or I((a*b)^2)"
+            f"in {self.formula!r}, arithmetic on columns must go inside I(...), as in I(1/x) "
+            "or I((a*b)^2)"
         )
 
     def unexpected(self) -> ValueError:

@@ -80,8 +80,10 @@ class Family(NamedTuple):
             found = models.glm(rows, beta, self.name, self.link)
         if not (finite := np.isfinite(np.asarray(found._array)).all((1, 2))).all():
             raise ValueError(
-                f"the planning values are impossible in {table.place(int(finite.argmin()))}: its mean "
-                "or censoring time is not positive, or overflows. Check beta against the columns' units"
+                "the planning values are impossible in "
+                f"{table.place(int(finite.argmin()))}: its mean "
+                "or censoring time is not positive, or overflows. Check beta against the "
+                "columns' units"
             )
         return found
 

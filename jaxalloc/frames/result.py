@@ -98,7 +98,8 @@ class Design:
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f'<tr><th style="text-align:left">{label}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            f'<tr><th style="text-align:left">{label}</th>'
+            f'<td style="text-align:left">{html.escape(text)}</td></tr>'
             for label, text in self._facts()
         )
         return f"<table>{rows}</table>{self.table.to_html(na_rep='')}"

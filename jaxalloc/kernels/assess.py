@@ -10,10 +10,10 @@ With M = LL', Z_l = F_l L⁻ᵀ and B = L⁻¹K (normalised), g_l = |Z_l B|².
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero
+from jaxalloc._linalg import divide_by_root
 from jaxalloc.criteria import Criterion
 from jaxalloc.kernels.blocks import information
 from jaxalloc.kernels.whiten import Basis
@@ -37,13 +37,12 @@ def assess(matrix: Array, basis: Basis, criterion: Criterion) -> Assessment:
     noise = 2 * epsilon(matrix) * jnp.trace(matrix)
     # A ridge at rounding level lets a singular M through; `trusted` notices if it mattered.
     ridge = 0 if criterion._full_rank else noise
-    root = lax.linalg.cholesky(
-        matrix + jnp.diag(basis.filler + ridge * real), symmetrize_input=False
+    pivots, inverse_root = divide_by_root(
+        matrix + jnp.diag(basis.filler + ridge * real), jnp.diag(real)
     )
-    inverse_root = solve_triangular(root, jnp.diag(real), lower=True)
     spread = noise * jnp.square(inverse_root).sum()
     if basis.target is None:
-        score = 2 * jnp.log(jnp.diag(root)).sum() / basis.degree
+        score = 2 * jnp.log(pivots).sum() / basis.degree
         focus, dual = jnp.diag(real) / basis.degree**0.5, inverse_root.T / basis.degree**0.5
     else:
         score, focus = _normalise(inverse_root @ basis.target, criterion._determinant)
@@ -126,6 +125,5 @@ def _normalise(focus: Array, determinant: bool) -> tuple[Array, Array]:
         variance = jnp.square(focus).sum()
         return -jnp.log(variance), focus / jnp.sqrt(variance)
     s = focus.shape[1]
-    root = lax.linalg.cholesky(focus.T @ focus, symmetrize_input=False)
-    orthonormal = solve_triangular(root, focus.T, lower=True).T
-    return -2 * jnp.log(jnp.diag(root)).sum() / s, orthonormal / s**0.5
+    pivots, orthonormal = divide_by_root(focus.T @ focus, focus.T)
+    return -2 * jnp.log(pivots).sum() / s, orthonormal.T / s**0.5

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero
+from jaxalloc._linalg import eigh
 from jaxalloc.kernels.blocks import whitened_information
 from jaxalloc.kernels.whiten import Basis
 
@@ -11,7 +12,7 @@ from jaxalloc.kernels.whiten import Basis
 def own_transform(factors: Array, weights: Array, basis: Basis) -> Array:
     """T with T'MT the identity on the range of this design's M, and zero columns off it."""
     matrix = basis.prior + whitened_information(factors, weights, basis.transform)
-    spectrum, vectors = jnp.linalg.eigh(matrix)
+    spectrum, vectors = eigh(matrix)
     kept = spectrum > 16 * epsilon(matrix) * jnp.trace(matrix)
     return basis.transform @ (vectors * jnp.where(kept, nonzero(spectrum) ** -0.5, 0))
 
@@ -28,7 +29,7 @@ def response(hessian: Array, free: Array) -> Array:
     Where the optimum is not unique the Hessian is singular, and this gives the least change.
     """
     size = jnp.linalg.norm(jnp.where(free[:, None] & free, hessian, 0))
-    spectrum, vectors = jnp.linalg.eigh(centred(centred(hessian, free).T, free))
+    spectrum, vectors = eigh(centred(centred(hessian, free).T, free))
     kept = spectrum > 16 * epsilon(hessian) * size
     return (vectors * jnp.where(kept, 1 / nonzero(spectrum), 0)) @ vectors.T
 

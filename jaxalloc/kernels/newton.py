@@ -8,10 +8,10 @@ Arrays of shape (sides, k) have a row for the lower bounds and, with caps, one f
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero, select
+from jaxalloc._linalg import factorise_and_solve, solve_factorised
 
 STEP_FRACTION = 0.99  # of the way to the nearest bound
 VANISHING = 0.6  # a slack that the predictor shrinks below this share is heading for zero
@@ -44,8 +44,7 @@ def mehrotra_step(
     """
     slacks, duals = iterate
     sign, count = _signs(slacks), active.sum().astype(slacks.dtype)
-    root = _factorise(hessian, (duals / slacks).sum(0), active[0])
-    unit, pull = cho_solve((root, True), (jnp.stack([active[0], residual]) * active[0]).T).T
+    root, (unit, pull) = _solve(hessian, iterate, active[0], residual)
 
     def direction(pull: Array, targets: Array) -> Iterate:
         change = sign * (pull - unit * (pull.sum() / unit.sum())) * active
@@ -66,7 +65,7 @@ def mehrotra_step(
     # A predictor that is blocked early says little about the curvature, so its term is scaled.
     plain, second = target * active, -predictor.slacks * predictor.duals * reach.min()
     pushes = (sign * jnp.stack([plain, second]) / slacks).sum(1)
-    centring, correction = cho_solve((root, True), pushes.T).T
+    centring, correction = solve_factorised(root, pushes.T).T
     safe = direction(pull + centring, plain)
     bold = direction(pull + centring + correction, plain + second)
     # Only the uncorrected step is sure to climb the barrier function.
@@ -81,13 +80,9 @@ def landing_step(
     hessian: Array, residual: Array, iterate: Iterate, movable: Array, held: Array
 ) -> Array:
     """The Newton change in the weights (k,) that puts the `held` ones exactly on their bounds."""
-    slacks, duals = iterate
     free = movable & ~held.any(0)
-    forced = -(_signs(slacks) * slacks * held).sum(0)
-    root = _factorise(hessian, (duals / slacks).sum(0), free)
-    unit, pull = cho_solve(
-        (root, True), (jnp.stack([free, residual - hessian @ forced]) * free).T
-    ).T
+    forced = -(_signs(iterate.slacks) * iterate.slacks * held).sum(0)
+    _, (unit, pull) = _solve(hessian, iterate, free, residual - hessian @ forced)
     return forced + pull - unit * ((pull.sum() + forced.sum()) / nonzero(unit.sum()))
 
 
@@ -100,10 +95,12 @@ def _signs(slacks: Array) -> Array:
     return jnp.array([[1], [-1]], slacks.dtype)[: len(slacks)]
 
 
-def _factorise(hessian: Array, barrier: Array, free: Array) -> Array:
-    """Cholesky factor of the system on the free weights, with the identity elsewhere."""
+def _solve(hessian: Array, iterate: Iterate, free: Array, right: Array) -> tuple[Array, Array]:
+    """The factor of the Newton system on the free weights, and its solutions for 1 and `right`."""
+    barrier = (iterate.duals / iterate.slacks).sum(0)
     # Ties make the Hessian singular, so its diagonal is raised past its own rounding error.
     damping = 8 * len(free) ** 0.5 * epsilon(hessian) * jnp.diag(hessian)
     system = jnp.where(free[:, None] & free, hessian, 0)
     system += jnp.diag(jnp.where(free, barrier + damping, 1))
-    return lax.linalg.cholesky(system, symmetrize_input=False)
+    root, solved = factorise_and_solve(system, (jnp.stack([free, right]) * free).T)
+    return root, solved.T

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero
+from jaxalloc._linalg import qr, qr_triangle, svd
 from jaxalloc.criteria import Criterion, Space
 from jaxalloc.kernels.blocks import map_blocks
 
@@ -70,7 +71,7 @@ def decompose(factors: Array, weights: Array, prior: Array | None, squared: bool
     rows = jnp.where(finite, rows, 0)
     largest = jnp.abs(rows).max(0)
     scale = largest * jnp.linalg.norm(rows / nonzero(largest), axis=0)
-    _, lengths, right = jnp.linalg.svd(rows / nonzero(scale), full_matrices=False)
+    _, lengths, right = svd(rows / nonzero(scale))
     noise = 16 * epsilon(factors) * jnp.sqrt((scale > 0).sum().astype(factors.dtype))
     return Spectrum(scale, lengths, right.T, lengths > (noise**0.5 if squared else noise), finite)
 
@@ -113,7 +114,7 @@ def _triangle(factors: Array) -> Array:
     p = factors.shape[-1]
     rows = factors.reshape(-1, p)
     rows = jnp.pad(rows, ((0, max(p - len(rows), 0)), (0, 0)))
-    return jnp.linalg.qr(rows, mode="r")
+    return qr_triangle(rows)
 
 
 def _within_span(spectrum: Spectrum, target: Array) -> Array:
@@ -128,7 +129,7 @@ def _within_span(spectrum: Spectrum, target: Array) -> Array:
 def _normalise(target: Array, determinant: bool) -> tuple[Array, Array, Array]:
     """A target of unit size, its degree, and the log value that the rescaling removed."""
     if determinant:
-        orthonormal, triangle = jnp.linalg.qr(target)
+        orthonormal, triangle = qr(target)
         degree = jnp.asarray(target.shape[1], target.dtype)
         return orthonormal, degree, -2 * jnp.log(jnp.abs(jnp.diag(triangle))).sum()
     largest = nonzero(jnp.abs(target).max())

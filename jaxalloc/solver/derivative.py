@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxalloc._arrays import numerics, select
+from jaxalloc._linalg import eigh
 from jaxalloc.candidates import Candidates, parameter_count, present
 from jaxalloc.kernels import linearise, native
 from jaxalloc.kernels.assess import assess, curvature
@@ -58,7 +59,7 @@ def _run_jvp(
         solution = differentiable_run(problem, options, False)
         tight = tight._replace(init=None, max_iter=jnp.full(1, interior_point.MAX_ITER, jnp.int32))
         optimum = differentiable_run(tight, Options(backend=options.backend), True)
-    tangent = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), solution)
+    tangent = jax.tree.map(zero_from_primal, solution)
     if batch_size(problem) == 0:
         return solution, tangent
     sound = jnp.maximum(solution.status, optimum.status) < Status.SINGULAR
@@ -198,7 +199,7 @@ def _frame(problem: Problem, weights: Array, size: int) -> Frame:
     local = smooth.localise(problem, weights, transform, jnp.asarray(True))
     target = local.aim
     if target is not None and not criterion._determinant:
-        spectrum, vectors = jnp.linalg.eigh(target / jnp.trace(target))
+        spectrum, vectors = eigh(target / jnp.trace(target))
         target = vectors * jnp.sqrt(jnp.maximum(spectrum, 0))
     basis = basis._replace(target=target, filler=jnp.zeros_like(basis.filler))
     found = assess(jnp.eye(len(transform), dtype=transform.dtype), basis, criterion)

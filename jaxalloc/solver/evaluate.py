@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero, numerics, select, varying
+from jaxalloc._linalg import eigh, factorise_and_solve
 from jaxalloc.candidates import factors_of, present
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.kernels.assess import Assessment, assess, best_response, certificate
@@ -74,7 +75,9 @@ def dependent_columns(candidates: Any, *, mask: Any = None, prior: Any = None) -
 
 @functools.partial(jax.jit, static_argnums=0)
 @numerics
-def _evaluate(layout: Layout | None, candidates: Any, criterion: Criterion, arrays: dict[str, Any]) -> Evaluation:
+def _evaluate(
+    layout: Layout | None, candidates: Any, criterion: Criterion, arrays: dict[str, Any]
+) -> Evaluation:
     others = {name: array for name, array in arrays.items() if name != "weights"}
     problem = checked_problem(
         candidates, criterion, init=arrays["weights"], init_name="weights", **others
@@ -125,7 +128,7 @@ def _sharpened(
     Adding to the dual anything in the null space of M leaves the bound true. Lawson's reweighted
     least squares looks for the addition that minimises the largest sensitivity.
     """
-    spectrum, vectors = jnp.linalg.eigh(matrix)
+    spectrum, vectors = eigh(matrix)
     null = jnp.where(spectrum <= 16 * epsilon(matrix) * jnp.trace(matrix), vectors, 0)
     level = jnp.where(unused, 0, sensitivities).max()
 
@@ -136,7 +139,9 @@ def _sharpened(
         count, emphasis, best = carry
         seen = null.T @ information(factors, emphasis / nonzero(emphasis.sum()))
         system = seen @ null + epsilon(matrix) ** 0.75 * jnp.eye(len(matrix), dtype=matrix.dtype)
-        latest = price(factors, found.dual - null @ jnp.linalg.solve(system, seen @ found.dual))
+        latest = price(
+            factors, found.dual - null @ factorise_and_solve(system, seen @ found.dual)[1]
+        )
         emphasis *= latest / nonzero(largest(latest))
         return (
             count + 1,

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import nonzero, varying
+from jaxalloc._linalg import qr
 from jaxalloc.candidates import Candidates, present
 from jaxalloc.criteria import Criterion, Space
 from jaxalloc.solver.prepare import identity_of
@@ -48,7 +49,7 @@ def localise(problem: Problem, weights: Array, transform: Array, sound: Array) -
     space = Space(identity_of(problem.candidates), lambda: transform)  # roots are not used here
     if criterion._determinant:
         target = criterion._target(space)
-        aim = None if target is None else jnp.linalg.qr(transform.T @ target)[0]
+        aim = None if target is None else qr(transform.T @ target)[0]
     else:
         aim = criterion._weighting(space, transform, summed(candidates, mask / nonzero(mask.sum())))
     return Local(candidates, matrix, aim)

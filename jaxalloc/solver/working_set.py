@@ -184,7 +184,7 @@ def _exchanges(
     capped: bool,
     members: Array | None = None,
 ) -> Array:
-    """Candidates outside the set that should gain weight, alternating with some that should lose."""
+    """Outsiders that should gain weight, alternating with some that should lose it."""
 
     def leaders(eligible: Array, values: Array, count: int) -> Array:
         values = jnp.where(eligible, values, -jnp.inf)

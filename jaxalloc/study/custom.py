@@ -132,7 +132,8 @@ def _plain_cells(cells: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
         for name, value in cell.items():
             if not isinstance(value, str if isinstance(plain[0][name], str) else int | float):
                 raise TypeError(
-                    f"{name} must be a number in every cell or a string in every cell, not {value!r}"
+                    f"{name} must be a number in every cell or a string in every cell, "
+                    f"not {value!r}"
                 )
     return plain
 

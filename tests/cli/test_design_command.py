@@ -73,5 +73,8 @@ def test_a_missing_extra_says_how_to_install_it(command, monkeypatch):
 
 
 def test_help_does_not_load_jax():
-    code = "import sys; from jaxalloc.cli import main\ntry: main(['design', '--help'])\nfinally: assert 'jax' not in sys.modules"
+    code = (
+        "import sys; from jaxalloc.cli import main\ntry: main(['design', '--help'])\nfinally: "
+        "assert 'jax' not in sys.modules"
+    )
     assert "--runs" in output_of(python("-c", code))

@@ -140,7 +140,10 @@ def test_edge_cases_of_bounds_and_prior(rng):
     prior[8] = 1e9 * np.eye(3)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         found = ja.solve(rows, lower=lower, upper=upper, prior=prior)
-    names = "CONVERGED CONVERGED INFEASIBLE INFEASIBLE INVALID_INPUT SINGULAR CONVERGED INVALID_INPUT CONVERGED"
+    names = (
+        "CONVERGED CONVERGED INFEASIBLE INFEASIBLE INVALID_INPUT SINGULAR CONVERGED "
+        "INVALID_INPUT CONVERGED"
+    )
     assert [ja.Status(int(code)).name for code in found.status] == names.split()
     assert_allclose(found.weights[:2], 1 / 6)
     assert_allclose(
