@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -53,23 +54,28 @@ def fma_peak():
     return cores * rounds * 12 * (width // 8) / seconds
 
 
+def compiled_once(function, rows):
+    """One timed call of a way that is too slow to repeat, compiled beforehand."""
+    program = jax.jit(function).lower(rows).compile()
+    return once(lambda: program(rows))
+
+
 def totals(names):
     """Seconds summed over the cells for each named way, with its answers checked."""
     seconds = collections.Counter()
     for rows, criterion in cells():
         device, single = jnp.asarray(rows), jnp.asarray(rows, jnp.float32)
         ways = {
-            "numba": (baselines.numba_all_cores, rows, 3),
-            "native": (paper_solve, device, 5),
-            "float32": (paper_solve, single, 5),
-            "xla": (lambda x, c: paper_solve(x, c, "xla"), device, 1),
-            "vmap": (baselines.plain_vmap, device, 1),
-            "numpy": (baselines.batched_numpy, rows, 1),
+            "numba": lambda: warm(lambda: baselines.numba_all_cores(rows, criterion), 3),
+            "native": lambda: warm(lambda: paper_solve(device, criterion), 3),
+            "float32": lambda: warm(lambda: paper_solve(single, criterion), 3),
+            "xla": lambda: compiled_once(lambda x: paper_solve(x, criterion, "xla"), device),
+            "vmap": lambda: compiled_once(lambda x: baselines.plain_vmap(x, criterion), device),
+            "numpy": lambda: once(lambda: baselines.batched_numpy(rows, criterion)),
         }
         weights, updates = baselines.numba_all_cores(rows, criterion)
         for name in names:
-            way, data, repeats = ways[name]
-            taken, answer = warm(lambda: way(data, criterion), repeats)
+            taken, answer = ways[name]()
             seconds[name] += taken
             if name == "float32":  # rounding may move a stop by an update
                 np.testing.assert_allclose(answer[0], weights, atol=2e-2)

@@ -32,9 +32,3 @@ def response(hessian: Array, free: Array) -> Array:
     spectrum, vectors = eigh(centred(centred(hessian, free).T, free))
     kept = spectrum > 16 * epsilon(hessian) * size
     return (vectors * jnp.where(kept, 1 / nonzero(spectrum), 0)) @ vectors.T
-
-
-def response_from_inverse(inverse: Array) -> Array:
-    """`response`, given the inverse of a Hessian that has one."""
-    unit = inverse.sum(-1)
-    return inverse - jnp.outer(unit, unit / nonzero(unit.sum()))

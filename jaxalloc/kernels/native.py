@@ -101,10 +101,10 @@ def advance(
 def linearise(
     candidates: Candidates, criterion: Criterion, weights: Array, live: Array
 ) -> tuple[Array, Array, Array]:
-    """At optimal `weights`: T with T'MT = I, the inverse Hessian on the support, and success."""
+    """At optimal `weights`: T with T'MT = I, `linearise.response`, and whether both were found."""
     controls = (weights, jnp.zeros(1, weights.dtype), jnp.zeros(1, jnp.int32), live)
-    *_, fault, transform, inverse = _call("linearise", candidates, criterion, controls, False)
-    return transform, inverse, fault == 0
+    *_, fault, transform, response = _call("linearise", candidates, criterion, controls, False)
+    return transform, response, fault == 0
 
 
 def _call(

@@ -170,22 +170,21 @@ def _frames(inputs: tuple[Problem, Array, Array], backend: str) -> Frame:
     size = min(k, max(newton_size(problem), p * (p + 1) // 2 + 1), MAX_NEWTON_SIZE)
 
     def general() -> Frame:
-        return each(functools.partial(_frame, size=size), problem, weights)
+        frames = each(functools.partial(_frame, size=size), problem, weights)
+        return select(sound, frames, jax.tree.map(lambda _: 0, frames))
 
     def compiled() -> Frame:
-        transform, inverse, regular = native.linearise(
+        transform, response, regular = native.linearise(
             problem.candidates, problem.criterion, weights, sound
         )
-        frames = Frame(transform, jax.vmap(linearise.response_from_inverse)(inverse))
+        frames = Frame(transform, response)
         return lax.cond(regular.all(), lambda: frames, lambda: select(regular, frames, general()))
 
     if batch_size((problem, weights)) == 0:
         return Frame(jnp.zeros((0, p, p), weights.dtype), jnp.zeros((0, size, size), weights.dtype))
     if has_native_form(problem, Options(backend=backend)) and size == k:
-        frames = lax.platform_dependent(cpu=compiled, default=general)
-    else:
-        frames = general()
-    return select(sound, frames, jax.tree.map(lambda _: 0, frames))
+        return lax.platform_dependent(cpu=compiled, default=general)
+    return general()
 
 
 def _frame(problem: Problem, weights: Array, size: int) -> Frame:

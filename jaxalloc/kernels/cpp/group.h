@@ -103,8 +103,7 @@ class Loader {
     return true;
   }
 
-  // Row i of the inverse of the whitening triangle's transpose is target(i, ·) for D. For A, its
-  // entries have been multiplied by `target_scale` times the column's scale.
+  // The group's target is R⁻ᵀ for D, and R⁻ᵀ diag(scale) times this for A.
   Lanes target_scale = all(1);
 
  private:

@@ -7,8 +7,9 @@
 namespace jaxalloc {
 namespace {
 
-// Given optimal weights as the batch's `init`, writes T with T'MT = I, and the inverse of the
-// Hessian on the support. A Hessian too near singular to invert is reported as kSingular.
+// Given optimal weights as the batch's `init`, writes T with T'MT = I, and the response: the
+// Hessian's inverse on changes of the support's weights that sum to zero. A Hessian too near
+// singular to invert is reported as kSingular.
 class Linearise {
  public:
   Linearise(Arena& arena, const Batch<Real>& batch, Bucket& bucket)
@@ -19,12 +20,14 @@ class Linearise {
         hessian_(arena.matrix(group_.k, group_.k)),
         inverse_root_(arena.matrix(group_.k, group_.k)),
         transposed_(arena.matrix(group_.p, whole_tiles(group_.p))),
+        unit_(arena.vector(group_.k)),
         stored_(arena.vector(group_.k)) {}
 
   void run() {
     while (loader_.load()) {
       assessor_.assess(group_.start);
       const Flags sound = assessor_.trusted & invert_hessian();
+      keep_total();
       find_transform();
       for (int lane = 0; lane < kLanes; ++lane) {
         if (!group_.sound[lane]) continue;
@@ -65,6 +68,22 @@ class Linearise {
     return size * inverse_size * (64 * kEpsilon) < 1;
   }
 
+  // Takes out of the inverse what would change the weights' sum.
+  void keep_total() {
+    const int k = group_.k;
+    const Matrix inverse = hessian_;
+    Lanes *const unit = unit_, total = {};
+    for (int i = 0; i < k; ++i) {
+      Lanes sum = {};
+      for (int j = 0; j < k; ++j) sum += inverse(i, j);
+      total += unit[i] = sum;
+    }
+    for (int i = 0; i < k; ++i) {
+      const Lanes share = unit[i] / total;
+      for (int j = 0; j < k; ++j) inverse(i, j) -= share * unit[j];
+    }
+  }
+
   // T' = U⁻ᵀ R⁻ᵀ diag(scale), which is lower triangular.
   void find_transform() {
     const int p = group_.p;
@@ -101,7 +120,7 @@ class Linearise {
   const Group& group_;
   Assessor assessor_;
   Matrix hessian_, inverse_root_, transposed_;
-  Lanes* stored_;
+  Lanes *unit_, *stored_;
 };
 
 }  // namespace
