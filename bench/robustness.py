@@ -30,26 +30,39 @@ def solve_linear(matrix, right):
     return both[..., p:]
 
 
-def recomputed(rows, weights, target, determinant, lower, upper):
-    """The equivalence theorem's bounds, after a change of basis that is exact in long double."""
+def recomputed(rows, weights, target, determinant, lower, upper, refinements=0):
+    """Lower bounds on the efficiencies, in long double; NaN where M is nearly singular.
+
+    Any design's equivalence theorem puts a ceiling on the optimum. The ceiling is that of the
+    weights themselves or, without bounds, the lowest met in `refinements` multiplicative updates.
+    """
     scale = np.linalg.norm(rows, axis=1, keepdims=True)
     basis = (np.linalg.inv(np.linalg.qr(rows / scale, mode="r")) / scale.mT).astype(np.longdouble)
     rows, target = rows @ basis, basis.mT @ target
     weights = weights / weights.sum(1, keepdims=True, dtype=np.longdouble)
     if determinant:  # only the target's span matters
         target = target @ np.linalg.inv(np.linalg.qr(target.astype(float), mode="r"))
-    matrix = (rows.mT * weights[:, None]) @ rows
-    with np.errstate(all="ignore"):
-        dual = solve_linear(matrix, target)
+
+    def assess(weights):
+        dual = solve_linear((rows.mT * weights[:, None]) @ rows, target)
         seen, covariance = rows @ dual, target.mT @ dual
-        if determinant:
-            g = (seen * solve_linear(covariance, seen.mT).mT).sum(-1) / target.shape[-1]
-        else:
-            g = (seen * seen).sum(-1) / np.linalg.trace(covariance)[:, None]
-        bounds = np.array(
-            [1 / oracle.most(*one) for one in zip(g.astype(float), lower, upper, strict=True)]
-        )
-    return np.where(np.linalg.cond(matrix.astype(float)) < 1e7, bounds, np.nan)
+        if not determinant:
+            variance = np.linalg.trace(covariance)
+            return 1 / variance, (seen * seen).sum(-1) / variance[:, None]
+        g = (seen * solve_linear(covariance, seen.mT).mT).sum(-1) / target.shape[-1]
+        return np.linalg.det(covariance.astype(float)) ** (-1 / target.shape[-1]), g
+
+    regular = np.linalg.cond(((rows.mT * weights[:, None]) @ rows).astype(float)) < 1e7
+    with np.errstate(all="ignore"):
+        merit, g = assess(weights)
+        ceiling = merit * [
+            oracle.most(*one) for one in zip(g.astype(float), lower, upper, strict=True)
+        ]
+        for _ in range(refinements):
+            weights = weights * g**0.5 / (weights * g**0.5).sum(1, keepdims=True)
+            better, g = assess(weights)
+            ceiling = np.minimum(ceiling, better * g.max(1))
+    return np.where(regular, merit / ceiling, np.nan).astype(float)
 
 
 def singular_efficiency(rows, weights, target, determinant, lower, upper):
@@ -94,7 +107,7 @@ def trial(seed, count, k, p, name, bounded, backend):
     )
     identity = np.broadcast_to(np.eye(p), (count, p, p))
     criterion, target = {
-        "I": ("I", rows.mT / k**0.5),
+        "I": ("I", rows.mT),
         "Contrast": (ja.Contrast(contrasts), contrasts[..., None]),
         "Subset": (ja.Subset([1, p - 1]), identity[..., [1, p - 1]]),
     }.get(name, (name, identity))
@@ -108,6 +121,10 @@ def trial(seed, count, k, p, name, bounded, backend):
     assert np.allclose(weights[converged].sum(1), 1, rtol=0, atol=1e-12)
     assert ((weights >= lower) & (weights <= upper))[converged].all()
     checked = recomputed(rows, np.nan_to_num(weights, nan=1), target, determinant, lower, upper)
+    doubted = checked < claimed - 1e-12
+    if doubted.any() and not bounded:  # a design's own ceiling is not always the sharpest
+        problems = (rows[doubted], weights[doubted], target[doubted], determinant)
+        checked[doubted] = recomputed(*problems, lower[doubted], upper[doubted], 2000)
     singular = converged & np.isnan(checked)
     for i in np.flatnonzero(singular):
         # That check is only as sharp as CVXPY's answer.

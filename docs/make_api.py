@@ -37,7 +37,12 @@ def entries(module, prefix):
 
 def page():
     parts = ["# API reference", "Generated from the docstrings by `python -m docs.make_api`."]
-    for prefix, module in {"ja": ja, "ja.models": ja.models, "ja.study": ja.study, "ja.plot": ja.plot}.items():
+    for prefix, module in {
+        "ja": ja,
+        "ja.models": ja.models,
+        "ja.study": ja.study,
+        "ja.plot": ja.plot,
+    }.items():
         parts += [f"## {prefix}", prose(module), *entries(module, prefix)]
     return "\n\n".join(parts) + "\n"
 

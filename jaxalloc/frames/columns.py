@@ -1,6 +1,8 @@
 """Read a table's columns as numbers or as categories. Nothing is dropped or retyped in silence."""
 
+import re
 import unicodedata
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,3 +135,19 @@ def level_name(level: Any) -> str:
     if isinstance(level, float | np.floating) and float(level).is_integer():
         return str(int(level))
     return unicodedata.normalize("NFC", str(level)).strip()
+
+
+def warn_of_look_alikes(name: str, levels: list[str]) -> None:
+    """Warn if two levels may be one level typed two ways. Both may be meant, as AA and Aa."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        plain = re.sub(
+            r"\x1b\[[\d;]*m|</?\w+>", "", unicodedata.normalize("NFKC", level).casefold()
+        )
+        key = "".join(c for c in plain if c.isprintable() and c != " ").strip(".,;:*_'\"")
+        if key and seen.setdefault(key, level) != level:
+            warnings.warn(
+                f"column {name!r} has the levels {seen[key]!r} and {level!r}, which are taken to "
+                "be different; if they are the same, spell them alike",
+                stacklevel=2,
+            )

@@ -203,6 +203,8 @@ def _read_xlsx(content: bytes, dialect: Dialect) -> Any:
             f"it is not a readable xlsx file ({error}); save it again as xlsx or CSV"
         ) from error
     tables = {name: sheet for name, sheet in sheets.items() if len(sheet.dropna(how="all")) > 1}
+    # A sheet with a single column of text, beside one with a table, holds notes.
+    tables = {name: sheet for name, sheet in tables.items() if not _is_prose(sheet)} or tables
     if len(tables) > 1:
         raise ValueError(
             f"it has several sheets: {', '.join(map(repr, tables))}. Choose one with --sheet"
@@ -213,10 +215,16 @@ def _read_xlsx(content: bytes, dialect: Dialect) -> Any:
     sample = sheet.head(layout.SAMPLE_ROWS).fillna("").to_numpy().tolist()
     rows = [[cell.strip() if isinstance(cell, str) else cell for cell in row] for row in sample]
     header = _header(rows, dialect)
+    text = [[cell for cell in row if isinstance(cell, str)] for row in rows[header + 1 :]]
     sheet.index = sheet.index + 1
     frame = _tidy(sheet.iloc[header + 1 :], rows[header]).infer_objects()
-    frame.attrs["decimal"] = dialect.decimal or "."
+    frame.attrs["decimal"] = dialect.decimal or layout.find_decimal(text, "")
     return frame
+
+
+def _is_prose(sheet: Any) -> bool:
+    cells = sheet.dropna(axis=1, how="all")
+    return cells.shape[1] == 1 and all(isinstance(cell, str) for cell in cells.iloc[:, 0].dropna())
 
 
 def _read_parquet(content: bytes) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxalloc._arrays import check_entries
 from jaxalloc._extras import optional
 from jaxalloc._text import nearest
-from jaxalloc.frames.columns import Columns
+from jaxalloc.frames.columns import Columns, warn_of_look_alikes
 from jaxalloc.frames.expressions import Evaluator, column_of
 from jaxalloc.frames.formula import Factor, check_terms, rewrite
 
@@ -33,6 +33,8 @@ class ModelMatrix:
         self.categorical = {
             f.label: candidates.categories(f.label).levels for f in self._factors if f.categorical
         }
+        for name, levels in self.categorical.items():
+            warn_of_look_alikes(name, levels)
         nodes = (node for f in self._factors if not f.categorical for node in _operands(f.tree))
         self.numeric = list(dict.fromkeys(column_of(node, self._names) or "" for node in nodes))
         width = sum(

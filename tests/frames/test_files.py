@@ -106,3 +106,12 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read, content, flag, d
 def test_bad_files_and_cells_are_reported_where_they_are(read, content, message):
     with pytest.raises(ValueError, match=message):
         Columns(read(content), "the file").numbers("b")
+
+
+def test_a_workbook_with_notes_and_decimal_commas_as_text(read):
+    with pd.ExcelWriter(content := io.BytesIO()) as writer:
+        pd.DataFrame({"About": ["made by us", "in May"]}).to_excel(
+            writer, sheet_name="notes", index=False
+        )
+        pd.DataFrame({"dose": ["0,5", 2]}).to_excel(writer, sheet_name="plan", index=False)
+    assert Columns(read(content.getvalue()), "the file").numbers("dose").tolist() == [0.5, 2]

@@ -118,3 +118,9 @@ def test_grids_hold_exact_levels_and_refuse_to_grow_too_large():
     ):
         with pytest.raises(ValueError, match=message):
             build_grid(bad)
+
+
+@pytest.mark.parametrize("variant", ["ni", "Ni.", "Ｎｉ", "N\ni", "<b>Ni</b>"])
+def test_levels_that_look_alike_are_pointed_out(variant):
+    with pytest.warns(UserWarning, match="spell them alike"):
+        ModelMatrix("kind", Columns(pd.DataFrame({"kind": ["Ni", variant, "Pd"]}), "the table"))
