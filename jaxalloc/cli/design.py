@@ -30,7 +30,7 @@ _PASSED_ON = (
 def add_commands(commands: Any) -> None:
     """Declare the command."""
     about = "choose the runs of an experiment from a table of candidates"
-    example = 'example: jaxalloc design candidates.csv --model "quadratic(temp, pressure) + C(catalyst)" --runs 24'
+    example = 'example: jaxalloc design candidates.csv --model "quadratic(a, b) + C(c)" --runs 24'
     parser = commands.add_parser(
         "design", help=about, description=about, epilog=example, allow_abbrev=False
     )

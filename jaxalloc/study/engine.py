@@ -74,6 +74,8 @@ def execute(
             if path is not None and jax.process_index() == 0:
                 held.enter_context(folder.claimed(path, manifest))
         with hosts.failing_together():
+            if path is not None and jax.process_index() > 0:
+                held.enter_context(folder.locked(path / f"{folder.LOCK}-{jax.process_index()}"))
             stored = (
                 []
                 if path is None

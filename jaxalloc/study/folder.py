@@ -62,17 +62,12 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 @contextlib.contextmanager
 def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
     """Hold the folder for this sweep, cleared of debris. A folder that is refused is untouched."""
-    filelock = optional("filelock", "Storing a sweep")
     _stored_manifest(folder, manifest)
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / LOCK)  # the system frees it if the process is killed
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout as error:
-        raise ValueError(
-            f"{folder} is in use by a run that is still in progress; wait for it, or stop it"
-        ) from error
-    try:
+    with locked(folder / LOCK):
+        for other in folder.glob(f"{LOCK}-*"):  # a host that has outlived its first process
+            with locked(other):
+                pass
         stored = _stored_manifest(folder, manifest)
         if stored is None or stored["config"]["replicates"] < manifest["config"]["replicates"]:
             write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode())
@@ -81,8 +76,20 @@ def claimed(folder: Path, manifest: dict[str, Any]) -> Iterator[None]:
         for part in sound_parts(folder, "It will be computed again")[1]:
             part.path.replace(part.path.with_name(f".damaged-{part.path.stem}"))
         yield
-    finally:
-        lock.release()
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a lock file, or raise at once. The system frees it if the process is killed."""
+    filelock = optional("filelock", "Storing a sweep")
+    try:
+        held = filelock.FileLock(path).acquire(timeout=0)
+    except filelock.Timeout as error:
+        raise ValueError(
+            f"{path.parent} is in use by a run that is still in progress; wait for it, or stop it"
+        ) from error
+    with held:
+        yield
 
 
 def sound_parts(folder: Path, remedy: str) -> tuple[list[Part], list[Part]]:

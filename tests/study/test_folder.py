@@ -91,8 +91,9 @@ def test_other_configs_newer_formats_and_runs_in_progress_are_refused_untouched(
         assert contents(folder) == before
 
     refused("seed is 7 there and 8 here", seed=8)
-    with filelock.FileLock(folder / ".lock"):
-        refused("still in progress")
+    for lock in (".lock", ".lock-1"):
+        with filelock.FileLock(folder / lock):
+            refused("still in progress")
     (folder / "_manifest.json").write_text(json.dumps({"format_version": 2}))
     refused("format version 2.*upgrade")
     (folder / "_manifest.json").write_text("{")
