@@ -126,7 +126,7 @@ def trial(seed, count, k, p, name, bounded, backend):
         problems = (rows[doubted], weights[doubted], target[doubted], determinant)
         checked[doubted] = recomputed(*problems, lower[doubted], upper[doubted], 2000)
     singular = converged & np.isnan(checked)
-    for i in np.flatnonzero(singular):
+    for i in np.flatnonzero(singular | (checked < claimed - 1e-11) & bounded):
         # That check is only as sharp as CVXPY's answer.
         checked[i] = (
             singular_efficiency(rows[i], weights[i], target[i], determinant, lower[i], upper[i])

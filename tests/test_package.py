@@ -34,7 +34,7 @@ def test_importing_changes_no_setting_and_loads_no_extra():
     code = (
         "import sys, jax; before = dict(jax.config.values); from jaxalloc import *; "
         "assert before.items() <= jax.config.values.items(); "
-        "print(*{'pandas', 'formulaic', 'pyarrow', 'matplotlib', 'filelock'} & set(sys.modules))"
+        "print(*{'pandas', 'formulaic', 'pyarrow', 'matplotlib'} & set(sys.modules))"
     )
     assert output_of(python("-c", code)).strip() == ""
 

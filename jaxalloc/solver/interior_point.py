@@ -27,7 +27,7 @@ from jaxalloc.solver.prepare import Prepared
 
 MAX_ITER = 10_000
 MAX_STEPS = 200  # on one set of candidates
-PATIENCE = 12  # updates without progress before giving up
+PATIENCE = 40  # updates without progress before giving up
 MARGIN = 1e-3  # the search aims this far below tol, which settles the support
 NEAR = 1e-2  # the relative gap at which landings begin
 

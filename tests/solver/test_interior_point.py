@@ -78,10 +78,17 @@ def test_bounded_contrasts_on_heavy_tails_do_not_cycle_or_jam(rng):
             for family in (hard_problems.heavy_tails, hard_problems.row_scales) * 100
         ]
     )
-    lower, upper = hard_problems.bounds(rng, 200, 60)
-    found = ja.solve(
-        rows, ja.Contrast(hard_problems.contrasts(rng, rows)), lower=lower, upper=upper
+    c, limits = hard_problems.contrasts(rng, rows), hard_problems.bounds(rng, 200, 60)
+    arrays = [np.pad(c, ((0, 0), (0, 1))), *limits]
+    # This one creeps along its bounds for twenty updates before it converges.
+    rng = np.random.default_rng(13)
+    slow, _ = hard_problems.draw(rng, 2200, 21, 5)
+    extra = [hard_problems.contrasts(rng, slow), *hard_problems.bounds(rng, 2200, 21)]
+    c, lower, upper = (
+        np.vstack([a, np.pad(b[1809], (0, a.shape[1] - b.shape[1]))])
+        for a, b in zip(arrays, extra, strict=True)
     )
+    found = ja.solve(ja.stack([*rows, slow[1809]]), ja.Contrast(c), lower=lower, upper=upper)
     assert found.check().iterations.max() < 50
 
 

@@ -9,7 +9,7 @@
 namespace jaxalloc {
 namespace {
 
-constexpr int kMostSteps = 200, kPatience = 12;
+constexpr int kMostSteps = 200, kPatience = 40;
 constexpr Real kMargin = 1e-3, kNear = 1e-2;
 
 class InteriorPoint {
