@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import nonzero, varying
+from jaxalloc._arrays import nonzero
 from jaxalloc._linalg import qr
 from jaxalloc.candidates import Candidates, present
 from jaxalloc.criteria import Criterion, Space
@@ -92,7 +92,8 @@ def value_change(local: Local, change: Local, criterion: Criterion) -> Array:
 @jax.custom_jvp
 def inverse_at_identity(matrix: Array) -> Array:
     """The inverse of a matrix known to equal the identity, with the inverse's derivatives."""
-    return varying(jnp.eye(len(matrix), dtype=matrix.dtype), matrix)
+    # The `where`, which XLA drops, batches the result like its argument under `vmap`.
+    return jnp.where(False, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 @inverse_at_identity.defjvp
