@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxalloc.frames.design import design
     from jaxalloc.frames.result import Design
     from jaxalloc.kernels.native import backend_info
-    from jaxalloc.solution import Path, Solution, SolveError, Status
+    from jaxalloc.solution import Solution, SolveError, Status
     from jaxalloc.solver.evaluate import Evaluation, dependent_columns, evaluate
     from jaxalloc.solver.solve import solve
 
@@ -29,7 +29,6 @@ __all__ = [
     "Evaluation",
     "ExactDesign",
     "Linear",
-    "Path",
     "Solution",
     "SolveError",
     "Status",
@@ -57,7 +56,7 @@ _HOMES = {
     "frames.design": ("design",),
     "frames.result": ("Design",),
     "kernels.native": ("backend_info",),
-    "solution": ("Path", "Solution", "SolveError", "Status"),
+    "solution": ("Solution", "SolveError", "Status"),
     "solver.evaluate": ("Evaluation", "dependent_columns", "evaluate"),
     "solver.solve": ("solve",),
 }

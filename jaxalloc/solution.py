@@ -77,7 +77,8 @@ class Solution:
         efficiency_bound: a lower bound on their efficiency against the best feasible design.
         iterations: the number of updates made.
         status: a `Status` code.
-        path: a `Path` if `record` was given, else None.
+        path: None unless `record` was given. Its `value`, `step` and `efficiency_bound` have an
+            entry for the start and for each update, and are NaN once the run has ended.
     """
 
     weights: Array

@@ -8,7 +8,7 @@ import jaxalloc as ja
 from tests.helpers import ROOT, output_of, python
 
 PUBLIC = {
-    "": "Candidates Contrast Design Evaluation ExactDesign Linear Path Solution SolveError "
+    "": "Candidates Contrast Design Evaluation ExactDesign Linear Solution SolveError "
     "Status Subset "
     "apportion backend_info dependent_columns design evaluate exact from_factors "
     "from_matrices models plot solve stack study",

@@ -1,6 +1,5 @@
 """Read a table of candidates from CSV, TSV, xlsx or Parquet, as people save them."""
 
-import codecs
 import io
 import re
 import sys
@@ -13,14 +12,9 @@ from jaxalloc._extras import optional
 from jaxalloc._text import nearest
 from jaxalloc.frames import layout
 from jaxalloc.frames.columns import MAX_ROWS, UNNAMED, check_rows, clean_name
+from jaxalloc.frames.encoding import as_utf8
 
 MAX_BYTES = 2 * 10**9
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 class Dialect(NamedTuple):
@@ -53,7 +47,7 @@ def read_table(source: str, dialect: Dialect) -> Any:
             raise ValueError(
                 "it is an old or password-protected Excel file; save it as xlsx or CSV"
             )
-        return _read_delimited(_as_utf8(content, dialect.encoding, name), dialect)
+        return _read_delimited(as_utf8(content, dialect.encoding, name), dialect)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
 
@@ -63,55 +57,6 @@ def _check_bytes(size: int) -> None:
         raise ValueError(
             f"it is larger than the limit of {MAX_BYTES // 10**9} GB; keep fewer rows or columns"
         )
-
-
-def _as_utf8(content: bytes, encoding: str | None, name: str) -> bytes:
-    encoding = encoding or next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is not None or not content.isascii():
-        try:
-            text = content.decode(encoding or "utf-8")
-        except (UnicodeDecodeError, LookupError) as error:
-            if encoding is not None:
-                raise ValueError(
-                    f"it cannot be read as {encoding} ({error}); try another --encoding"
-                ) from error
-            text = _guess_code_page(content, name)
-        content = text.lstrip("\ufeff").encode()
-    if b"\0" in content:
-        raise ValueError("it is not text, xlsx or Parquet; if it is text, name its --encoding")
-    if b"\r" in content:
-        content = (
-            re.sub(rb"\r+\n|\r", b"\n", content)
-            if b"\r\r" in content
-            else content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        )
-    return content.rstrip(b"\x1a")
-
-
-def _guess_code_page(content: bytes, name: str) -> str:
-    detector = optional("charset_normalizer", "Reading a file that is not UTF-8")
-    windows = [
-        f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
-    ]
-    lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
-    matches = list(detector.from_bytes(b"\n".join(list(lines)[:2000]), cp_isolation=windows))
-    # A few accents or unit signs cannot tell code pages apart; Western text is then the likeliest.
-    western = not re.search(rb"[\x80-\xff]{3}", content) or not matches
-    for encoding in ["cp1252"] * western + [match.encoding for match in matches]:
-        try:
-            text = content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        warnings.warn(
-            f"{name} is not UTF-8 and was read as {encoding}; if its text looks wrong, "
-            "use --encoding",
-            stacklevel=2,
-        )
-        return text
-    raise ValueError("its encoding could not be detected; name it with --encoding")
 
 
 def _read_delimited(content: bytes, dialect: Dialect) -> Any:

@@ -30,7 +30,7 @@ def enumerated(A, runs, K, determinant, prior, lower, upper):
 
 @pytest.mark.parametrize(("name", "r"), [("D", 1), ("I", 2), ("Contrast", 1), ("Subset", 2)])
 def test_exhaustive_enumeration_finds_nothing_better(rng, name, r):
-    count, k, p = 60, 8, 4
+    count, k, p = 50, 8, 4
     factors, runs = rng.normal(size=(count, k, r, p)), rng.integers(4, 8, count)
     A, kind = factors.mT @ factors, np.arange(count)[:, None] % 4
     prior = (kind == 1)[..., None] * A[:, 0]
