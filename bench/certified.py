@@ -1,7 +1,5 @@
 """The certified solver on batches at the paper's sizes, and on one small problem."""
 
-import timeit
-
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -9,7 +7,7 @@ import numpy as np
 
 import jaxalloc as ja
 from bench import baselines
-from bench.measure import Row, at_least, at_most, warm
+from bench.measure import Row, at_least, at_most, in_turns, warm
 from tests import oracle
 
 SIZES = [(10, 4), (40, 4), (20, 8), (40, 15), (40, 30)]
@@ -29,11 +27,6 @@ def clarabel(rows, criterion):
         )
     problem.solve(solver="CLARABEL")
     return problem.solver_stats.solve_time, w.value
-
-
-def per_call(*functions):
-    """Each function's least seconds per call, taken in turns so that all meet the same noise."""
-    return np.min([[timeit.timeit(f, number=200) for f in functions] for _ in range(40)], 0) / 200
 
 
 def run():
@@ -63,10 +56,12 @@ def run():
     for k, p in ((10, 4), (20, 8)):
         rows = np.random.default_rng(0).uniform(-1, 1, (k, p))
         device = jnp.asarray(rows)
-        one, loop, nothing = per_call(
+        one, loop, nothing = in_turns(
             lambda: ja.solve(device).weights.block_until_ready(),
             lambda: baselines.numba_loop(rows[None], False),
             lambda: empty(device).block_until_ready(),
+            rounds=100,
+            number=200,
         )
         assert oracle.bound(rows, ja.solve(device).weights, "D") >= 1 - 1e-6
         label = f"one {k}×{p} problem against Numba plus two empty jitted calls"

@@ -1,5 +1,7 @@
 """One problem with many candidates, in passes: the time NumPy takes to check one design."""
 
+import time
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -54,9 +56,16 @@ def check(rows, solution, criterion, upper=None):
 def passes(name, criterion):
     rows = PROBLEMS[name]()
     device = jnp.asarray(rows)
-    seconds, solution = warm(lambda: ja.solve(device, criterion), 5)
+    solution = ja.solve(device, criterion)
     check(rows, solution, criterion)
-    one, _ = warm(lambda: sensitivities(rows, np.asarray(solution.weights), criterion), 5)
+    weights = np.asarray(solution.weights)
+
+    def rested(function):
+        time.sleep(0.2)  # the other way's BLAS threads spin for a while after their work
+        return warm(function, 5)[0]
+
+    ways = (lambda: ja.solve(device, criterion), lambda: sensitivities(rows, weights, criterion))
+    seconds, one = np.min([[rested(way) for way in ways] for _ in range(3)], 0)
     return seconds / one, seconds
 
 

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import time
+import timeit
 from typing import NamedTuple
 
 import jax
@@ -36,6 +37,12 @@ def warm(function, repeats=3):
     """The least of `repeats` times after a first call that compiles, and the result."""
     _, result = once(function)
     return min(once(function)[0] for _ in range(repeats)), result
+
+
+def in_turns(*functions, rounds, number=1):
+    """Each function's least seconds per call, taken in turns so that all meet the same noise."""
+    times = [[timeit.timeit(f, number=number) for f in functions] for _ in range(rounds + 1)]
+    return [min(each) / number for each in zip(*times, strict=True)]
 
 
 def peak_megabytes():

@@ -1,4 +1,4 @@
-"""Passes over all the candidates, a cache-sized block at a time, so no copy of them is made."""
+"""Passes over all the candidates, a block at a time, so no copy of them is made."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxalloc._arrays import varying
 
 _BLOCK_ENTRIES = 1 << 15
+_PRICED_ENTRIES = 1 << 21  # pricing reads a block only once, and gains from XLA's threads
 
 
 def map_blocks(function: Callable[[Array, Array], Array], factors: Array, weights: Array) -> Array:
@@ -15,7 +16,7 @@ def map_blocks(function: Callable[[Array, Array], Array], factors: Array, weight
 
     The factors of a candidate without weight arrive as zeros, whatever they held.
     """
-    k, size = len(factors), _block_size(factors)
+    k, size = len(factors), _block_size(factors, _BLOCK_ENTRIES)
 
     def on_block(first: Array) -> Array:
         start = jnp.minimum(first, k - size)  # the last block overlaps the one before it
@@ -42,12 +43,11 @@ def whitened_information(factors: Array, weights: Array, transform: Array) -> Ar
 
 def price(factors: Array, dual: Array) -> Array:
     """|F_l H|² for every candidate, (k,), given H of shape (p, s)."""
-    k, r, p = factors.shape
-    size = _block_size(factors)
+    k, _, p = factors.shape
+    size = _block_size(factors, _PRICED_ENTRIES)
 
     def norms(block: Array) -> Array:
-        squares = jnp.square(block.reshape(-1, p) @ dual).reshape(size, -1)
-        return squares @ jnp.ones(r * dual.shape[1], factors.dtype)
+        return jnp.square(block.reshape(-1, p) @ dual).reshape(size, -1).sum(1)
 
     def fill(index: Array, prices: Array) -> Array:
         start = jnp.minimum(index * size, k - size)
@@ -59,6 +59,6 @@ def price(factors: Array, dual: Array) -> Array:
     return lax.fori_loop(0, -(-k // size), fill, varying(jnp.zeros(k, factors.dtype), factors))
 
 
-def _block_size(factors: Array) -> int:
+def _block_size(factors: Array, entries: int) -> int:
     k, r, p = factors.shape
-    return min(k, max(_BLOCK_ENTRIES // (r * p), 16 * p // r, 1))
+    return min(k, max(entries // (r * p), 16 * p // r, 1))

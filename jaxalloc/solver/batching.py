@@ -1,12 +1,16 @@
 """Mapping over a flat batch, in which a leaf of leading size 1 is shared by every problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from jaxalloc._arrays import select, varying
+
+T = TypeVar("T")
 
 
 def batch_size(tree: Any) -> int:
@@ -33,6 +37,18 @@ def anywhere(flag: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_rule(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return anywhere(flags.any()), False
+
+
+def if_needed(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `flag` is set, skipped when no problem needs it.
+
+    It is a loop of at most one round, because XLA copies the large arrays that a `cond` reads.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (carry[0] & False, select(flag, compute(), carry[1])),
+        varying((anywhere(flag), otherwise), flag),
+    )[1]
 
 
 def take(tree: Any, chosen: Array) -> Any:

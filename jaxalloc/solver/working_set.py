@@ -13,7 +13,7 @@ from jaxalloc._arrays import nonzero, select, varying
 from jaxalloc.kernels.assess import best_response, greedy_fill
 from jaxalloc.kernels.blocks import price, whitened_information
 from jaxalloc.solver import interior_point
-from jaxalloc.solver.batching import anywhere
+from jaxalloc.solver.batching import if_needed
 from jaxalloc.solver.driver import Progress, State, unstarted
 from jaxalloc.solver.prepare import Prepared
 
@@ -40,11 +40,13 @@ def capacity(p: int, capped: bool) -> int:
 def start(problem: Prepared, size: int, capped: bool) -> State:
     """A feasible design that estimates the criterion, and the first set."""
     lower, upper, k = problem.lower, problem.upper, len(problem.lower)
-    spanning = _spanning(problem)
+    others = size - len(problem.basis.filler)
     if problem.init is None:
         merit = _price(problem, jnp.diag(1 - problem.basis.filler))
+        newcomers = _block_leaders(jnp.where(upper > lower, merit, -jnp.inf), others)
     else:
-        merit = problem.init
+        merit, newcomers = problem.init, lax.top_k(problem.init, others)[1]
+    spanning = _spanning(problem, newcomers)
     spare = jnp.maximum(1 - lower.sum(), 0)
     above = jnp.zeros_like(lower).at[spanning].set(spare / len(spanning))
     if capped:
@@ -54,13 +56,8 @@ def start(problem: Prepared, size: int, capped: bool) -> State:
         above = jnp.where(upper > 0, above, 0)
         above *= spare / nonzero(above.sum())
     weights = jnp.minimum(lower + above, upper)
-    others = size - len(spanning)
     if capped:
         newcomers = _exchanges(problem, weights, merit, others, capped)
-    elif problem.init is None:
-        newcomers = _block_leaders(jnp.where(upper > lower, merit, -jnp.inf), others)
-    else:
-        newcomers = lax.top_k(merit, others)[1]
     members = _distinct(jnp.concatenate([spanning, newcomers]), k)
     progress = unstarted(weights, problem.fault)
     pool = Pool(members, weights, progress.value - jnp.inf, progress.iterations)
@@ -72,26 +69,23 @@ def advance(problem: Prepared, state: State, capped: bool) -> State:
     pool: Pool = state.private
     before, basis, members = state.progress, problem.basis, pool.members
 
-    def inside(array: Array) -> Array:
-        return array.at[members].get(mode="fill", fill_value=0)
-
     outside = pool.weights.at[members].set(0, mode="drop")
-    frozen = lax.cond(
-        anywhere((outside > 0).any()),
+    frozen = if_needed(
+        (outside > 0).any(),
         lambda: whitened_information(problem.factors, outside, basis.transform),
-        lambda: jnp.zeros_like(basis.prior),
+        jnp.zeros_like(basis.prior),
     )
     small = problem._replace(
-        factors=inside(problem.factors),
+        factors=_at(problem.factors, members),
         basis=basis._replace(prior=basis.prior + frozen),
-        lower=inside(problem.lower),
-        upper=inside(problem.upper),
+        lower=_at(problem.lower, members),
+        upper=_at(problem.upper, members),
         init=None,
         max_iter=problem.max_iter - before.iterations,
         fault=jnp.where(before.live, 0, -1).astype(jnp.int32),
     )
     small = small._replace(factors=small.whitened())
-    total = jnp.where((outside > 0).any(), inside(pool.weights).sum(), 1)
+    total = jnp.where((outside > 0).any(), _at(pool.weights, members).sum(), 1)
     solved = lax.while_loop(
         lambda inner: inner.progress.live,
         lambda inner: interior_point.advance(small, inner, total),
@@ -126,9 +120,15 @@ def advance(problem: Prepared, state: State, capped: bool) -> State:
         | (iterations >= problem.max_iter)
     )
     progress = select(bound > before.bound, latest, before)
-    members = _refresh(problem, members, weights, sensitivities, capped)
-    pool = Pool(members, weights, jnp.fmax(best.score, pool.score), idle)
+    following = if_needed(
+        ~ended, lambda: _refresh(problem, members, weights, sensitivities, capped), members
+    )
+    pool = Pool(following, weights, jnp.fmax(best.score, pool.score), idle)
     return State(progress._replace(iterations=iterations, live=~ended), pool)
+
+
+def _at(array: Array, positions: Array) -> Array:
+    return array.at[positions].get(mode="fill", fill_value=0)
 
 
 def _price(problem: Prepared, dual: Array) -> Array:
@@ -136,18 +136,33 @@ def _price(problem: Prepared, dual: Array) -> Array:
     return jnp.where(problem.upper > 0, prices, 0)
 
 
-def _spanning(problem: Prepared) -> Array:
-    """p candidates that span them all: each reaches furthest in a direction the others miss."""
+def _spanning(problem: Prepared, shortlist: Array) -> Array:
+    """p candidates that span them all: each reaches far in a direction that the others miss.
+
+    The rest are searched only when none on the `shortlist` reaches as far as the average one.
+    """
     transform, p = problem.basis.transform, len(problem.basis.filler)
+    listed = problem._replace(
+        factors=_at(problem.factors, shortlist), upper=_at(problem.upper, shortlist)
+    )
+
+    def furthest(among: Prepared, direction: Array) -> tuple[Array, Array]:
+        reach = jnp.where(among.upper > 0, _price(among, direction[:, None]), -1)
+        place = _argmax(reach, 0)
+        return place, reach[place]
 
     def choose(missed: Array, _: None) -> tuple[Array, Array]:
         direction = missed[:, jnp.argmax(jnp.diag(missed))]
-        reach = _price(problem, direction[:, None])
-        chosen = jnp.argmax(jnp.where(problem.upper > 0, reach, -1)).astype(jnp.int32)
+        place, reach = furthest(listed, direction)
+        chosen, reach = if_needed(
+            ~(reach > direction @ direction),
+            lambda: furthest(problem, direction),
+            (shortlist[place], reach),
+        )
         rows = problem.factors[chosen] @ transform
         gained = missed @ (rows.T @ (rows @ direction))
         # Where only the prior reaches, the direction itself is what has been dealt with.
-        gained = jnp.where(reach[chosen] > 0, gained, direction)
+        gained = jnp.where(reach > 0, gained, direction)
         gained /= nonzero(jnp.linalg.norm(gained))
         return missed - jnp.outer(gained, gained), chosen
 
@@ -162,8 +177,7 @@ def _refresh(
     newcomers = _exchanges(problem, weights, sensitivities, size // 2, capped, members)
     both = jnp.concatenate([members, newcomers])
     w, lower, upper, g = (
-        array.at[both].get(mode="fill", fill_value=0)
-        for array in (weights, problem.lower, problem.upper, sensitivities)
+        _at(array, both) for array in (weights, problem.lower, problem.upper, sensitivities)
     )
     room = jnp.minimum(w - lower, upper - w)
     level = g @ room / nonzero(room.sum())
@@ -186,15 +200,16 @@ def _exchanges(
 ) -> Array:
     """Outsiders that should gain weight, alternating with some that should lose it."""
 
-    def leaders(eligible: Array, values: Array, count: int) -> Array:
-        values = jnp.where(eligible, values, -jnp.inf)
-        if members is not None:
-            values = values.at[members].set(-jnp.inf, mode="drop")
-        return _block_leaders(values, count)
+    def leaders(eligible: Array, sign: int, count: int) -> Array:
+        return _block_leaders(jnp.where(eligible, sign * merit, -jnp.inf), count)
 
+    rising, falling = weights < problem.upper, weights > problem.lower
+    if members is not None:
+        rising, falling = (flags.at[members].set(False, mode="drop") for flags in (rising, falling))
     giving = count // (2 if capped else 8)
-    gain = leaders(weights < problem.upper, merit, count - giving)
-    lose = leaders(weights > problem.lower, -merit, giving)
+    gain = leaders(rising, 1, count - giving)
+    nobody = jnp.full(giving, len(weights), jnp.int32)
+    lose = if_needed(falling.any(), lambda: leaders(falling, -1, giving), nobody)
     mixed = jnp.stack([gain[:giving], lose], 1).ravel()
     return _distinct(jnp.concatenate([mixed, gain[giving:]]), len(weights))
 
@@ -209,12 +224,19 @@ def _block_leaders(values: Array, count: int) -> Array:
     length = -(-k // count)
     padded = jnp.pad(values, (0, count * length - k), constant_values=-jnp.inf)
     blocks = jnp.arange(count)
-    runs = padded.reshape(count, length).argmax(1) + blocks * length
-    combs = padded.reshape(length, count).argmax(0) * count + blocks
+    runs = _argmax(padded.reshape(count, length), 1) + blocks * length
+    combs = _argmax(padded.reshape(length, count), 0) * count + blocks
     combs = combs[lax.top_k(padded[combs], count // 4)[1]]
     offered = _distinct(jnp.concatenate([runs, combs]), k)
     best, order = lax.top_k(values.at[offered].get(mode="fill", fill_value=-jnp.inf), count)
     return jnp.where(best > -jnp.inf, offered[order], k).astype(jnp.int32)
+
+
+def _argmax(values: Array, axis: int) -> Array:
+    """Two plain reductions, which XLA vectorises; on a CPU `argmax` takes up to five times as long."""
+    places = lax.broadcasted_iota(jnp.int32, values.shape, axis)
+    best = values == values.max(axis, keepdims=True)
+    return jnp.where(best, places, values.shape[axis] - 1).min(axis)
 
 
 def _distinct(positions: Array, k: int) -> Array:
