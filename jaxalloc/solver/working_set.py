@@ -18,6 +18,8 @@ from jaxalloc.solver.driver import Progress, State, unstarted
 from jaxalloc.solver.prepare import Prepared
 
 PATIENCE = 8  # rounds without progress before giving up
+FAR = 0.9  # a round that follows a bound below this is solved roughly
+ROUGH = 0.1  # the tolerance of such a round
 
 
 class Pool(NamedTuple):
@@ -75,12 +77,15 @@ def advance(problem: Prepared, state: State, capped: bool) -> State:
         lambda: whitened_information(problem.factors, outside, basis.transform),
         jnp.zeros_like(basis.prior),
     )
+    # While the set is still far from the optimum's support, a rough answer shows what it lacks.
+    rough = (before.bound < FAR) & (pool.idle == 0) & (problem.tol < ROUGH)
     small = problem._replace(
         factors=_at(problem.factors, members),
         basis=basis._replace(prior=basis.prior + frozen),
         lower=_at(problem.lower, members),
         upper=_at(problem.upper, members),
         init=None,
+        tol=jnp.where(rough, ROUGH, problem.tol),
         max_iter=problem.max_iter - before.iterations,
         fault=jnp.where(before.live, 0, -1).astype(jnp.int32),
     )
@@ -114,8 +119,7 @@ def advance(problem: Prepared, state: State, capped: bool) -> State:
     )
     iterations = before.iterations + solved.progress.iterations
     ended = (
-        (1 - bound <= problem.tol)
-        | (gap <= best.gap)
+        (~rough & ((1 - bound <= problem.tol) | (gap <= best.gap)))
         | (idle >= PATIENCE)
         | (iterations >= problem.max_iter)
     )
