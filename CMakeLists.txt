@@ -47,6 +47,7 @@ check_cxx_symbol_exists(__x86_64__ "" is_x86_64)
 if(is_x86_64)
   add_workers(avx2 -mavx2 -mfma)
   add_workers(avx512 -mavx512f -mavx512dq -mfma -mprefer-vector-width=512)
+  add_workers(avx512_narrow -mavx512vl -mavx512dq -mfma -DJAXALLOC_NARROW)
 endif()
 
 install(TARGETS kernels LIBRARY DESTINATION jaxalloc/kernels)

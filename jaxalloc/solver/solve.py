@@ -94,7 +94,7 @@ def arguments(**given: Any) -> dict[str, Any]:
 
 def sized(candidates: Any) -> Any:
     """`candidates` ready for `jit`, refused if too large before they are copied to a device."""
-    if isinstance(candidates, Candidates | jax.Array):
+    if isinstance(candidates, (jax.Array, Candidates)):
         return candidates
     rows = as_array(candidates, "candidates")
     check_entries(rows.shape[-2:], "candidates")

@@ -36,6 +36,21 @@ def test_every_instruction_set_is_right_under_concurrent_calls(instruction_set):
     assert output_of(process).strip() == instruction_set
 
 
+@needs_compiler
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("stop", ["step", "efficiency"])
+@pytest.mark.parametrize("criterion", "DA")
+def test_a_lone_problem_gets_the_same_bits_as_in_a_full_register(dtype, stop, criterion):
+    for k, p in ((9, 4), (23, 12)):
+        rows = np.random.default_rng(p).normal(size=(20, k, p)).astype(dtype)
+        with jax.default_device(jax.devices("cpu")[0]):
+            together = ja.solve(rows, criterion, stop=stop)
+            alone = [ja.solve(one, criterion, stop=stop) for one in rows]
+        for field in ("weights", "value", "efficiency_bound", "iterations"):
+            each = [getattr(one, field) for one in alone]
+            np.testing.assert_array_equal(getattr(together, field), each)
+
+
 def test_without_the_kernels_auto_falls_back_and_native_says_why(monkeypatch):
     monkeypatch.setattr(
         native, "backend_info", lambda: native.BackendInfo(False, None, "no compiler")

@@ -43,6 +43,8 @@ struct Bucket {
   std::atomic<int64_t> claimed{0};
 };
 
+constexpr int kNarrowBytes = 16;
+
 // Each works on the bucket until nothing is left to claim. False if memory ran out.
 namespace baseline {
 bool work(const Batch<float>&, Bucket&);
@@ -56,5 +58,9 @@ namespace avx512 {
 bool work(const Batch<float>&, Bucket&);
 bool work(const Batch<double>&, Bucket&);
 }  // namespace avx512
+namespace avx512_narrow {  // for a bucket that fits in kNarrowBytes, where idle lanes only cost
+bool work(const Batch<float>&, Bucket&);
+bool work(const Batch<double>&, Bucket&);
+}  // namespace avx512_narrow
 
 }  // namespace jaxalloc

@@ -16,7 +16,9 @@ namespace {
 using Real = JAXALLOC_REAL;
 
 // A tile of kTile × kTile sums, and the operands for one term of each, fill the registers.
-#if defined(__AVX512F__)
+#if defined(JAXALLOC_NARROW)  // AVX-512's tiles, and so its very results, in its shortest registers
+constexpr int kBytes = kNarrowBytes, kTile = 5;
+#elif defined(__AVX512F__)
 constexpr int kBytes = 64, kTile = 5;
 #elif defined(__AVX2__)
 constexpr int kBytes = 32, kTile = 3;
@@ -98,6 +100,11 @@ class Arena {
     for (int block = 0; block < count_; ++block) std::free(blocks_[block]);
   }
   Lanes* vector(size_t length) {
+    if (length <= kNearby - used_) {
+      Lanes* const start = nearby_ + used_;
+      used_ += length;
+      return static_cast<Lanes*>(__builtin_memset(start, 0, length * kBytes));
+    }
     void* block = count_ < kMostBlocks ? std::calloc(length + 1, kBytes) : nullptr;
     if (!block) {
       exhausted_ = true;
@@ -114,7 +121,15 @@ class Arena {
   bool exhausted() const { return exhausted_; }
 
  private:
+  // A small problem would spend a tenth of its time in malloc. The sanitizer needs separate blocks.
+#if defined(__SANITIZE_ADDRESS__)
+  static constexpr size_t kNearby = 1;
+#else
+  static constexpr size_t kNearby = 32768 / kBytes;
+#endif
   static constexpr int kMostBlocks = 48;
+  Lanes nearby_[kNearby];
+  size_t used_ = 0;
   void* blocks_[kMostBlocks];
   int count_ = 0;
   bool exhausted_ = false;

@@ -26,7 +26,7 @@ inline std::string_view instruction_set() {
     const char* setting = std::getenv("JAXALLOC_ISA");
     const std::string_view limit = setting ? setting : "";
     const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    const bool avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
+    const bool avx512 = __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq");
     if (avx2 && avx512 && limit != "avx2" && limit != "baseline") return "avx512";
     if (avx2 && limit != "baseline") return "avx2";
 #endif
@@ -38,7 +38,10 @@ inline std::string_view instruction_set() {
 template <class Real>
 bool work(const Batch<Real>& batch, Bucket& bucket) {
 #if defined(__x86_64__)
-  if (instruction_set() == "avx512") return avx512::work(batch, bucket);
+  if (instruction_set() == "avx512") {
+    const bool few = bucket.count * sizeof(Real) <= kNarrowBytes;
+    return few ? avx512_narrow::work(batch, bucket) : avx512::work(batch, bucket);
+  }
   if (instruction_set() == "avx2") return avx2::work(batch, bucket);
 #endif
   return baseline::work(batch, bucket);
