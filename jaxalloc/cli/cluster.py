@@ -1,9 +1,9 @@
 """Join the other processes of a run, as the flags describe them. Nothing is detected unasked."""
 
 import argparse
+import atexit
 import contextlib
 import os
-import sys
 from collections.abc import Iterator
 
 import jax
@@ -42,15 +42,10 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
         gather(None)
     try:
         yield
-    except jax.errors.JaxRuntimeError as error:
-        reason = str(error).splitlines()[0]
-        print(
-            f"jaxalloc: error: the run broke off ({reason}). With --out, the same "
-            "command resumes it",
-            file=sys.stderr,
-            flush=True,
-        )
-        os._exit(1)  # an orderly exit would wait for the process that has gone
+    except (OSError, KeyboardInterrupt) as error:
+        # The others know nothing of this, and JAX's exit handler would wait minutes for them.
+        atexit.register(os._exit, 130 if isinstance(error, KeyboardInterrupt) else 1)
+        raise
     jax.distributed.shutdown()
 
 

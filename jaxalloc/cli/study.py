@@ -61,8 +61,9 @@ def _study(arguments: argparse.Namespace) -> None:
     with joined(arguments):
         with _progress_bar() as progress:
             summary = study.run(config, progress=progress, **options, **settings)
-        if jax.process_index() == 0:
-            _show(summary, arguments)
+        leading = jax.process_index() == 0
+    if leading:
+        _show(summary, arguments)
 
 
 def _summary(arguments: argparse.Namespace) -> None:

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_SPACE = ord(" ")
+
 
 def gather(value: Any) -> list[Any]:
     """Every process's JSON-ready `value`, in order. It also waits for all of them."""
@@ -16,9 +18,17 @@ def gather(value: Any) -> list[Any]:
     from jax.experimental.multihost_utils import process_allgather
 
     message = np.frombuffer(json.dumps(value).encode(), np.uint8)
-    longest = int(process_allgather(np.int32(len(message))).max())
-    padded = np.pad(message, (0, longest - len(message)), constant_values=ord(" "))
-    return [json.loads(row.tobytes()) for row in process_allgather(padded)]
+    try:
+        longest = int(process_allgather(np.int32(len(message))).max())
+        rows = process_allgather(
+            np.pad(message, (0, longest - len(message)), constant_values=_SPACE)
+        )
+    except (ValueError, jax.errors.JaxRuntimeError) as error:  # Gloo's failures come as either
+        raise ConnectionError(
+            f"another process was lost ({str(error).splitlines()[0]}). "
+            "If the run has a folder, the same command resumes it"
+        ) from error
+    return [json.loads(row.tobytes()) for row in rows]
 
 
 @contextlib.contextmanager

@@ -22,6 +22,14 @@ def small(tmp_path_factory):
     return path, ja.study.run(path, replicates=300).records
 
 
+@pytest.fixture(autouse=True)
+def _interruptible():
+    """A background job ignores SIGINT, and so would its children."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 def study(config, *flags, **options):
     return python(
         "-m",
@@ -35,6 +43,18 @@ def study(config, *flags, **options):
         *flags,
         **options,
     )
+
+
+def wait_for_parts(folder, process):
+    while len(list(folder.glob("*.parquet"))) < 3 and process.poll() is None:
+        time.sleep(0.002)
+
+
+def two_hosts(config, *flags):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    flags = [*flags, "--coordinator", address, "--num-processes", 2, "--process-id"]
+    return [study(config, *flags, index, env={"JAX_PLATFORMS": "cpu"}) for index in (0, 1)]
 
 
 def test_the_default_is_the_papers_study_in_every_format(capsys, tmp_path):
@@ -95,16 +115,8 @@ def test_an_interrupted_run_resumes_on_other_devices_to_the_same_table(
     small, tmp_path, interruption
 ):
     config, expected = small
-    first = study(
-        config,
-        "--out",
-        tmp_path,
-        "--block-size",
-        1,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    )
-    while len(list(tmp_path.glob("*.parquet"))) < 3 and first.poll() is None:
-        time.sleep(0.002)
+    first = study(config, "--out", tmp_path, "--block-size", 1)
+    wait_for_parts(tmp_path, first)
     first.send_signal(interruption)
     assert "Traceback" not in first.communicate(timeout=60)[1]
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.parquet")}
@@ -116,13 +128,28 @@ def test_an_interrupted_run_resumes_on_other_devices_to_the_same_table(
 
 def test_two_processes_on_loopback_give_the_same_table(small, tmp_path):
     config, expected = small
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = ["--out", tmp_path, "--coordinator", address, "--num-processes", 2, "--process-id"]
-    first, second = (study(config, *flags, index, env={"JAX_PLATFORMS": "cpu"}) for index in (0, 1))
+    first, second = two_hosts(config, "--out", tmp_path)
     try:
         assert json.loads(output_of(first)) == expected
         assert output_of(second) == ""
     finally:
         second.kill()
     assert len(list(tmp_path.glob("*.parquet"))) == 2
+
+
+@pytest.mark.parametrize(("interruption", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_after_the_loss_of_a_host_the_other_stops_and_the_run_resumes(
+    small, tmp_path, interruption, status
+):
+    config, expected = small
+    first, second = two_hosts(config, "--out", tmp_path, "--block-size", 1)
+    try:
+        wait_for_parts(tmp_path, second)
+        second.send_signal(interruption)
+        out, err = first.communicate(timeout=80)
+    finally:
+        first.kill(), second.kill(), second.communicate()
+    assert (first.returncode, second.returncode, out) == (1, status, "")
+    assert "the same command resumes it" in err
+    assert 3 <= len(list(tmp_path.glob("*.parquet"))) < 300
+    assert ja.study.run(config, replicates=300, out=tmp_path).records == expected
