@@ -1,6 +1,7 @@
 """A formula's regressor rows, for the candidates and for other tables with the same columns."""
 
 import ast
+import itertools
 import math
 import re
 from typing import Any
@@ -37,9 +38,7 @@ class ModelMatrix:
             warn_of_look_alikes(name, levels)
         nodes = (node for f in self._factors if not f.categorical for node in _operands(f.tree))
         self.numeric = list(dict.fromkeys(column_of(node, self._names) or "" for node in nodes))
-        width = sum(
-            math.prod(self._width(str(factor)) for factor in term.factors) for term in self._formula
-        )
+        width = self._width()
         check_terms(width)
         check_entries((len(candidates.frame), width), "the model's rows")
         matrix = self._materialise(candidates)
@@ -50,11 +49,22 @@ class ModelMatrix:
         """The regressor rows of another table."""
         return np.asarray(self._materialise(other))
 
-    def _width(self, name: str) -> int:
-        factor = self._factors[int(name[1:])] if name.startswith("f") else None
-        return (
-            max(len(self.categorical[factor.label]) - 1, 1) if factor and factor.categorical else 1
-        )
+    def _width(self) -> int:
+        """The number of columns. To formulaic, a term also spans what it leaves when categorical
+        factors are dropped from it: a:b has a column for every pair of levels."""
+        levels = {
+            f"f{index}": max(len(self.categorical[factor.label]), 2)
+            for index, factor in enumerate(self._factors)
+            if factor.categorical
+        }
+        spanned: set[frozenset[str]] = set()
+        for term in self._formula:
+            names = frozenset(map(str, term.factors)) - {"1"}
+            droppable = names.intersection(levels)
+            check_terms(math.prod(levels[name] for name in droppable))
+            for count in range(len(droppable) + 1):
+                spanned.update(map(names.difference, itertools.combinations(droppable, count)))
+        return sum(math.prod(levels.get(name, 2) - 1 for name in names) for names in spanned)
 
     def _materialise(self, table: Columns) -> Any:
         data = {

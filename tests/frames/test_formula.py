@@ -124,3 +124,18 @@ def test_grids_hold_exact_levels_and_refuse_to_grow_too_large():
 def test_levels_that_look_alike_are_pointed_out(variant):
     with pytest.warns(UserWarning, match="spell them alike"):
         ModelMatrix("kind", Columns(pd.DataFrame({"kind": ["Ni", variant, "Pd"]}), "the table"))
+
+
+@pytest.mark.parametrize(
+    "formula", ["a:b", "a*b - 1", "x:a + x:b", "x + a:b:x - 1", "(a + b + x)^2", "a + a:b:c"]
+)
+def test_the_size_limit_counts_the_columns_that_formulaic_builds(formula):
+    frame = pd.DataFrame({"a": [*"uvwu"], "b": [*"stuv"], "c": [*"uvuv"], "x": [1, 2, 3, 4]})
+    model = ModelMatrix(formula, Columns(frame, "the candidates"))
+    assert model._width() == model.rows.shape[1]
+
+
+def test_a_product_of_many_categories_is_refused_before_it_is_built():
+    frame = pd.DataFrame({f"c{n}": ["low", "high"] for n in range(30)})
+    with pytest.raises(ValueError, match="1,073,741,824 terms; the limit is 300"):
+        ModelMatrix(":".join(frame), Columns(frame, "the candidates"))
