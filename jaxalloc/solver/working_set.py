@@ -237,7 +237,7 @@ def _block_leaders(values: Array, count: int) -> Array:
 
 
 def _argmax(values: Array, axis: int) -> Array:
-    """Two plain reductions, which XLA vectorises; on a CPU `argmax` takes up to five times as long."""
+    """Two plain reductions, which XLA vectorises for a CPU. It does not vectorise `argmax`."""
     places = lax.broadcasted_iota(jnp.int32, values.shape, axis)
     best = values == values.max(axis, keepdims=True)
     return jnp.where(best, places, values.shape[axis] - 1).min(axis)
