@@ -17,6 +17,7 @@ PLAN = [
     *[(2_200, 21, 5, name, True, "xla") for name in ("D", "A", "Contrast", "Subset")],
     *[(550, 1000, 4, name, False, "xla") for name in ("D", "A", "Contrast")],
     (55, 1000, 4, "Contrast", True, "xla"),
+    *[(550, 1000, p, name, False, "xla") for p, name in ((3, "Contrast"), (4, "Subset"))],
 ]
 
 

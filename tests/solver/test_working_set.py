@@ -41,6 +41,20 @@ def test_a_singular_optimum_on_a_fine_grid_is_certified():
     assert_allclose(found.weights[1, ::1000], [0.25, 0.5, 0.25], atol=1e-6)
 
 
+def test_predicting_at_any_point_of_a_surface_puts_every_run_there(rng):
+    rows = oracle.quadratic(oracle.grid(np.linspace(-1, 1, 51), 2))
+    points = rng.integers(len(rows), size=30)
+    found = ja.solve(rows, ja.Contrast(rows[points])).check()
+    assert_allclose(found.value, 1, rtol=1e-6)
+    assert_allclose(found.weights[np.arange(30), points], 1, atol=1e-6)
+
+
+def test_a_singular_optimum_among_many_duplicates_is_certified(rng):
+    rows = rng.integers(-1, 2, (60, 1000, 3)).astype(float)
+    found = ja.solve(rows, ja.Contrast([0, 0, 1])).check()
+    assert_allclose(found.value, 1, rtol=1e-6)  # no entry exceeds 1, so no variance is less
+
+
 def test_memory_for_a_gradient_is_a_small_multiple_of_the_input():
     rows = jax.ShapeDtypeStruct((10**6, 10), float)
     program = jax.jit(jax.grad(lambda x: (ja.solve(x).weights ** 2).sum())).lower(rows).compile()
