@@ -80,7 +80,7 @@ def refresh(
     capped: bool,
     staying: Array,
 ) -> Array:
-    """The next set: the places `staying` and the free weights, then the most promising of the rest."""
+    """The next set: the places `staying`, the free weights, then the most promising others."""
     size, k = len(members), len(weights)
     newcomers = exchanges(problem, weights, sensitivities, size // 2, capped, members)
     both = jnp.concatenate([members, newcomers])
