@@ -27,7 +27,7 @@ from jaxalloc.kernels import linearise, native
 from jaxalloc.kernels.assess import assess, curvature
 from jaxalloc.solution import Solution, Status
 from jaxalloc.solver import interior_point, smooth
-from jaxalloc.solver.batching import batch_size, each, folding_vmap
+from jaxalloc.solver.batching import batch_size, each, folding_vmap, take
 from jaxalloc.solver.forms import MAX_NEWTON_SIZE, Options, has_native_form, newton_size, run
 from jaxalloc.solver.prepare import bounds_of, prepare
 from jaxalloc.solver.problem import Problem, default_tol
@@ -169,22 +169,25 @@ def _frames(inputs: tuple[Problem, Array, Array], backend: str) -> Frame:
     p, k = problem.candidates.p, problem.candidates.k
     size = min(k, max(newton_size(problem), p * (p + 1) // 2 + 1), MAX_NEWTON_SIZE)
 
-    def general() -> Frame:
+    def general(problem: Problem, weights: Array, sound: Array) -> Frame:
         frames = each(functools.partial(_frame, size=size), problem, weights)
         return select(sound, frames, jax.tree.map(lambda _: 0, frames))
 
-    def compiled() -> Frame:
-        transform, response, regular = native.linearise(
-            problem.candidates, problem.criterion, weights, sound
-        )
-        frames = Frame(transform, response)
-        return lax.cond(regular.all(), lambda: frames, lambda: select(regular, frames, general()))
+    def mend(carry: tuple[Frame, Array]) -> tuple[Frame, Array]:
+        """Redo a few of the problems whose Hessian the kernel found singular."""
+        (chosen,) = jnp.nonzero(~carry[1], size=min(len(sound), 16), fill_value=len(sound))
+        redone = general(*take(inputs, chosen)), True
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, redone)
+
+    def compiled(problem: Problem, weights: Array, sound: Array) -> Frame:
+        *frames, regular = native.linearise(problem.candidates, problem.criterion, weights, sound)
+        return lax.while_loop(lambda carry: ~carry[1].all(), mend, (Frame(*frames), regular))[0]
 
     if batch_size((problem, weights)) == 0:
         return Frame(jnp.zeros((0, p, p), weights.dtype), jnp.zeros((0, size, size), weights.dtype))
     if has_native_form(problem, Options(backend=backend)) and size == k:
-        return lax.platform_dependent(cpu=compiled, default=general)
-    return general()
+        return lax.platform_dependent(*inputs, cpu=compiled, default=general)
+    return general(*inputs)
 
 
 def _frame(problem: Problem, weights: Array, size: int) -> Frame:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import nonzero
+from jaxalloc._arrays import nonzero, numerics
 from jaxalloc._linalg import qr
 from jaxalloc.candidates import Candidates, present
 from jaxalloc.criteria import Criterion, Space
@@ -68,6 +68,8 @@ def slope(local: Local, criterion: Criterion) -> Array:
 
 def gains(local: Local, criterion: Criterion) -> Array:
     """<N, A_l> for each candidate: the sensitivities, times `gain_scale`."""
+    if local.aim is None and not local.candidates._squared:
+        return _variances(local.candidates._array, local.information)
     array, matrix = local.candidates._array, slope(local, criterion)
     return (array * (matrix if local.candidates._squared else array @ matrix)).sum((1, 2))
 
@@ -102,6 +104,20 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return inverse, -jnp.dot(
         jnp.dot(inverse, *tangents, precision=highest), inverse, precision=highest
     )
+
+
+@jax.custom_jvp
+def _variances(factors: Array, matrix: Array) -> Array:
+    """tr(F M⁻¹ F') at M = I. Its own rule spares three products with the identity."""
+    return jnp.square(factors).sum((1, 2))
+
+
+@_variances.defjvp
+@numerics
+def _variances_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    (factors, matrix), (moved, more) = primals, tangents
+    solved = factors @ inverse_at_identity(matrix)
+    return _variances(*primals), (solved * (2 * moved - solved @ more)).sum((1, 2))
 
 
 def _cleared(candidates: Candidates, sound: Array) -> Array:

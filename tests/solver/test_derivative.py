@@ -136,3 +136,18 @@ def test_a_singular_optimum_has_the_derivative_that_keeps_it_estimable():
     assert_allclose([value, change], [1 / 4, -2 / 8], rtol=1e-8)
     assert_allclose(weights, [0.5, 0, 0, 0, 0.5], atol=1e-8)
     assert_allclose(moved, 0, atol=1e-7)
+
+
+def test_ties_scattered_through_a_batch_get_the_same_derivative_in_both_forms(rng):
+    rows = rng.normal(size=(70, 8, 3))
+    rows[::2, 4:] = rows[::2, :4]  # the kernel leaves these to the `jax.numpy` form
+    rows[5] = np.nan
+
+    def slope(backend):
+        weights = lambda x: ja.solve(x, tol=1e-12, backend=backend).weights  # noqa: E731
+        return jax.grad(lambda x: (weights(x)[:, :4] ** 2).sum())(rows)
+
+    native = slope("auto")
+    assert np.isfinite(native).all()
+    assert np.abs(native[::2]).max((1, 2))[-8:].max() > 1e-3
+    assert_allclose(native, slope("xla"), atol=1e-5)
