@@ -35,8 +35,8 @@ def run():
         ("10⁶×10", (10**6, 10), 10),
     ):
         rows, direction = jnp.asarray(rng.normal(size=(2, *shape)))
-        solve, _, _ = measured(implicit, rows, 7)
-        seconds, megabytes, (_, slope) = measured(jax.value_and_grad(implicit), rows, 7)
+        solve, _, _ = measured(implicit, rows, 15)
+        seconds, megabytes, (_, slope) = measured(jax.value_and_grad(implicit), rows, 15)
         ends = [
             jnp.square(ja.solve(rows + h * direction, tol=1e-11).check().weights).sum()
             for h in (1e-7, -1e-7)
