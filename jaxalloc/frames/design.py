@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxalloc.candidates import Candidates
-from jaxalloc.counts.exchange import ExactDesign, exact
+from jaxalloc.counts.exchange import MAX_RUNS, ExactDesign, exact
 from jaxalloc.counts.rounding import checked_runs
 from jaxalloc.criteria import Criterion, relative_efficiency
 from jaxalloc.frames.columns import UNNAMED, Columns, clean_name
@@ -82,7 +82,7 @@ def design(
             "runs already made, and forbidding repeats, both need the number of new runs (--runs)"
         )
     if runs is not None:
-        checked_runs(runs, 1, 10**6)
+        checked_runs(runs, 1, MAX_RUNS)
     if not 0 <= seed < 2**63:
         raise ValueError(f"seed must be from 0 to 2**63 - 1, not {seed}")
     formula = _main_effects(table, (lower, upper, censor_time)) if model is None else model

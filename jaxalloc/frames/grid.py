@@ -6,7 +6,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from jaxalloc._extras import optional
-from jaxalloc.frames.columns import MAX_ROWS, check_rows
+from jaxalloc.frames.columns import check_rows
 
 _FORMS = "write NAME=LOW:HIGH:STEP, NAME=LOW:HIGH/COUNT or NAME=A,B,C"
 
@@ -47,8 +47,7 @@ def _range(text: str, specification: str) -> list[Any]:
         raise ValueError(
             f"cannot read --grid {specification!r}: {_FORMS}, with LOW < HIGH and a positive step"
         ) from error
-    if size > MAX_ROWS:
-        check_rows(size)
+    check_rows(size)
     return _plain([float(low + step * index) for index in range(size)])
 
 

@@ -51,11 +51,21 @@ def if_needed(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     )[1]
 
 
+def first_flagged(flags: Array, count: int) -> Array:
+    """Positions of the first `count` flagged problems. `put` ignores the places left over."""
+    return jnp.nonzero(flags, size=count, fill_value=len(flags))[0]
+
+
 def take(tree: Any, chosen: Array) -> Any:
     """The problems at the `chosen` positions."""
     return jax.tree.map(
         lambda leaf: leaf if len(leaf) == 1 else jnp.take(leaf, chosen, 0, mode="clip"), tree
     )
+
+
+def put(tree: T, chosen: Array, part: Any) -> T:
+    """`tree` with the problems at the `chosen` positions replaced by `part`."""
+    return jax.tree.map(lambda whole, new: whole.at[chosen].set(new, mode="drop"), tree, part)
 
 
 def folding_vmap(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

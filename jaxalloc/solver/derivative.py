@@ -27,7 +27,7 @@ from jaxalloc.kernels import linearise, native
 from jaxalloc.kernels.assess import assess, curvature
 from jaxalloc.solution import Solution, Status
 from jaxalloc.solver import interior_point, smooth
-from jaxalloc.solver.batching import batch_size, each, folding_vmap, take
+from jaxalloc.solver.batching import batch_size, each, first_flagged, folding_vmap, put, take
 from jaxalloc.solver.forms import MAX_NEWTON_SIZE, Options, has_native_form, newton_size, run
 from jaxalloc.solver.prepare import bounds_of, prepare
 from jaxalloc.solver.problem import Problem, default_tol
@@ -175,9 +175,8 @@ def _frames(inputs: tuple[Problem, Array, Array], backend: str) -> Frame:
 
     def mend(carry: tuple[Frame, Array]) -> tuple[Frame, Array]:
         """Redo a few of the problems whose Hessian the kernel found singular."""
-        (chosen,) = jnp.nonzero(~carry[1], size=min(len(sound), 16), fill_value=len(sound))
-        redone = general(*take(inputs, chosen)), True
-        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, redone)
+        chosen = first_flagged(~carry[1], min(len(sound), 16))
+        return put(carry, chosen, (general(*take(inputs, chosen)), True))
 
     def compiled(problem: Problem, weights: Array, sound: Array) -> Frame:
         *frames, regular = native.linearise(problem.candidates, problem.criterion, weights, sound)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxalloc._arrays import select, varying
 from jaxalloc.solution import Path, Solution, Status
-from jaxalloc.solver.batching import take
+from jaxalloc.solver.batching import first_flagged, put, take
 
 
 class Progress(NamedTuple):
@@ -59,9 +59,8 @@ def drive(advance: Callable[[Any, State], State], data: Any, state: State, width
         live = state.progress.live
         if width >= size:
             return select(live, recording(data, state), state)
-        (chosen,) = jnp.nonzero(live, size=width, fill_value=size)
-        part = recording(take(data, chosen), take(state, chosen))
-        return jax.tree.map(lambda whole, new: whole.at[chosen].set(new, mode="drop"), state, part)
+        chosen = first_flagged(live, width)
+        return put(state, chosen, recording(take(data, chosen), take(state, chosen)))
 
     return lax.while_loop(lambda state: state.progress.live.any(), body, varying(state, data))
 

@@ -65,7 +65,7 @@ def anchors(small: Prepared, search: interior_point.Search, stuck: Array) -> Arr
         return jnp.zeros(0, jnp.int32)
     interior, landed = search.tightest.weights, search.best.weights
     found, _ = assess_weights(small.factors, interior, small.basis, small.criterion)
-    variances = jnp.square(small.factors @ found.inverse_root.T).sum((1, 2))
+    variances = price(small.factors, found.inverse_root.T)
     slack = jnp.minimum(interior - small.lower, small.upper - interior)
     # Many tied candidates with weight can crowd them out.
     slack = jnp.where(stuck & (landed > small.lower) & (landed < small.upper), 0, slack)

@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxalloc._arrays import one_of
 from jaxalloc._text import nearest
+from jaxalloc.solver.problem import MAX_PARAMETERS
 
 PAPER_SIZES = tuple(
     (k, p) for k in (10, 20, 30, 40) for p in (4, 5, 8, 10, 15, 20, 25, 30) if p < k
@@ -131,7 +132,7 @@ def _sizes(value: Any) -> tuple[Any, ...]:
     for size in _listed(value, "sizes"):
         if not isinstance(size, list | tuple) or len(size) != 2:
             raise ValueError(f"each of sizes must be a pair [k, p], not {size!r}")
-        check_whole(size[1], f"p in the size {size!r}", 1, 2000)
+        check_whole(size[1], f"p in the size {size!r}", 1, MAX_PARAMETERS)
         check_whole(size[0], f"k in the size {size!r}", size[1])
     if sum(k * p for k, p in value) > MAX_ENTRIES:
         raise ValueError(
