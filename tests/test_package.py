@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxalloc as ja
+from jaxalloc.cli import main
 from tests.helpers import ROOT, output_of, python
 
 PUBLIC = {
@@ -16,6 +17,15 @@ PUBLIC = {
     "plot": "convergence design sensitivity study",
     "study": "Config Summary load run sweep",
 }
+FLAGS = {
+    "design": "alpha beta censor-time contrast criterion decimal delimiter encoding existing "
+    "family format grid header-row help link lower model no-repeats output plot predict-at "
+    "quantile run-sheet runs seed sheet sigma subset thousands upper where",
+    "study": "backend block-size coordinator dtype format help method num-processes out plot "
+    "process-id replicates seed slurm time-cells weights",
+    "summary": "format help plot",
+    "info": "help",
+}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -23,6 +33,14 @@ def test_the_public_names_are_these(name):
     module = getattr(ja, name) if name else ja
     assert module.__all__ == PUBLIC[name].split()
     assert all(getattr(module, public).__doc__ for public in module.__all__)
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_the_flags_are_these(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    listed = re.findall(r"^  (?:-h, )?--([a-z-]+)", capsys.readouterr().out, re.MULTILINE)
+    assert sorted(listed) == FLAGS[command].split()
 
 
 def test_the_version_is_the_same_everywhere():
