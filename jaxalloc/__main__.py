@@ -1,7 +1,5 @@
 """`python -m jaxalloc` is the `jaxalloc` command."""
 
-import sys
+from jaxalloc.cli.process import run
 
-from jaxalloc.cli import main
-
-sys.exit(main())
+run()

@@ -27,11 +27,15 @@ def python(*arguments, env=None, **options):
     )
 
 
-def output_of(process):
+def ending_of(process):
     try:
-        out, err = process.communicate(timeout=280)
+        return process.communicate(timeout=280)
     finally:
         process.kill()
+
+
+def output_of(process):
+    out, err = ending_of(process)
     assert process.returncode == 0, err
     return out
 

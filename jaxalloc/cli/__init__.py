@@ -7,13 +7,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxalloc import __version__
+from jaxalloc import __version__, _interrupts
 from jaxalloc._extras import MissingExtraError
 from jaxalloc.cli import design, study
 
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. Exit status: 0 done, 1 the system failed, 2 bad input, 130 interrupted."""
+    """Run a command, and return its exit status."""
     parser = argparse.ArgumentParser(
         prog="jaxalloc",
         description="Optimal allocation for regression experiments.",
@@ -28,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     arguments = parser.parse_args(argv)
     try:
-        with warnings.catch_warnings():
+        with _interrupts.remembered(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             arguments.run(arguments)
         sys.stdout.flush()
@@ -36,10 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, MissingExtraError) as error:
         _say("error", error)
-        return 2
+        return BAD_INPUT
     except ConnectionError as error:
         _say("error", error)
-        return 1
+        return FAILED
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             _say(
@@ -47,17 +49,17 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"{error.filename}: {error.strerror}. Free some space and run the same "
                 "command again",
             )
-            return 1
+            return FAILED
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-        return 2
+        return BAD_INPUT
     except KeyboardInterrupt:
         _say(
             "interrupted",
             "run the same command to resume"
             if getattr(arguments, "out", None)
-            else "nothing was stored",
+            else "stopped before the end",
         )
-        return 130
+        return INTERRUPTED
     return 0
 
 

@@ -1,7 +1,6 @@
 """Join the other processes of a run, as the flags describe them. Nothing is detected unasked."""
 
 import argparse
-import atexit
 import contextlib
 import os
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
     """Run the block as one process of a `jax.distributed` cluster, if the flags name one."""
     address, count, index = arguments.coordinator, arguments.num_processes, arguments.process_id
     given = [value is not None for value in (address, count, index)]
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     if arguments.slurm:
         if "SLURM_PROCID" not in os.environ or "SLURM_STEP_NODELIST" not in os.environ:
             raise ValueError("--slurm found no Slurm job step; start the command with srun")
@@ -42,9 +42,8 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
         gather(None)
     try:
         yield
-    except (OSError, KeyboardInterrupt) as error:
-        # The others know nothing of this, and JAX's exit handler would wait minutes for them.
-        atexit.register(os._exit, 130 if isinstance(error, KeyboardInterrupt) else 1)
+    except (ValueError, ImportError):  # a refusal reaches every process, so they leave together
+        jax.distributed.shutdown()
         raise
     jax.distributed.shutdown()
 

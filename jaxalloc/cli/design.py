@@ -8,6 +8,7 @@ import re
 import sys
 from typing import Any
 
+from jaxalloc import _interrupts
 from jaxalloc.cli.compilation import speed_up_compilation
 
 _PASSED_ON = (
@@ -131,6 +132,7 @@ def _design(arguments: argparse.Namespace) -> None:
     from jaxalloc.frames import files, grid, output
     from jaxalloc.frames.design import design
 
+    _interrupts.check()
     _check_destinations(arguments)
     dialect = files.Dialect(*(getattr(arguments, name) for name in files.Dialect._fields))
     frame = (
@@ -154,6 +156,7 @@ def _design(arguments: argparse.Namespace) -> None:
         **{name: getattr(arguments, name) for name in _PASSED_ON},
     )
     table = found.run_sheet(arguments.seed) if arguments.run_sheet else found.table
+    _interrupts.check()
     if arguments.plot:
         plot._save(plot._overview(found), arguments.plot)
     if arguments.output:

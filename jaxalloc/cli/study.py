@@ -6,6 +6,8 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxalloc import _interrupts
+
 _SETTINGS = ("replicates", "seed", "method", "backend", "dtype")
 
 
@@ -47,6 +49,7 @@ def _study(arguments: argparse.Namespace) -> None:
     from jaxalloc.cli.cluster import joined
     from jaxalloc.kernels.native import backend_info
 
+    _interrupts.check()
     config = study.Config.from_toml(arguments.config) if arguments.config else study.Config()
     settings = {
         name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None
@@ -78,6 +81,7 @@ def _show(summary: Any, arguments: argparse.Namespace) -> None:
     from jaxalloc import plot
     from jaxalloc.cli.tables import print_summary
 
+    _interrupts.check()
     print_summary(summary, arguments.format)
     if arguments.plot:
         plot.study(summary, arguments.plot)

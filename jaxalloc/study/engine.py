@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxalloc import _interrupts
 from jaxalloc.solution import Solution
 from jaxalloc.study import folder, hosts, parts
 from jaxalloc.study.config import check_whole
@@ -67,7 +68,7 @@ def execute(
     path = None if out is None else Path(out)
     tally, wanted = Tally(len(plan.cells), plan.measures), plan.config["replicates"]
     mine = slice(jax.process_index(), None, jax.process_count())
-    with contextlib.ExitStack() as held:
+    with _interrupts.remembered(), contextlib.ExitStack() as held:
         with hosts.failing_together():
             if path is not None:
                 parts.arrow()
@@ -91,10 +92,12 @@ def execute(
         blocks = list(_missing(stored, wanted, size))[mine]
         for part in stored[mine]:
             tally.add(parts.read_part(part, plan.measures, wanted))
+            _interrupts.check()
         for first, block in _computed(plan, blocks, progress):
             if path is not None:
                 parts.write_part(path, first, block, plan.cells, plan.lengths)
             tally.add(block)
+            _interrupts.check()
         for index, state in enumerate(hosts.gather(tally.state())):
             if index != jax.process_index():
                 tally.merge(state)

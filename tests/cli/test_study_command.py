@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import io
 import json
@@ -9,9 +10,27 @@ import pytest
 
 import jaxalloc as ja
 from jaxalloc.cli import main
-from tests.helpers import ROOT, output_of, python
+from tests.helpers import ROOT, ending_of, output_of, python
+
+pytestmark = pytest.mark.usefixtures("interruptible")
 
 SMALL = 'sizes = [[10, 4], [7, 3]]\ncriteria = ["A"]\n'
+SIGNALLED = """
+import itertools, signal
+from jaxalloc.cli.process import run
+from jaxalloc.study import parts
+from tests import signals
+
+write, count = parts.write_part, itertools.count(1)
+
+def write_part(*arguments):
+    write(*arguments)
+    if next(count) == 3:
+        signals.{}(signal.{})
+
+parts.write_part = write_part
+run()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -22,39 +41,23 @@ def small(tmp_path_factory):
     return path, ja.study.run(path, replicates=300).records
 
 
-@pytest.fixture(autouse=True)
-def _interruptible():
-    """A background job ignores SIGINT, and so would its children."""
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, inherited)
-
-
-def study(config, *flags, **options):
+def study(config, *flags, signalled=None, **options):
+    """Start the command. With `signalled`, it gets that signal once it has stored three parts."""
+    start = ["-m", "jaxalloc"] if signalled is None else ["-c", SIGNALLED.format(*signalled)]
     return python(
-        "-m",
-        "jaxalloc",
-        "study",
-        config,
-        "--replicates",
-        300,
-        "--format",
-        "json",
-        *flags,
-        **options,
+        *start, "study", config, "--replicates", 300, "--format", "json", *flags, **options
     )
 
 
-def wait_for_parts(folder, process):
-    while len(list(folder.glob("*.parquet"))) < 3 and process.poll() is None:
-        time.sleep(0.002)
+def host(index, address, config, *flags, **options):
+    cluster = ["--coordinator", address, "--num-processes", 2, "--process-id", index]
+    return study(config, *flags, *cluster, env={"JAX_PLATFORMS": "cpu"}, **options)
 
 
-def two_hosts(config, *flags):
+@pytest.fixture
+def address():
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = [*flags, "--coordinator", address, "--num-processes", 2, "--process-id"]
-    return [study(config, *flags, index, env={"JAX_PLATFORMS": "cpu"}) for index in (0, 1)]
+        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def test_the_default_is_the_papers_study_in_every_format(capsys, tmp_path):
@@ -110,25 +113,27 @@ def test_a_bad_config_gives_one_message_and_status_2(capsys, tmp_path, text, mes
     assert message in err
 
 
-@pytest.mark.parametrize("interruption", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize(
+    ("signalled", "status"), [(("plainly", "SIGKILL"), -9), (("while_collecting", "SIGINT"), 130)]
+)
 def test_an_interrupted_run_resumes_on_other_devices_to_the_same_table(
-    small, tmp_path, interruption
+    small, tmp_path, signalled, status
 ):
     config, expected = small
-    first = study(config, "--out", tmp_path, "--block-size", 1)
-    wait_for_parts(tmp_path, first)
-    first.send_signal(interruption)
-    assert "Traceback" not in first.communicate(timeout=60)[1]
+    first = study(config, "--out", tmp_path, "--block-size", 1, signalled=signalled)
+    out, err = ending_of(first)
+    assert (first.returncode, out) == (status, "")
+    assert "Traceback" not in err
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.parquet")}
-    assert 3 <= len(kept) < 300
+    assert len(kept) == 3
     second = study(config, "--out", tmp_path, env={"JAX_NUM_CPU_DEVICES": "3"})
     assert json.loads(output_of(second)) == expected
     assert all(path.stat().st_mtime_ns == modified for path, modified in kept.items())
 
 
-def test_two_processes_on_loopback_give_the_same_table(small, tmp_path):
+def test_two_processes_on_loopback_give_the_same_table(small, tmp_path, address):
     config, expected = small
-    first, second = two_hosts(config, "--out", tmp_path)
+    first, second = (host(index, address, config, "--out", tmp_path) for index in (0, 1))
     try:
         assert json.loads(output_of(first)) == expected
         assert output_of(second) == ""
@@ -137,19 +142,39 @@ def test_two_processes_on_loopback_give_the_same_table(small, tmp_path):
     assert len(list(tmp_path.glob("*.parquet"))) == 2
 
 
-@pytest.mark.parametrize(("interruption", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+@pytest.mark.parametrize(
+    ("signalled", "status"),
+    [
+        (("plainly", "SIGKILL"), -9),
+        (("plainly", "SIGTERM"), -15),
+        (("while_collecting", "SIGINT"), 130),
+    ],
+)
 def test_after_the_loss_of_a_host_the_other_stops_and_the_run_resumes(
-    small, tmp_path, interruption, status
+    small, tmp_path, address, signalled, status
 ):
     config, expected = small
-    first, second = two_hosts(config, "--out", tmp_path, "--block-size", 1)
+    flags = config, "--out", tmp_path, "--block-size", 1
+    first, second = host(0, address, *flags), host(1, address, *flags, signalled=signalled)
     try:
-        wait_for_parts(tmp_path, second)
-        second.send_signal(interruption)
-        out, err = first.communicate(timeout=80)
+        ending_of(second)
+        out, err = ending_of(first)
     finally:
-        first.kill(), second.kill(), second.communicate()
+        first.kill()
     assert (first.returncode, second.returncode, out) == (1, status, "")
     assert "the same command resumes it" in err
-    assert 3 <= len(list(tmp_path.glob("*.parquet"))) < 300
+    assert len(list(tmp_path.glob("*.parquet"))) == 150 + 3
     assert ja.study.run(config, replicates=300, out=tmp_path).records == expected
+
+
+def test_ctrl_c_stops_a_host_that_is_waiting_for_the_others(small, address):
+    alone = host(0, address, small[0])
+    while alone.poll() is None:
+        with contextlib.suppress(ConnectionError):
+            socket.create_connection(address.split(":")).close()
+            break
+        time.sleep(0.05)
+    alone.send_signal(signal.SIGINT)
+    _, err = ending_of(alone)
+    assert alone.returncode == 130
+    assert "jaxalloc: interrupted" in err
