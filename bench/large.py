@@ -1,6 +1,5 @@
 """One problem with many candidates, in passes: the time NumPy takes to check one design."""
 
-import os
 import time
 
 import jax.numpy as jnp
@@ -85,9 +84,6 @@ def run():
         (d, d_seconds), (a, a_seconds) = passes(name, "D"), passes(name, "A")
         result = f"D {d:.1f} passes ({d_seconds:.3f} s), A {a:.1f} ({a_seconds:.3f} s)"
         yield Row(name, result, f"≤ {target} passes", max(d, a) <= target)
-    alone = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    d, a = (isolated("bench.large", "passes", name, c, env=alone)[0] for c in "DA")
-    yield Row("the same with `OPENBLAS_NUM_THREADS=1`", f"D {d:.1f} passes, A {a:.1f}")
     costs = {}
     names = [
         "exponentials, 10⁴×4",

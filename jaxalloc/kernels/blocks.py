@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import varying
 
 _BLOCK_ENTRIES = 1 << 15
+_CPU_BLOCK_ENTRIES = 1 << 13  # for more, OpenBLAS wakes threads that compete with XLA's
 _PRICED_ENTRIES = 1 << 21  # pricing reads a block only once, and gains from XLA's threads
 
 
@@ -16,7 +18,8 @@ def map_blocks(function: Callable[[Array, Array], Array], factors: Array, weight
 
     The factors of a candidate without weight arrive as zeros, whatever they held.
     """
-    k, size = len(factors), _block_size(factors, _BLOCK_ENTRIES)
+    entries = _CPU_BLOCK_ENTRIES if jax.default_backend() == "cpu" else _BLOCK_ENTRIES
+    k, size = len(factors), _block_size(factors, entries)
 
     def on_block(first: Array) -> Array:
         start = jnp.minimum(first, k - size)  # the last block overlaps the one before it

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib.metadata
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,13 +18,14 @@ from jaxalloc.candidates import Candidates, factors_of, parameter_count, present
 from jaxalloc.criteria import A, Criterion, D
 
 _LIBRARY = "jaxalloc/kernels/libjaxalloc_kernels.so"
-_INTERFACE = 1  # equal to kInterface in cpp/binding.cc; both change with the calls' arguments
+_INTERFACE = 2  # equal to kInterface in cpp/binding.cc; both change with the calls' arguments
 _TASKS = {"multiplicative": 0, "interior-point": 1, "linearise": 2}
 
 # A SIMD register of problems has to stay in the cache. Past these sizes BLAS on one is faster.
 _MAX_ENTRIES = 1 << 15
 _MAX_NEWTON_CANDIDATES = 256
 _MAX_NEWTON_ROWS = 512
+_MAX_SYSTEM_ORDER = 512  # past this, LAPACK gains from its threads
 
 Controls = tuple[Array | None, Array, Array, Array]
 """init, tol, max_iter, and which problems are live."""
@@ -59,7 +61,10 @@ def backend_info() -> BackendInfo:
         return BackendInfo(False, None, f"the kernels could not be loaded ({error})")
     if library.jaxalloc_interface() != _INTERFACE:
         return BackendInfo(False, None, "the kernels were built from another version of jaxalloc")
-    for name in ("jaxalloc_float32", "jaxalloc_float64"):
+    for kernel, dtype in itertools.product(
+        ("jaxalloc", "jaxalloc_systems"), ("float32", "float64")
+    ):
+        name = f"{kernel}_{dtype}"
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     library.jaxalloc_instruction_set.restype = ctypes.c_char_p
     return BackendInfo(True, library.jaxalloc_instruction_set().decode(), None)
@@ -105,6 +110,20 @@ def linearise(
     controls = (weights, jnp.zeros(1, weights.dtype), jnp.zeros(1, jnp.int32), live)
     *_, fault, transform, response = _call("linearise", candidates, criterion, controls, False)
     return transform, response, fault == 0
+
+
+def covers_system(order: int) -> bool:
+    """Whether an installed kernel handles a positive definite system of this order."""
+    return order <= _MAX_SYSTEM_ORDER and backend_info().native
+
+
+def solve_system(matrix: Array, right: Array, factorise: bool) -> tuple[Array, Array]:
+    """As `systems.factorise_and_solve`. Unless `factorise`, takes a root and returns none."""
+    shapes = (matrix.shape if factorise else (0,), right.shape)
+    results = [jax.ShapeDtypeStruct(shape, right.dtype) for shape in shapes]
+    name = f"jaxalloc_systems_{right.dtype.name}"
+    root, solved = jax.ffi.ffi_call(name, results, vmap_method="broadcast_all")(matrix, right)
+    return varying((root, solved), (matrix, right))
 
 
 def _call(

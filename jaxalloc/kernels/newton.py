@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero, select
-from jaxalloc._linalg import factorise_and_solve, solve_factorised
+from jaxalloc.kernels.systems import factorise_and_solve, solve_factorised
 
 STEP_FRACTION = 0.99  # of the way to the nearest bound
 VANISHING = 0.6  # a slack that the predictor shrinks below this share is heading for zero
@@ -35,16 +35,16 @@ class Step(NamedTuple):
 
 
 def mehrotra_step(
-    hessian: Array, residual: Array, iterate: Iterate, active: Array, gap: Array
+    hessian: Array, residual: Array, iterate: Iterate, active: Array, gap: Array, compiled: bool
 ) -> Step:
     """One predictor-corrector step.
 
     `residual` is the sensitivities less any common level; `active` (sides, k) marks the bounds
-    that exist on weights that can move.
+    that exist on weights that can move. `compiled` allows the native kernel for the system.
     """
     slacks, duals = iterate
     sign, count = _signs(slacks), active.sum().astype(slacks.dtype)
-    root, (unit, pull) = _solve(hessian, iterate, active[0], residual)
+    root, (unit, pull) = _solve(hessian, iterate, active[0], residual, compiled)
 
     def direction(pull: Array, targets: Array) -> Iterate:
         change = sign * (pull - unit * (pull.sum() / unit.sum())) * active
@@ -65,7 +65,7 @@ def mehrotra_step(
     # A predictor that is blocked early says little about the curvature, so its term is scaled.
     plain, second = target * active, -predictor.slacks * predictor.duals * reach.min()
     pushes = (sign * jnp.stack([plain, second]) / slacks).sum(1)
-    centring, correction = solve_factorised(root, pushes.T).T
+    centring, correction = solve_factorised(root, pushes, compiled)
     safe = direction(pull + centring, plain)
     bold = direction(pull + centring + correction, plain + second)
     # Only the uncorrected step is sure to climb the barrier function.
@@ -77,12 +77,12 @@ def mehrotra_step(
 
 
 def landing_step(
-    hessian: Array, residual: Array, iterate: Iterate, movable: Array, held: Array
+    hessian: Array, residual: Array, iterate: Iterate, movable: Array, held: Array, compiled: bool
 ) -> Array:
     """The Newton change in the weights (k,) that puts the `held` ones exactly on their bounds."""
     free = movable & ~held.any(0)
     forced = -(_signs(iterate.slacks) * iterate.slacks * held).sum(0)
-    _, (unit, pull) = _solve(hessian, iterate, free, residual - hessian @ forced)
+    _, (unit, pull) = _solve(hessian, iterate, free, residual - hessian @ forced, compiled)
     return forced + pull - unit * ((pull.sum() + forced.sum()) / nonzero(unit.sum()))
 
 
@@ -95,12 +95,13 @@ def _signs(slacks: Array) -> Array:
     return jnp.array([[1], [-1]], slacks.dtype)[: len(slacks)]
 
 
-def _solve(hessian: Array, iterate: Iterate, free: Array, right: Array) -> tuple[Array, Array]:
+def _solve(
+    hessian: Array, iterate: Iterate, free: Array, right: Array, compiled: bool
+) -> tuple[Array, Array]:
     """The factor of the Newton system on the free weights, and its solutions for 1 and `right`."""
     barrier = (iterate.duals / iterate.slacks).sum(0)
     # Ties make the Hessian singular, so its diagonal is raised past its own rounding error.
     damping = 8 * len(free) ** 0.5 * epsilon(hessian) * jnp.diag(hessian)
     system = jnp.where(free[:, None] & free, hessian, 0)
     system += jnp.diag(jnp.where(free, barrier + damping, 1))
-    root, solved = factorise_and_solve(system, (jnp.stack([free, right]) * free).T)
-    return root, solved.T
+    return factorise_and_solve(system, jnp.stack([free, right]) * free, compiled)

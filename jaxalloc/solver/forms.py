@@ -91,20 +91,19 @@ def _run_native(problem: Problem, options: Options) -> State:
 
 def _run_xla(problem: Problem, options: Options) -> State:
     k, r, p = problem.candidates._array.shape[-3:]
-    capped = problem.upper is not None
+    capped, compiled = problem.upper is not None, options.backend != "xla"
     order = 0 if options.method == "multiplicative" else newton_size(problem)
     prepared = each(lambda one: _prepare(one, whiten=order in (0, k)), problem)
     if options.method == "multiplicative":
         state = each(multiplicative.start, prepared)
         step = functools.partial(multiplicative.advance, stop=options.stop)
-        advance = functools.partial(each, step)
     elif order == k:
         state = each(lambda one: interior_point.start(one, capped), prepared)
-        advance = functools.partial(each, interior_point.advance)
+        step = functools.partial(interior_point.advance, compiled=compiled)
     else:
         state = each(lambda one: working_set.start(one, order, capped), prepared)
-        step = functools.partial(working_set.advance, capped=capped)
-        advance = functools.partial(each, step)
+        step = functools.partial(working_set.advance, capped=capped, compiled=compiled)
+    advance = functools.partial(each, step)
     affordable = max(_ENTRIES_AT_ONCE // (k * r * p + 4 * order**2), 1)
     width = min(max(batch_size(problem) // 16, 32), affordable)
     return drive(advance, prepared, with_path(state, options.record), width)._replace(private=None)

@@ -87,7 +87,7 @@ def start(problem: Prepared, capped: bool, total: Array | float = 1.0) -> State:
     return State(unstarted(weights, problem.fault), search)
 
 
-def advance(problem: Prepared, state: State, total: Array | float = 1.0) -> State:
+def advance(problem: Prepared, state: State, compiled: bool, total: Array | float = 1.0) -> State:
     """Assess the iterate and, unless that ends the search, make one update.
 
     The problem's factors are whitened.
@@ -114,7 +114,7 @@ def advance(problem: Prepared, state: State, total: Array | float = 1.0) -> Stat
     hessian = curvature(problem.factors, found, basis, criterion)
     inertia = jnp.where(active[0], iterate.slacks.min(0), 0)
     residual = sensitivities - sensitivities @ inertia / nonzero(inertia.sum())
-    step = newton.mehrotra_step(hessian, residual, iterate, active, inside.gap)
+    step = newton.mehrotra_step(hessian, residual, iterate, active, inside.gap, compiled)
     products = newton.complementarity(iterate)
 
     # The criterion is far from quadratic when M is nearly singular, so a step can overshoot.
@@ -128,7 +128,7 @@ def advance(problem: Prepared, state: State, total: Array | float = 1.0) -> Stat
     )
 
     def land() -> Design:
-        change = newton.landing_step(hessian, residual, iterate, active[0], step.held)
+        change = newton.landing_step(hessian, residual, iterate, active[0], step.held, compiled)
         design = _land(problem, weights + change, step.held, tightest, total)
         return select(near, _better(design, best, problem.tol), best)
 

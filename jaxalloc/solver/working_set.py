@@ -67,7 +67,7 @@ def start(problem: Prepared, size: int, capped: bool) -> State:
     return State(progress._replace(bound=progress.bound - 1), pool)
 
 
-def advance(problem: Prepared, state: State, capped: bool) -> State:
+def advance(problem: Prepared, state: State, capped: bool, compiled: bool) -> State:
     """One round."""
     pool: Pool = state.private
     before, basis, members = state.progress, problem.basis, pool.members
@@ -94,7 +94,7 @@ def advance(problem: Prepared, state: State, capped: bool) -> State:
     total = jnp.where((outside > 0).any(), entries_at(pool.weights, members).sum(), 1)
     solved = lax.while_loop(
         lambda inner: inner.progress.live,
-        lambda inner: interior_point.advance(small, inner, total),
+        lambda inner: interior_point.advance(small, inner, compiled, total),
         varying(interior_point.start(small, capped, total), small),
     )
     best: interior_point.Design = solved.private.best

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxalloc as ja
-from jaxalloc.kernels import native
+from jaxalloc.kernels import native, systems
 from tests import oracle
 
 
@@ -40,8 +40,30 @@ def exercise(seed):
                 np.testing.assert_allclose(T.T @ np.tensordot(best, A, 1) @ T, np.eye(p), atol=tol)
 
 
+def exercise_systems(order):
+    """Three systems at once, of which the first is not positive definite."""
+    rng = np.random.default_rng(order)
+    rows, right = rng.normal(size=(3, order, 3 * order + 3)), rng.normal(size=(3, 2, order))
+    matrices = rows @ rows.mT
+    matrices[0, order // 2, order // 2] *= -1
+    expected = np.linalg.solve(matrices[1:], right[1:].mT).mT
+
+    def solve_twice(matrix, right):
+        root, solved = systems.factorise_and_solve(matrix, right, True)
+        return root, solved, systems.solve_factorised(root, right, True)
+
+    for dtype in (np.float64, np.float32):
+        found = jax.jit(jax.vmap(solve_twice))(matrices.astype(dtype), right.astype(dtype))
+        truths = np.linalg.cholesky(matrices[1:]).mT, expected, expected
+        for result, truth in zip(found, truths, strict=True):
+            allowed = 64 * np.finfo(dtype).eps * np.abs(truth).max()
+            np.testing.assert_allclose(result[1:], truth, rtol=0, atol=allowed)
+        assert np.isnan(found[1][0]).all()
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(exercise, [0, 2, 4, 6]))
+        list(pool.map(exercise_systems, [1, 2, 5, 16, 19, 67, 170, 512]))
     print(ja.backend_info().instruction_set)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import jaxalloc as ja
 from tests import oracle
-from tests.helpers import powers
+from tests.helpers import both_forms, powers
 
 
 def test_many_candidates_in_awkward_orders(rng):
@@ -22,9 +22,12 @@ def test_many_candidates_in_awkward_orders(rng):
         assert np.count_nonzero(weights) < 100
 
 
-def test_a_support_larger_than_the_set_is_reached_under_bounds(rng):
+@both_forms
+def test_a_support_larger_than_the_set_is_reached_under_bounds(rng, backend):
     rows, lower = rng.normal(size=(5000, 3)), np.where(np.arange(5000) < 400, 1e-4, 0)
-    found = ja.solve(rows, "A", lower=lower, upper=1e-3, prior=0.1 * np.eye(3)).check()
+    found = ja.solve(
+        rows, "A", lower=lower, upper=1e-3, prior=0.1 * np.eye(3), backend=backend
+    ).check()
     assert (
         oracle.bound(rows, found.weights, "A", None, 0.1 * np.eye(3), lower, 1e-3)
         >= found.efficiency_bound

@@ -43,24 +43,30 @@ struct Bucket {
   std::atomic<int64_t> claimed{0};
 };
 
+// Positive definite systems of one order, each with `sides` right-hand sides.
+template <class Real>
+struct Systems {
+  int64_t count;
+  int order, sides;
+  const Real* matrices;  // only the upper triangles are read
+  Real* roots;           // null if `matrices` are roots already
+  Real* solved;          // holds the right-hand sides at first
+};
+
 constexpr int kNarrowBytes = 16;
 
-// Each works on the bucket until nothing is left to claim. False if memory ran out.
-namespace baseline {
-bool work(const Batch<float>&, Bucket&);
-bool work(const Batch<double>&, Bucket&);
-}  // namespace baseline
-namespace avx2 {
-bool work(const Batch<float>&, Bucket&);
-bool work(const Batch<double>&, Bucket&);
-}  // namespace avx2
-namespace avx512 {
-bool work(const Batch<float>&, Bucket&);
-bool work(const Batch<double>&, Bucket&);
-}  // namespace avx512
-namespace avx512_narrow {  // for a bucket that fits in kNarrowBytes, where idle lanes only cost
-bool work(const Batch<float>&, Bucket&);
-bool work(const Batch<double>&, Bucket&);
-}  // namespace avx512_narrow
+// `work` goes on until the bucket has nothing left to claim. Both return false if memory ran out.
+#define JAXALLOC_DECLARE(isa)               \
+  namespace isa {                           \
+  bool work(const Batch<float>&, Bucket&);  \
+  bool work(const Batch<double>&, Bucket&); \
+  bool solve(const Systems<float>&);        \
+  bool solve(const Systems<double>&);       \
+  }
+JAXALLOC_DECLARE(baseline)
+JAXALLOC_DECLARE(avx2)
+JAXALLOC_DECLARE(avx512)
+JAXALLOC_DECLARE(avx512_narrow)  // for a bucket that fits in kNarrowBytes: idle lanes only cost
+#undef JAXALLOC_DECLARE
 
 }  // namespace jaxalloc

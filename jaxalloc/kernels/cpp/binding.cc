@@ -9,7 +9,15 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr int kInterface = 1;  // equal to _INTERFACE in native.py
+constexpr int kInterface = 2;  // equal to _INTERFACE in native.py
+
+ffi::Error wrong_sizes() {
+  return ffi::Error::InvalidArgument("jaxalloc: the kernel's arguments disagree in size");
+}
+
+ffi::Error out_of_memory() {
+  return {ffi::ErrorCode::kResourceExhausted, "jaxalloc: out of memory; use a smaller batch"};
+}
 
 // Views buffers as slices, and notes any whose size disagrees with the batch's.
 struct Slicer {
@@ -92,15 +100,14 @@ ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<Type, 4> factors, ffi::Buffe
                                            slice.zeroed(response, linearise ? k * k : 0)};
   const auto own_parameters = slice.shared_or_each(parameters, 1);
   if (!slice.consistent || task < 0 || Task(task) > Task::kLinearise) {
-    return ffi::Error::InvalidArgument("jaxalloc: the kernel's arguments disagree in size");
+    return wrong_sizes();
   }
   if (!run(batch, slice.problems, slice.shared_or_each(live, 1), own_parameters, pool)) {
     throw std::bad_alloc();
   }
   return ffi::Error::Success();
 } catch (const std::bad_alloc&) {
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted,
-                    "jaxalloc: out of memory; use a smaller batch");
+  return out_of_memory();
 }
 
 template <ffi::DataType Type>
@@ -134,6 +141,43 @@ XLA_FFI_Error* call(XLA_FFI_CallFrame* frame) {
   return handler->Call(frame);
 }
 
+template <ffi::DataType Type>
+ffi::Error handle_systems(ffi::Buffer<Type> matrices, ffi::Buffer<Type> right,
+                          ffi::ResultBuffer<Type> roots, ffi::ResultBuffer<Type> solved) {
+  const auto shape = right.dimensions();
+  const size_t length = right.element_count();
+  if (shape.size() < 2 || solved->element_count() != length) return wrong_sizes();
+  if (length == 0) return ffi::Error::Success();
+  const int order = shape.back(), sides = shape[shape.size() - 2];
+  const size_t entries = length / sides * order;
+  const bool factorise = roots->element_count() > 0;
+  if (matrices.element_count() != entries || (factorise && roots->element_count() != entries)) {
+    return wrong_sizes();
+  }
+  std::copy_n(right.typed_data(), length, solved->typed_data());
+  [[maybe_unused]] const FlushDenormals flush{};
+  const Systems<ffi::NativeType<Type>> systems{int64_t(length / sides / order),
+                                               order,
+                                               sides,
+                                               matrices.typed_data(),
+                                               factorise ? roots->typed_data() : nullptr,
+                                               solved->typed_data()};
+  return solve(systems) ? ffi::Error::Success() : out_of_memory();
+}
+
+template <ffi::DataType Type>
+XLA_FFI_Error* call_systems(XLA_FFI_CallFrame* frame) {
+  using Reals = ffi::Buffer<Type>;
+  static auto* const handler = ffi::Ffi::Bind()
+                                   .Arg<Reals>()
+                                   .template Arg<Reals>()
+                                   .template Ret<Reals>()
+                                   .template Ret<Reals>()
+                                   .To(handle_systems<Type>)
+                                   .release();
+  return handler->Call(frame);
+}
+
 }  // namespace
 }  // namespace jaxalloc
 
@@ -144,6 +188,12 @@ XLA_FFI_Error* jaxalloc_float32(XLA_FFI_CallFrame* frame) {
 }
 XLA_FFI_Error* jaxalloc_float64(XLA_FFI_CallFrame* frame) {
   return jaxalloc::call<xla::ffi::F64>(frame);
+}
+XLA_FFI_Error* jaxalloc_systems_float32(XLA_FFI_CallFrame* frame) {
+  return jaxalloc::call_systems<xla::ffi::F32>(frame);
+}
+XLA_FFI_Error* jaxalloc_systems_float64(XLA_FFI_CallFrame* frame) {
+  return jaxalloc::call_systems<xla::ffi::F64>(frame);
 }
 const char* jaxalloc_instruction_set() { return jaxalloc::instruction_set().data(); }
 int jaxalloc_interface() { return jaxalloc::kInterface; }

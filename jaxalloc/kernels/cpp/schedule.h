@@ -47,6 +47,15 @@ bool work(const Batch<Real>& batch, Bucket& bucket) {
   return baseline::work(batch, bucket);
 }
 
+template <class Real>
+bool solve(const Systems<Real>& systems) {
+#if defined(__x86_64__)
+  if (instruction_set() == "avx512") return avx512::solve(systems);
+  if (instruction_set() == "avx2") return avx2::solve(systems);
+#endif
+  return baseline::solve(systems);
+}
+
 // Weights decay towards zero, and on x86 arithmetic on denormals is a hundred times slower.
 class FlushDenormals {
 #if defined(__x86_64__)

@@ -1,4 +1,5 @@
 // Compiled once for each instruction set JAXALLOC_ISA and each dtype JAXALLOC_REAL.
+#include "cholesky.h"
 #include "interior_point.h"
 #include "linearise.h"
 #include "multiplicative.h"
@@ -28,5 +29,7 @@ bool JAXALLOC_ISA::work(const Batch<Real>& batch, Bucket& bucket) {
   }
   return false;
 }
+
+bool JAXALLOC_ISA::solve(const Systems<Real>& systems) { return solve_systems(systems); }
 
 }  // namespace jaxalloc
