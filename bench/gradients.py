@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxalloc as ja
-from bench.measure import Row, at_most, warm
+from bench.measure import Row, at_most, in_turns, warm
 
 
 def implicit(rows):
@@ -22,10 +22,11 @@ def unrolled(rows, updates):
     return jnp.square(jax.vmap(one)(rows.reshape(-1, *rows.shape[-2:]))).sum()
 
 
-def measured(function, rows, repeats):
+def compiled(function, rows):
+    """A call that waits for its result, and the megabytes of its temporaries."""
     program = jax.jit(function).lower(rows).compile()
-    seconds, result = warm(lambda: program(rows), repeats)
-    return seconds, program.memory_analysis().temp_size_in_bytes / 1e6, result
+    megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
+    return lambda: jax.block_until_ready(program(rows)), megabytes
 
 
 def run():
@@ -35,8 +36,9 @@ def run():
         ("10⁶×10", (10**6, 10), 10),
     ):
         rows, direction = jnp.asarray(rng.normal(size=(2, *shape)))
-        solve, _, _ = measured(implicit, rows, 15)
-        seconds, megabytes, (_, slope) = measured(jax.value_and_grad(implicit), rows, 15)
+        gradient, megabytes = compiled(jax.value_and_grad(implicit), rows)
+        solve, seconds = in_turns(compiled(implicit, rows)[0], gradient, rounds=30)
+        _, slope = gradient()
         ends = [
             jnp.square(ja.solve(rows + h * direction, tol=1e-11).check().weights).sum()
             for h in (1e-7, -1e-7)
@@ -50,9 +52,10 @@ def run():
             2,
             f" ({seconds:.3g} s, {megabytes:,.0f} MB)",
         )
-        seconds, megabytes, (_, rough) = measured(
-            jax.value_and_grad(lambda x, n=updates: unrolled(x, n)), rows, 1
+        gradient, megabytes = compiled(
+            jax.value_and_grad(lambda x, n=updates: unrolled(x, n)), rows
         )
+        seconds, (_, rough) = warm(gradient, 1)
         error = jnp.linalg.norm(rough - slope) / jnp.linalg.norm(slope)
         yield Row(
             f"the same through {updates} unrolled updates",

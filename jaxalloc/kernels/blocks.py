@@ -40,8 +40,15 @@ def information(factors: Array, weights: Array) -> Array:
 
 
 def whitened_information(factors: Array, weights: Array, transform: Array) -> Array:
-    """`information(factors @ transform, weights)`."""
-    return map_blocks(lambda f, w: information(f @ transform, w), factors, weights).sum(0)
+    """`information(factors @ transform, weights)`. Blocks without weight are skipped."""
+
+    def of_block(block: Array, share: Array) -> Array:
+        nothing = varying(jnp.zeros_like(transform), (block, share, transform))
+        return lax.cond(
+            (share != 0).any(), lambda: information(block @ transform, share), lambda: nothing
+        )
+
+    return map_blocks(of_block, factors, weights).sum(0)
 
 
 def price(factors: Array, dual: Array) -> Array:

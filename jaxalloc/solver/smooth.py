@@ -116,8 +116,21 @@ def _variances(factors: Array, matrix: Array) -> Array:
 @numerics
 def _variances_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (factors, matrix), (moved, more) = primals, tangents
-    solved = factors @ inverse_at_identity(matrix)
+    solved = _divided(factors, matrix)
     return _variances(*primals), (solved * (2 * moved - solved @ more)).sum((1, 2))
+
+
+@jax.custom_jvp
+def _divided(factors: Array, matrix: Array) -> Array:
+    """F M⁻¹ at M = I, which needs no product until it is differentiated."""
+    return factors
+
+
+@_divided.defjvp
+@numerics
+def _divided_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    solved, (moved, more) = _divided(*primals), tangents
+    return solved, (moved - solved @ more) @ inverse_at_identity(primals[1])
 
 
 def _cleared(candidates: Candidates, sound: Array) -> Array:
