@@ -38,8 +38,8 @@ def useful_fmas(k, p, criterion):
     return k * triangle * (2 if criterion == "D" else 3) + p**3 // 6 + k * p
 
 
-def fma_peak():
-    """Multiply-adds a second on all cores, with the instruction set that the kernels use."""
+def fma_meter():
+    """A function that measures multiply-adds a second on all cores, in the kernels' registers."""
     width, flags = {"avx512": (64, ["-mavx512f"]), "avx2": (32, ["-mavx2", "-mfma"])}.get(
         ja.backend_info().instruction_set, (16, [])
     )
@@ -50,8 +50,12 @@ def fma_peak():
         spin = ctypes.CDLL(f"{folder}/peak.so").spin
     spin.argtypes, rounds = [ctypes.c_long, ctypes.c_double], 30_000_000
     cores = baselines.CORES
-    seconds, _ = warm(lambda: list(baselines.POOL.map(spin, [rounds] * cores, [0.5] * cores)), 5)
-    return cores * rounds * 12 * (width // 8) / seconds
+
+    def rate():
+        seconds, _ = once(lambda: list(baselines.POOL.map(spin, [rounds] * cores, [0.5] * cores)))
+        return cores * rounds * 12 * (width // 8) / seconds
+
+    return rate
 
 
 def compiled_once(function, rows):
@@ -62,8 +66,9 @@ def compiled_once(function, rows):
 
 def totals(names):
     """Seconds summed over the cells for each named way, with its answers checked."""
-    seconds = collections.Counter()
+    seconds, fma_rate, peak = collections.Counter(), fma_meter(), 0
     for rows, criterion in cells():
+        peak = max(peak, fma_rate())  # throughout, or one busy moment would flatter the share
         device, single = jnp.asarray(rows), jnp.asarray(rows, jnp.float32)
         ways = {
             "numba": lambda: warm(lambda: baselines.numba_all_cores(rows, criterion), 3),
@@ -84,7 +89,7 @@ def totals(names):
                 np.testing.assert_array_equal(answer[1], updates)
                 np.testing.assert_allclose(answer[0], weights, atol=1e-9)
         seconds["fmas"] += int(updates.sum()) * useful_fmas(*rows.shape[1:], criterion)
-    return {**seconds, "peak": fma_peak()}
+    return {**seconds, "peak": peak}
 
 
 def cold_vmap():
