@@ -10,14 +10,20 @@ from bench import hard_problems
 from bench.measure import Row
 from tests import oracle
 
-# Problems, k, p, criterion, with bounds, backend.
+BOTH = ["auto", "xla"]  # on a CPU they solve their Newton systems with different code
+
+# Problems, k, p, criterion, with bounds, backends.
 PLAN = [
-    *[(11_000, k, p, name, False, "auto") for k, p in ((6, 6), (21, 5), (40, 8)) for name in "DA"],
-    *[(5_500, 21, 5, name, False, "xla") for name in ("D", "A", "I", "Contrast", "Subset")],
-    *[(2_200, 21, 5, name, True, "xla") for name in ("D", "A", "Contrast", "Subset")],
-    *[(550, 1000, 4, name, False, "xla") for name in ("D", "A", "Contrast")],
-    (55, 1000, 4, "Contrast", True, "xla"),
-    *[(550, 1000, p, name, False, "xla") for p, name in ((3, "Contrast"), (4, "Subset"))],
+    *[
+        (11_000, k, p, name, False, ["auto"])
+        for k, p in ((6, 6), (21, 5), (40, 8))
+        for name in "DA"
+    ],
+    *[(5_500, 21, 5, name, False, BOTH) for name in ("D", "A", "I", "Contrast", "Subset")],
+    *[(2_200, 21, 5, name, True, BOTH) for name in ("D", "A", "Contrast", "Subset")],
+    *[(550, 1000, 4, name, False, BOTH) for name in ("D", "A", "Contrast")],
+    (55, 1000, 4, "Contrast", True, BOTH),
+    *[(550, 1000, p, name, False, BOTH) for p, name in ((3, "Contrast"), (4, "Subset"))],
 ]
 
 
@@ -137,8 +143,8 @@ def trial(seed, count, k, p, name, bounded, backend):
     for label, which in (("not converged", ~converged), ("unconfirmed", false)):
         for i in np.flatnonzero(which):
             print(
-                f"  {label}: seed {seed}, problem {i} ({families[i]}), {1 - claimed[i]:.1e}, "
-                f"{1 - checked[i]:.1e}",
+                f"  {label}: seed {seed}, {backend}, problem {i} ({families[i]}), "
+                f"{1 - claimed[i]:.1e}, {1 - checked[i]:.1e}",
                 flush=True,
             )
     return collections.Counter(
@@ -147,7 +153,10 @@ def trial(seed, count, k, p, name, bounded, backend):
 
 
 def run():
-    total = sum((trial(seed, *entry) for seed, entry in enumerate(PLAN)), collections.Counter())
+    total = collections.Counter()
+    for seed, (*entry, backends) in enumerate(PLAN):
+        for backend in backends:
+            total += trial(seed, *entry, backend)
     result = (
         f"{total['false']} of {total['problems']:,} ({total['singular']:,} with singular optima)"
     )
