@@ -4,11 +4,15 @@ A root is the upper triangle U with U'U = matrix. Right-hand sides and solutions
 """
 
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 from jax import Array, lax
 
 from jaxalloc import _linalg
 from jaxalloc.kernels import native
+
+T = TypeVar("T")
 
 
 def factorise_and_solve(matrix: Array, right: Array, compiled: bool) -> tuple[Array, Array]:
@@ -18,10 +22,8 @@ def factorise_and_solve(matrix: Array, right: Array, compiled: bool) -> tuple[Ar
         root, solved = _linalg.factorise_and_solve(matrix.T, right.T)
         return root.T, solved.T
 
-    if not (compiled and native.covers_system(len(matrix))):
-        return portable(matrix, right)
     kernel = functools.partial(native.solve_system, factorise=True)
-    return lax.platform_dependent(matrix, right, cpu=kernel, default=portable)
+    return _either(kernel, portable, matrix, right, compiled)
 
 
 def solve_factorised(root: Array, right: Array, compiled: bool) -> Array:
@@ -33,6 +35,13 @@ def solve_factorised(root: Array, right: Array, compiled: bool) -> Array:
     def kernel(root: Array, right: Array) -> Array:
         return native.solve_system(root, right, factorise=False)[1]
 
-    if not (compiled and native.covers_system(len(root))):
-        return portable(root, right)
-    return lax.platform_dependent(root, right, cpu=kernel, default=portable)
+    return _either(kernel, portable, root, right, compiled)
+
+
+def _either(
+    kernel: Callable[..., T], portable: Callable[..., T], matrix: Array, right: Array, allowed: bool
+) -> T:
+    """The kernel on a CPU, if it is allowed and covers this order; else the portable form."""
+    if not (allowed and native.covers_system(len(matrix))):
+        return portable(matrix, right)
+    return lax.platform_dependent(matrix, right, cpu=kernel, default=portable)
