@@ -52,6 +52,6 @@ def run():
         share >= 0.7,
     )
     large, large_peak = isolated("bench.sweeps", "stored", 10**5)
-    yield Row("time, 10⁵ replicates against 10⁴", f"{10 * large / small:.3g}×")
+    yield at_most("time, 10⁵ replicates against 10⁴", 10 * large / small, 10)
     note = f" ({small_peak / 1024:.2f} GB at 10⁴)"
     yield at_most("peak memory at 10⁵ replicates", large_peak / 1024, 1.5, note, unit=" GB")
