@@ -1,12 +1,13 @@
 """Seeded hard problems, with every certificate checked in extended precision by other means."""
 
 import collections
+import itertools
 
 import mpmath
 import numpy as np
 
 import jaxalloc as ja
-from bench import hard_problems
+from bench import hard_problems, raw_units
 from bench.measure import Row
 from tests import oracle
 
@@ -164,3 +165,13 @@ def run():
     yield Row(
         "hard problems that did not converge", str(total["failed"]), "0", total["failed"] == 0
     )
+    total = collections.Counter()
+    names = ("D", "A", "I", "Contrast", "Subset", "Linear")
+    for seed, (name, dtype) in enumerate(itertools.product(names, (np.float32, np.float64))):
+        for backend in BOTH:
+            total += raw_units.trial(seed, 450, name, dtype, backend)
+    result = f"{total['false']} of {total['certified']:,} bounds, in {total['problems']:,} problems"
+    yield Row(
+        "Raw units: bounds that are false of the whole model", result, "0", not total["false"]
+    )
+    yield Row("truly dependent columns refused", str(total["refused"]), "0", not total["refused"])

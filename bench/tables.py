@@ -11,7 +11,7 @@ import pandas as pd
 import jaxalloc as ja
 from bench.large import check
 from bench.measure import Row, at_most, once, warm
-from jaxalloc.frames.files import Dialect, read_table
+from jaxalloc.tables.files import Dialect, read_table
 
 
 def written(folder, count):

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from jaxalloc.counts.exchange import ExactDesign, exact
     from jaxalloc.counts.rounding import apportion
     from jaxalloc.criteria import Contrast, Linear, Subset
-    from jaxalloc.frames.design import design
-    from jaxalloc.frames.result import Design
-    from jaxalloc.kernels.native import backend_info
+    from jaxalloc.native.library import backend_info
+    from jaxalloc.planning.design import design
+    from jaxalloc.planning.result import Design
     from jaxalloc.solution import Solution, SolveError, Status
     from jaxalloc.solver.evaluate import Evaluation, dependent_columns, evaluate
     from jaxalloc.solver.solve import solve
@@ -53,9 +53,9 @@ _HOMES = {
     "counts.exchange": ("ExactDesign", "exact"),
     "counts.rounding": ("apportion",),
     "criteria": ("Contrast", "Linear", "Subset"),
-    "frames.design": ("design",),
-    "frames.result": ("Design",),
-    "kernels.native": ("backend_info",),
+    "planning.design": ("design",),
+    "planning.result": ("Design",),
+    "native.library": ("backend_info",),
     "solution": ("Solution", "SolveError", "Status"),
     "solver.evaluate": ("Evaluation", "dependent_columns", "evaluate"),
     "solver.solve": ("solve",),

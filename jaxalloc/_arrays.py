@@ -1,21 +1,25 @@
-"""Array helpers shared by every layer: conversion, checks and numerical settings."""
+"""Array helpers shared by every layer: numerical settings, pytrees and masked arithmetic."""
 
+import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-MAX_ENTRIES = 500_000_000
-"""The most numbers that one problem's candidates may hold (4 GB in float64)."""
+STATIC = {"static": True}
+"""The metadata of a `pytree` field that is part of the structure, and so is never traced."""
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that JAX can trace and map over."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
 def numerics(function: Callable[P, T]) -> Callable[P, T]:
@@ -34,60 +38,6 @@ def numerics(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return traced
-
-
-def as_array(value: Any, name: str) -> Any:
-    """`value` as a NumPy or JAX array of numbers, copying nothing that already is one."""
-    if isinstance(value, jax.Array):
-        return value
-    try:
-        array = np.asarray(value)
-    except jax.errors.TracerArrayConversionError:
-        return jnp.asarray(value)
-    except ValueError as error:
-        raise ValueError(
-            f"{name} must be a rectangular array; for problems of different sizes use ja.stack"
-        ) from error
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype} values")
-    return array
-
-
-def as_real(value: Any, name: str, dtype: DTypeLike | None = None) -> Array:
-    """`value` as a float32 or float64 array: of `dtype` if given, else of its own."""
-    array = as_array(value, name)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype} values")
-    if dtype is None:
-        floating = jnp.issubdtype(array.dtype, jnp.floating)
-        if floating and array.dtype.itemsize not in (4, 8):
-            raise TypeError(f"{name} must be float32 or float64, not {array.dtype}; use astype")
-        dtype = jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
-    return jnp.asarray(array, dtype)
-
-
-def check_entries(shape: tuple[int, ...], name: str) -> None:
-    """Refuse a problem of this shape, batch axes excluded, before anything is allocated."""
-    if math.prod(shape) > MAX_ENTRIES:
-        raise ValueError(
-            f"{name} of shape {shape} hold {math.prod(shape):,} numbers; the limit for one "
-            f"problem is {MAX_ENTRIES:,}. Use a coarser grid, then refine it near the support"
-        )
-
-
-def check_batches(**shapes: tuple[int, ...]) -> None:
-    """Raise unless the named leading axes broadcast."""
-    try:
-        jnp.broadcast_shapes(*shapes.values())
-    except ValueError as error:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"the leading (batch) axes do not broadcast: {listed}") from error
-
-
-def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
-    """Raise unless `value` is among `choices`."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def epsilon(array: Array) -> float:
@@ -110,7 +60,7 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(pick, chosen, otherwise)
 
 
-def varying(tree: T, like: Any) -> T:
+def varying(tree: T, like: object) -> T:
     """`tree`, marked as differing between devices wherever a leaf of `like` does.
 
     Inside a caller's `shard_map`, a loop's first carry must have that type already.

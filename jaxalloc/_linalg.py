@@ -17,6 +17,11 @@ from jax.scipy import linalg
 
 from jaxalloc._arrays import epsilon
 
+# An eigenvalue of a matrix with a unit diagonal is found to within this many times p·ε.
+_EIGENVALUE_NOISE = 4
+# A matrix is indefinite only if an eigenvalue is negative by this many times that noise.
+_INDEFINITE = 16
+
 
 def _one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a function of single matrices, so that it also takes leading axes."""
@@ -71,7 +76,7 @@ def matrix_root(matrices: Array) -> Array:
     A is first scaled to a unit diagonal, so the tests do not depend on the parameters' units.
     Eigenvalues at rounding level become exactly zero: their square roots would pass for rank.
     """
-    noise = 4 * matrices.shape[-1] * epsilon(matrices)
+    noise = _EIGENVALUE_NOISE * matrices.shape[-1] * epsilon(matrices)
     diagonal = jnp.diagonal(matrices, axis1=-2, axis2=-1)
     scale = jnp.sqrt(jnp.maximum(diagonal, 0))
     # A diagonal entry that has underflowed may still have nonzero entries beside it.
@@ -80,7 +85,7 @@ def matrix_root(matrices: Array) -> Array:
     slack = epsilon(matrices) ** 0.5 / 4  # matrices come from arithmetic, such as an inverse
     sound = ((jnp.abs(unit - unit.mT) <= slack) & (jnp.abs(unit) <= 2)).all((-2, -1))
     spectrum, vectors = eigh(jnp.where(sound[..., None, None], unit, 0))
-    sound &= spectrum[..., 0] >= -16 * noise
+    sound &= spectrum[..., 0] >= -_INDEFINITE * noise
     lengths = jnp.sqrt(jnp.where(spectrum > noise, spectrum, 0))
     root = lengths[..., :, None] * vectors.mT * scale[..., None, :]
     return jnp.where(sound[..., None, None], root, jnp.nan)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxalloc._arrays import as_array, as_real, check_entries, numerics
-from jaxalloc._linalg import matrix_root
+from jaxalloc._arrays import STATIC, numerics
+from jaxalloc._inputs import as_array, as_real, check_entries
+from jaxalloc._typing import ArrayLike, Rows
+from jaxalloc.problem import Information
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +26,7 @@ class Candidates:
     _array: Array  # (..., k, r, p) factors or (..., k, p, p) matrices
     _mask: Array | None = None  # (..., k); False marks a candidate to ignore
     _parameters: Array | None = None  # (...,) each problem's own p, where columns are padded
-    _squared: bool = dataclasses.field(default=False, metadata={"static": True})
+    _squared: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -58,12 +60,12 @@ class Candidates:
         return f"Candidates(batch_shape={self.batch_shape}, k={self.k}, p={self.p}, {self.dtype})"
 
 
-def from_factors(factors: Any) -> Candidates:
+def from_factors(factors: ArrayLike) -> Candidates:
     """Candidates with information A_l = F_l' F_l, from factors F of shape (..., k, r, p)."""
     return Candidates(_checked(factors, "factors", ("k", "r", "p")))
 
 
-def from_matrices(matrices: Any) -> Candidates:
+def from_matrices(matrices: ArrayLike) -> Candidates:
     """Candidates from nonnegative definite information matrices of shape (..., k, p, p).
 
     Squaring loses half the digits of nearly dependent columns, so prefer rows or `from_factors`
@@ -78,7 +80,7 @@ def from_matrices(matrices: Any) -> Candidates:
     return Candidates(array, _squared=True)
 
 
-def stack(problems: Iterable[Any]) -> Candidates:
+def stack(problems: Iterable[Rows | Candidates]) -> Candidates:
     """Problems of different (k, p), as arrays of rows or `Candidates`, padded into one batch.
 
     The batch axis is new and comes first. Padding changes no result, and gets zero weight.
@@ -93,8 +95,9 @@ def stack(problems: Iterable[Any]) -> Candidates:
     squared = any(item._squared for item in items)
     arrays = [item.matrices if squared else item._array for item in items]
     shape = tuple(map(max, zip(*(array.shape for array in arrays), strict=True)))
-    masks = [jnp.broadcast_to(present(item), (*item.batch_shape, item.k)) for item in items]
-    counts = [jnp.broadcast_to(parameter_count(item), item.batch_shape) for item in items]
+    parts = [information_of(item) for item in items]
+    masks = [jnp.broadcast_to(part.present, part.array.shape[:-2]) for part in parts]
+    counts = [jnp.broadcast_to(part.own_p, part.array.shape[:-3]) for part in parts]
     return Candidates(
         _stack_padded(arrays, shape),
         _stack_padded(masks, shape[:-2]),
@@ -103,30 +106,21 @@ def stack(problems: Iterable[Any]) -> Candidates:
     )
 
 
-def as_candidates(candidates: Any) -> Candidates:
+def as_candidates(candidates: Rows | Candidates) -> Candidates:
     """`candidates` itself, or the candidates of an array of regressor rows (..., k, p)."""
     if isinstance(candidates, Candidates):
         return candidates
     return Candidates(_checked(candidates, "candidates", ("k", "p"))[..., None, :])
 
 
-def present(candidates: Candidates) -> Array:
-    """(..., k) True for each candidate that is neither masked nor padding."""
-    return jnp.ones(candidates.k, bool) if candidates._mask is None else candidates._mask
+def information_of(candidates: Candidates) -> Information:
+    """The candidates as the rest of the package reads them."""
+    return Information(
+        candidates._array, candidates._mask, candidates._parameters, candidates._squared
+    )
 
 
-def parameter_count(candidates: Candidates) -> Array:
-    """(...,) each problem's own p."""
-    own = candidates._parameters
-    return jnp.asarray(candidates.p if own is None else own, jnp.int32)
-
-
-def factors_of(candidates: Candidates) -> Array:
-    """(..., k, r, p) factors; NaN for a matrix that is asymmetric or indefinite."""
-    return matrix_root(candidates._array) if candidates._squared else candidates._array
-
-
-def _checked(value: Any, name: str, axes: tuple[str, ...]) -> Array:
+def _checked(value: Rows, name: str, axes: tuple[str, ...]) -> Array:
     array = as_array(value, name)
     if array.ndim < len(axes) or 0 in array.shape[-len(axes) :]:
         raise ValueError(

@@ -5,29 +5,25 @@ its trace or its log determinant. A criterion names its family and supplies K, i
 """
 
 import operator
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxalloc._arrays import as_real
-from jaxalloc._linalg import matrix_root
-
-
-class Space(NamedTuple):
-    """What a criterion may need to know about one problem's parameters."""
-
-    identity: Array  # (p, p), with zeros for padded parameters
-    mean_root: Callable[[], Array]  # (p, p) K with KK' the mean of the A_l
+from jaxalloc._inputs import as_real
+from jaxalloc._typing import ArrayLike, CriterionName
+from jaxalloc.problem import Goal, GoalKind
 
 
 class Criterion:
     """Base of the criteria. A subclass is a pytree whose only child is `_array`."""
 
     _determinant: ClassVar[bool] = False  # else the trace family
-    _full_rank: ClassVar[bool] = False  # needs every parameter, so M is never singular
+    _kind: ClassVar[GoalKind] = "columns"
     _axes: ClassVar[int] = 0  # trailing axes of `_array`, each of length p
     _array: Any = None
     _static: Any = None
@@ -38,28 +34,24 @@ class Criterion:
         )
 
     @classmethod
-    def _rebuild(cls, static: Any, children: Iterable[Any]) -> Self:
+    def _rebuild(cls, static: object, children: Iterable[Array | None]) -> Self:
         criterion = object.__new__(cls)
         (criterion._array,), criterion._static = children, static
         return criterion
 
     def _check(self, p: int) -> None:
         """Raise unless the criterion fits p parameters."""
-        if self._axes and self._array.shape[-self._axes :] != (p,) * self._axes:
+        expected = (p,) * self._axes
+        if expected and self._array.shape[-self._axes :] != expected:
             raise ValueError(
-                f"{type(self).__name__} needs an array of shape (...{f', {p}' * self._axes}) for "
-                f"candidates with {p} parameters, not {self._array.shape}"
+                f"{type(self).__name__} needs an array of shape "
+                f"(..., {', '.join(map(str, expected))}) for candidates with {p} parameters, "
+                f"not {self._array.shape}"
             )
 
-    def _target(self, space: Space) -> Array | None:
-        """K, of shape (p, s); None stands for the determinant of all of M."""
+    def _target(self, p: int) -> Array | np.ndarray | None:
+        """`Goal.target`, with the criterion's leading axes."""
         return None
-
-    def _weighting(self, space: Space, basis: Array, mean: Array) -> Array:
-        """KK' in the coordinates θ = basis · η, differentiably; `mean` is the mean A_l there."""
-        target = self._target(space)
-        assert target is not None
-        return (basis.T @ target) @ (basis.T @ target).T
 
     def __repr__(self) -> str:
         shown = self._static if self._array is None else self._array
@@ -70,43 +62,34 @@ class D(Criterion):
     """Maximise log det M."""
 
     _determinant = True
-    _full_rank = True
+    _kind = "all"
 
 
 class A(Criterion):
     """Minimise tr M⁻¹."""
 
-    _full_rank = True
-
-    def _target(self, space: Space) -> Array:
-        return space.identity
+    _kind = "all"
 
 
 class Integrated(Criterion):
     """Minimise tr(L M⁻) with L the mean of the A_l: the mean variance of prediction."""
 
-    def _target(self, space: Space) -> Array:
-        return space.mean_root()
-
-    def _weighting(self, space: Space, basis: Array, mean: Array) -> Array:
-        return mean
+    _kind = "mean"
 
 
 class Linear(Criterion):
     """Minimise tr(L M⁻), for nonnegative definite `L` of shape (..., p, p)."""
 
+    _kind = "matrix"
     _axes = 2
 
-    def __init__(self, L: Any) -> None:
+    def __init__(self, L: ArrayLike) -> None:
         self._array = as_real(L, "L")
         if self._array.ndim < 2 or self._array.shape[-1] != self._array.shape[-2]:
             raise ValueError(f"L must have shape (..., p, p), not {self._array.shape}")
 
-    def _target(self, space: Space) -> Array:
-        return matrix_root(self._array).T
-
-    def _weighting(self, space: Space, basis: Array, mean: Array) -> Array:
-        return basis.T @ (self._array + self._array.T) @ basis / 2
+    def _target(self, p: int) -> Array:
+        return self._array
 
 
 class Contrast(Criterion):
@@ -114,13 +97,13 @@ class Contrast(Criterion):
 
     _axes = 1
 
-    def __init__(self, c: Any) -> None:
+    def __init__(self, c: ArrayLike) -> None:
         self._array = as_real(c, "c")
         if self._array.ndim < 1:
             raise ValueError("c must have shape (..., p), one entry for each parameter")
 
-    def _target(self, space: Space) -> Array:
-        return self._array[:, None]
+    def _target(self, p: int) -> Array:
+        return self._array[..., None]
 
 
 class Subset(Criterion):
@@ -150,15 +133,40 @@ class Subset(Criterion):
                 f"the {p} parameters are numbered 0 to {p - 1}"
             )
 
-    def _target(self, space: Space) -> Array:
-        identity = jnp.eye(len(space.identity), dtype=space.identity.dtype)
-        return identity[:, jnp.array(self._static)]
+    def _target(self, p: int) -> np.ndarray:
+        return np.eye(p)[:, self._static]
+
+
+class TotalVariance(Criterion):
+    """Minimise tr K' M⁻ K, for K of shape (p, s). Unlike `Linear`, it keeps all of K's digits."""
+
+    def __init__(self, K: ArrayLike) -> None:
+        self._array = as_real(K, "K")
+
+    def _target(self, p: int) -> Array:
+        return self._array
+
+
+class JointVariance(TotalVariance):
+    """Maximise −log det K' M⁻ K, for K of shape (p, s) with independent columns."""
+
+    _determinant = True
 
 
 _NAMED = {"D": D(), "A": A(), "I": Integrated()}
 
+# Stored sweeps know criteria by these names, so they must never change.
+_STORED_NAMES = {
+    D: "D",
+    A: "A",
+    Integrated: "Integrated",
+    Linear: "Linear",
+    Contrast: "Contrast",
+    Subset: "Subset",
+}
 
-def as_criterion(criterion: Any) -> Criterion:
+
+def as_criterion(criterion: CriterionName | Criterion) -> Criterion:
     """The criterion itself, or the one that a letter names."""
     if isinstance(criterion, Criterion):
         return criterion
@@ -170,8 +178,18 @@ def as_criterion(criterion: Any) -> Criterion:
     )
 
 
-def relative_efficiency(criterion: Criterion, value: Any, reference: Any, p: Any) -> Any:
-    """The efficiency of a design with `value` against one with `reference`."""
-    if not criterion._determinant:
-        return reference / value
-    return jnp.exp((value - reference) / (len(criterion._static or ()) or p))
+def goal_of(criterion: Criterion, p: int, dtype: DTypeLike) -> Goal:
+    """The criterion as the rest of the package reads it. Raises unless it fits p parameters."""
+    criterion._check(p)
+    target = criterion._target(p)
+    return Goal(
+        None if target is None else jnp.asarray(target, dtype),
+        criterion._kind,
+        criterion._determinant,
+    )
+
+
+def stored_form(criterion: Criterion) -> tuple[str, object, Array | None]:
+    """What a sweep's manifest keeps: the criterion's name, its indices and its array."""
+    name = _STORED_NAMES.get(type(criterion), type(criterion).__name__)
+    return name, criterion._static, criterion._array

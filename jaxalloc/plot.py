@@ -14,7 +14,7 @@ from jaxalloc._extras import optional
 from jaxalloc._files import check_destination, write_atomically
 
 if TYPE_CHECKING:
-    from jaxalloc.frames.result import Design
+    from jaxalloc.planning.result import Design
     from jaxalloc.solution import Solution
     from jaxalloc.study.summary import Summary
 

@@ -31,19 +31,34 @@ ADVICE = {
         "centre nearly dependent columns, or use float64 (JAX_ENABLE_X64=1)"
     ),
     Status.SINGULAR: (
-        "the candidates, or those that init or the bounds allow, cannot estimate the criterion. "
-        "ja.dependent_columns finds the columns at fault; drop one, add candidates or give a prior"
+        "the candidates, or those that init or the bounds allow, cannot estimate the criterion at "
+        "this precision. For raw powers and other nearly dependent columns, centre the variables "
+        "first, or use float64 (JAX_ENABLE_X64=1). ja.dependent_columns names any columns that "
+        "are truly dependent; those need more candidates, a prior or a smaller model"
     ),
     Status.INVALID_INPUT: (
         "an input holds NaN or infinity, a matrix is asymmetric or indefinite, the criterion or "
-        "init is all zero, init or lower is negative, a model's parameter is impossible, or mask "
-        "leaves no candidate. Correct the values, or mask the rows that hold them"
+        "init is all zero, init or lower is negative, a model's parameter is impossible, its mean "
+        "overflows, or mask leaves no candidate. Correct the values, or mask the rows that hold "
+        "them; against overflow, use smaller units or float64"
     ),
     Status.INFEASIBLE: (
         "no weights within the bounds sum to 1. Keep lower <= upper and "
         "sum(lower) <= 1 <= sum(upper)"
     ),
 }
+
+_NARROWED = (
+    "JAX's x64 mode is off, so any float64 input was narrowed to float32. To keep its digits, set "
+    'JAX_ENABLE_X64=1 or call jax.config.update("jax_enable_x64", True).'
+)
+_PRECISION_MAY_MATTER = (
+    Status.MAX_ITERATIONS,
+    Status.STALLED,
+    Status.SINGULAR,
+    Status.INVALID_INPUT,
+)
+_PROBLEMS_LISTED, _CANDIDATES_LISTED = 8, 12
 
 
 class SolveError(RuntimeError):
@@ -110,14 +125,23 @@ def raise_failures(codes: Array, advise: Callable[[Status, tuple[int, ...]], str
     lines = []
     for code in np.unique(status[status != Status.CONVERGED]):
         found = [tuple(map(int, index)) for index in np.argwhere(status == code)]
-        names = ", ".join(str(index[0] if len(index) == 1 else index) for index in found[:8])
-        more = f" and {len(found) - 8} more" if len(found) > 8 else ""
-        where = f" at problem{'s' * (len(found) > 1)} {names}{more}" if status.ndim else ""
+        where = _naming(found) if status.ndim else ""
         lines.append(f"{Status(code).name}{where}: {advise(Status(code), found[0])}.")
-    if lines:
-        failed = np.count_nonzero(status)
-        heading = [f"{failed} of {status.size} problems did not converge."] if status.ndim else []
-        raise SolveError("\n".join(heading + lines))
+    if not lines:
+        return
+    if status.ndim:
+        lines.insert(0, f"{np.count_nonzero(status)} of {status.size} problems did not converge.")
+    if not jax.config.jax_enable_x64 and np.isin(status, _PRECISION_MAY_MATTER).any():
+        lines.append(_NARROWED)
+    raise SolveError("\n".join(lines))
+
+
+def _naming(indices: list[tuple[int, ...]]) -> str:
+    shown = indices[:_PROBLEMS_LISTED]
+    names = ", ".join(str(index[0] if len(index) == 1 else index) for index in shown)
+    if len(indices) > len(shown):
+        names += f" and {len(indices) - len(shown)} more"
+    return f" at problems {names}" if len(indices) > 1 else f" at problem {names}"
 
 
 def describe(result: Any, design: str, scalars: tuple[str, ...]) -> str:
@@ -132,8 +156,9 @@ def describe(result: Any, design: str, scalars: tuple[str, ...]) -> str:
         tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
         return f"{name}(batch_shape={status.shape}, k={amounts.shape[-1]}: {tally})"
     support = np.flatnonzero(amounts > 0)
-    shown = [f"{index}: {amounts[index]:.6g}" for index in support[:12]]
-    shown += [f"... {len(support) - 12} more"] * (len(support) > 12)
+    shown = [f"{index}: {amounts[index]:.6g}" for index in support[:_CANDIDATES_LISTED]]
+    if len(support) > len(shown):
+        shown.append(f"... {len(support) - len(shown)} more")
     figures = ", ".join(f"{field}={float(fields[field]):.9g}" for field in scalars)
     return f"{name}({Status(int(status)).name}, {figures}, {design}={{{', '.join(shown)}}})"
 

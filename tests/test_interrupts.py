@@ -38,7 +38,7 @@ def test_ctrl_c_stops_a_sweep_wherever_it_lands(tmp_path, send):
 
 @anywhere
 def test_an_interrupted_design_writes_nothing(tmp_path, monkeypatch, capsys, send):
-    module = importlib.import_module("jaxalloc.frames.design")
+    module = importlib.import_module("jaxalloc.planning.design")
     design = module.design
 
     def interrupted(*arguments, **options):

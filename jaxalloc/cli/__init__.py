@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from jaxalloc import __version__, _interrupts
 from jaxalloc._extras import MissingExtraError
-from jaxalloc.cli import design, study
+from jaxalloc.cli import compilation, design, study
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -29,9 +29,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         run=_info
     )
     arguments = parser.parse_args(argv)
+    compilation.silence_xla()
     try:
         with _interrupts.remembered(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = lambda message, *_, **__: _warn(str(message))
+            warnings.filterwarnings("always", compilation.CACHE_TROUBLE)
             arguments.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
@@ -63,6 +65,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _warn(message: str) -> None:
+    if not compilation.heal_cache(message):
+        _say("warning", message)
+
+
 def _say(kind: str, message: object) -> None:
     print(f"jaxalloc: {kind}: {message}", file=sys.stderr)
 
@@ -70,7 +77,7 @@ def _say(kind: str, message: object) -> None:
 def _info(_: argparse.Namespace) -> None:
     import jax
 
-    from jaxalloc.kernels.native import backend_info
+    from jaxalloc.native.library import backend_info
 
     info = backend_info()
     print(f"jaxalloc {__version__}, JAX {jax.__version__}, Python {sys.version.split()[0]}")

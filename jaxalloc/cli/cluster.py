@@ -37,7 +37,7 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
         yield
         return
     with _native_output_to_stderr():  # the CPU's collectives announce their connections
-        from jaxalloc.study.hosts import gather
+        from jaxalloc.study.engine.hosts import gather
 
         gather(None)
     try:

@@ -129,8 +129,8 @@ def _design(arguments: argparse.Namespace) -> None:
         raise ValueError("--run-sheet needs --runs")
     speed_up_compilation()
     from jaxalloc import plot
-    from jaxalloc.frames import files, grid, output
-    from jaxalloc.frames.design import design
+    from jaxalloc.planning.design import design
+    from jaxalloc.tables import files, grid, output
 
     _interrupts.check()
     _check_destinations(arguments)
@@ -171,7 +171,7 @@ def _design(arguments: argparse.Namespace) -> None:
 
 def _check_destinations(arguments: argparse.Namespace) -> None:
     from jaxalloc import plot
-    from jaxalloc.frames.output import check_output
+    from jaxalloc.tables.output import check_output
 
     for path, check in ((arguments.output, check_output), (arguments.plot, plot._check_path)):
         if path is None:

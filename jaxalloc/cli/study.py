@@ -47,7 +47,7 @@ def _study(arguments: argparse.Namespace) -> None:
 
     from jaxalloc import plot, study
     from jaxalloc.cli.cluster import joined
-    from jaxalloc.kernels.native import backend_info
+    from jaxalloc.native.library import backend_info
 
     _interrupts.check()
     config = study.Config.from_toml(arguments.config) if arguments.config else study.Config()

@@ -1,6 +1,6 @@
 """What adding, or moving, one run does to the criterion: low-rank updates for all pairs at once.
 
-With Z = F L⁻ᵀ and Y = Z B as in `kernels.assess`, adding a run at j multiplies det M by
+With Z = F L⁻ᵀ and Y = Z B as in `methods.assess`, adding a run at j multiplies det M by
 det(I + Z_j Z_j') and lowers the normalised variance by |Ỹ_j|², where a tilde marks a factor
 whitened by that matrix. Taking a run from i afterwards multiplies det M by det D, with
 D = I − Z_i Z_i' + P P' and P = Z_i Z̃_j', and raises the variance by tr(D⁻¹ R R'), R = Y_i − P Ỹ_j.
@@ -13,9 +13,10 @@ from jax import Array
 
 from jaxalloc._arrays import epsilon
 from jaxalloc._linalg import divide_by_root
-from jaxalloc.criteria import Criterion
-from jaxalloc.kernels.assess import assess
-from jaxalloc.kernels.whiten import Basis
+from jaxalloc.methods.assess import assess
+from jaxalloc.methods.whiten import Basis
+
+RIDGE_POWER = 0.45  # of ε: the updates square the ridge's inverse, and must keep some digits
 
 
 class Outlook(NamedTuple):
@@ -25,17 +26,17 @@ class Outlook(NamedTuple):
     y: Array | None  # (k, r, s); None for D
 
 
-def look(factors: Array, matrix: Array, basis: Basis, criterion: Criterion) -> Outlook:
+def look(factors: Array, matrix: Array, basis: Basis) -> Outlook:
     """A small ridge lets the search see its way out of, and past, singular designs."""
-    ridge = epsilon(matrix) ** 0.45 * jnp.eye(len(matrix), dtype=matrix.dtype)
-    found = assess(matrix + ridge, basis, criterion)
+    ridge = epsilon(matrix) ** RIDGE_POWER * jnp.eye(len(matrix), dtype=matrix.dtype)
+    found = assess(matrix + ridge, basis)
     z = factors @ found.inverse_root.T
     if basis.target is None:
         return Outlook(z, None)
-    return Outlook(z, z @ found.focus * (basis.degree**0.5 if criterion._determinant else 1))
+    return Outlook(z, z @ found.focus * (basis.degree**0.5 if basis.determinant else 1))
 
 
-def gains(outlook: Outlook, leaving: Array | None, criterion: Criterion) -> Array:
+def gains(outlook: Outlook, leaving: Array | None, basis: Basis) -> Array:
     """(n, k) ratios, the higher the better, for moving a run from each of `leaving` to each j.
 
     With `leaving` None, (k,) for adding a run.
@@ -43,7 +44,7 @@ def gains(outlook: Outlook, leaving: Array | None, criterion: Criterion) -> Arra
     z, y = outlook
     if y is None:
         return _determinant_ratio(z, leaving)
-    if criterion._determinant:  # the whole determinant, over that of the other parameters
+    if basis.determinant:  # the whole determinant, over that of the other parameters
         return _determinant_ratio(z, leaving) / _determinant_ratio(z, leaving, less=y)
     _, (z_in, y_in) = _added(z, None, (z, y))
     variance = 1 - jnp.square(y_in).sum((1, 2))

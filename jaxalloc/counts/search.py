@@ -13,14 +13,19 @@ from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, select, varying
 from jaxalloc.counts import moves
-from jaxalloc.counts.rounding import round_up
-from jaxalloc.criteria import Criterion
-from jaxalloc.kernels.assess import assess
-from jaxalloc.kernels.blocks import information
-from jaxalloc.kernels.whiten import Basis
+from jaxalloc.counts.rounding import multiplier_limit, round_up
+from jaxalloc.methods.assess import assess
+from jaxalloc.methods.blocks import information
+from jaxalloc.methods.whiten import Basis
 
 LEAVING = 32  # each step weighs taking a run from this many candidates, the least useful ones
 MAX_STEPS = 20_000
+PATIENCE, PATIENCE_PER_PARAMETER = 40, 6  # steps without a new record before the search ends
+LEAST_TENURE, TENURE_ENDS = 2, (12, 6)  # steps for which a run may not come back, or leave again
+TENURES_DRAWN = 256  # they are random, so that no cycle lasts, and repeat after this many steps
+SCORE_NOISE = 16  # a record must be better by this many ε, or ties would keep the search alive
+RANDOM_STARTS = 0.3  # for each start that keeps part of the rounded optimum, this many keep none
+LEAST_MERIT = 0.1  # every candidate has some chance of a run in a random start
 
 
 class Shortlist(NamedTuple):
@@ -28,7 +33,6 @@ class Shortlist(NamedTuple):
 
     factors: Array
     basis: Basis
-    criterion: Criterion
     lower: Array  # in runs
     upper: Array
     runs: Array
@@ -57,17 +61,19 @@ def search(
     """The best counts found and their score, which is −inf if none estimates the criterion."""
     start_key, step_key = jax.random.split(key)
     counts = _starts(shortlist, weights, start_key, starts)
-    patience = 40 + 6 * (1 - shortlist.basis.filler).sum()
-    tenures = jax.random.randint(step_key, (256, starts, 2), 2, jnp.array([12, 6]), jnp.int32)
+    patience = PATIENCE + PATIENCE_PER_PARAMETER * shortlist.basis.rank
+    tenures = jax.random.randint(
+        step_key, (TENURES_DRAWN, starts, 2), LEAST_TENURE, jnp.array(TENURE_ENDS), jnp.int32
+    )
 
     def advance(carry: tuple[Record, Walker]) -> tuple[Record, Walker]:
         record, walkers = carry
         step = record.step
         scores, moved = jax.vmap(_step, (None, 0, None, 0))(
-            shortlist, walkers, step, tenures[step % 256]
+            shortlist, walkers, step, tenures[step % TENURES_DRAWN]
         )
         leader = jnp.argmax(scores)
-        better = scores[leader] > record.score + 16 * epsilon(scores)
+        better = scores[leader] > record.score + SCORE_NOISE * epsilon(scores)
         record = select(better, Record(walkers.counts[leader], scores[leader], step, step), record)
         return record._replace(step=step + 1), moved
 
@@ -88,7 +94,7 @@ def fewest_runs(shortlist: Shortlist, active: Array) -> Array:
     """How many runs it takes to estimate the criterion, adding the most useful one each time."""
 
     def short(counts: Array) -> Array:
-        found = assess(_information(shortlist, counts), shortlist.basis, shortlist.criterion)
+        found = assess(_information(shortlist, counts), shortlist.basis)
         return (
             active
             & ~found.trusted
@@ -96,10 +102,8 @@ def fewest_runs(shortlist: Shortlist, active: Array) -> Array:
         )
 
     def add(counts: Array) -> Array:
-        outlook = moves.look(
-            shortlist.factors, _information(shortlist, counts), shortlist.basis, shortlist.criterion
-        )
-        gains = moves.gains(outlook, None, shortlist.criterion)
+        outlook = moves.look(shortlist.factors, _information(shortlist, counts), shortlist.basis)
+        gains = moves.gains(outlook, None, shortlist.basis)
         return counts.at[
             jnp.argmax(jnp.where((counts == 0) & (shortlist.upper > 0), gains, -1))
         ].add(1)
@@ -111,11 +115,13 @@ def _starts(shortlist: Shortlist, weights: Array, key: Array, starts: int) -> Ar
     """The rounded optimum, then designs that keep less and less of it and are random otherwise."""
     lower, upper, runs = shortlist.lower, shortlist.upper, shortlist.runs
     total = runs.astype(weights.dtype)
-    rounded = round_up(weights, runs, lower, upper, 1.01 * total + 1)
+    rounded = round_up(weights, runs, lower, upper, multiplier_limit(total))
     chance, merit = jax.random.uniform(key, (2, starts, len(weights)), weights.dtype)
-    share = jnp.linspace(1, -0.3, starts, dtype=weights.dtype).clip(0)[:, None]
+    share = jnp.linspace(1, -RANDOM_STARTS, starts, dtype=weights.dtype).clip(0)[:, None]
     kept = jnp.minimum(lower + ((rounded - lower) * share + chance).astype(jnp.int32), rounded)
-    return jax.vmap(round_up, (0, None, 0, None, None))(0.1 + merit, runs, kept, upper, 11 * total)
+    return jax.vmap(round_up, (0, None, 0, None, None))(
+        LEAST_MERIT + merit, runs, kept, upper, (1 + 1 / LEAST_MERIT) * total
+    )
 
 
 def _information(shortlist: Shortlist, counts: Array) -> Array:
@@ -126,17 +132,17 @@ def _information(shortlist: Shortlist, counts: Array) -> Array:
 
 def _step(shortlist: Shortlist, walker: Walker, step: Array, tenure: Array) -> tuple[Array, Walker]:
     """The score of the walker's design, and the walker after its next move."""
-    counts, basis, criterion = walker.counts, shortlist.basis, shortlist.criterion
+    counts, basis = walker.counts, shortlist.basis
     matrix = _information(shortlist, counts)
-    found = assess(matrix, basis, criterion)
-    outlook = moves.look(shortlist.factors, matrix, basis, criterion)
+    found = assess(matrix, basis)
+    outlook = moves.look(shortlist.factors, matrix, basis)
 
     can_leave = (counts > shortlist.lower) & (step >= walker.no_exit_until)
     can_enter = (counts < shortlist.upper) & (step >= walker.no_entry_until)
     use = jnp.square(outlook.z if outlook.y is None else outlook.y).sum((1, 2))
     order = jnp.where(can_leave, -use, -jnp.inf).astype(jnp.float32)  # float32 has a fast top_k
     leaving = lax.top_k(order, min(LEAVING, len(counts)))[1]
-    gains = moves.gains(outlook, leaving, criterion)
+    gains = moves.gains(outlook, leaving, basis)
     allowed = can_leave[leaving, None] & can_enter & (leaving[:, None] != jnp.arange(len(counts)))
     gains = jnp.where(allowed & (gains > 0), gains, 0)
     row = jnp.argmax(gains.max(1))

@@ -4,25 +4,24 @@ A model computes on harmless stand-ins for bad values, and puts NaN in their pla
 So the solver sees the fault, and no NaN reaches a gradient.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import as_real, check_batches
-from jaxalloc.candidates import Candidates, as_candidates
+from jaxalloc._inputs import as_real, check_batches
+from jaxalloc._typing import ArrayLike, Rows
+from jaxalloc.candidates import Candidates, as_candidates, information_of
 
 
-def regressors(X: Any) -> tuple[Array, Array]:
+def regressors(X: Rows) -> tuple[Array, Array]:
     """The rows (..., k, p) with the non-finite ones zeroed, and (..., k) which were finite."""
     if isinstance(X, Candidates):
         raise TypeError("X must be an array of regressor rows (..., k, p), not Candidates")
-    rows = as_candidates(X)._array[..., 0, :]
+    rows = information_of(as_candidates(X)).array[..., 0, :]
     finite = jnp.isfinite(rows).all(-1)
     return jnp.where(finite[..., None], rows, 0), finite
 
 
-def predictor(rows: Array, beta: Any) -> tuple[Array, Array]:
+def predictor(rows: Array, beta: ArrayLike) -> tuple[Array, Array]:
     """The linear predictor (..., k), and (..., 1) whether `beta` was finite."""
     beta = as_real(beta, "beta", rows.dtype)
     if beta.shape[-1:] != rows.shape[-1:]:
@@ -35,7 +34,7 @@ def predictor(rows: Array, beta: Any) -> tuple[Array, Array]:
     return (rows * jnp.where(finite, beta, 0)[..., None, :]).sum(-1), finite
 
 
-def positive(value: Any, name: str, like: Array) -> tuple[Array, Array]:
+def positive(value: ArrayLike, name: str, like: Array) -> tuple[Array, Array]:
     """A scalar for each problem of `like` (..., k), as (..., 1), and whether it is positive."""
     array = as_real(value, name, like.dtype)
     check_batches(**{"X and beta": like.shape[:-1], name: array.shape})

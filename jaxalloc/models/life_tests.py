@@ -4,14 +4,16 @@ A run's information about (μ, s) is a 2×2 matrix R'R with R upper triangular. 
 (β, s) then has the two factor rows (R₁₁ x', R₁₂) and (0, R₂₂).
 """
 
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxalloc._arrays import as_real, check_batches, numerics, one_of
+from jaxalloc._arrays import numerics
+from jaxalloc._inputs import as_real, check_batches, one_of
+from jaxalloc._typing import ArrayLike, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Contrast
 from jaxalloc.models import inputs
@@ -27,7 +29,7 @@ Triangle = tuple[Array, Array, Array]
 
 
 @numerics
-def normal(X: Any, sigma: Any) -> Candidates:
+def normal(X: Rows, sigma: ArrayLike) -> Candidates:
     """Linear regression with normal errors. The parameters are (beta, sigma).
 
     Args:
@@ -40,7 +42,9 @@ def normal(X: Any, sigma: Any) -> Candidates:
 
 
 @numerics
-def weibull(X: Any, beta: Any, sigma: Any, censor_time: Any = None) -> Candidates:
+def weibull(
+    X: Rows, beta: ArrayLike, sigma: ArrayLike, censor_time: ArrayLike | None = None
+) -> Candidates:
     """log T = x'beta + sigma Z, with Z smallest extreme value. The parameters are (beta, sigma).
 
     Args:
@@ -55,7 +59,9 @@ def weibull(X: Any, beta: Any, sigma: Any, censor_time: Any = None) -> Candidate
 
 
 @numerics
-def birnbaum_saunders(X: Any, beta: Any, alpha: Any, censor_time: Any = None) -> Candidates:
+def birnbaum_saunders(
+    X: Rows, beta: ArrayLike, alpha: ArrayLike, censor_time: ArrayLike | None = None
+) -> Candidates:
     """(2 / alpha) sinh((log T − x'beta) / 2) is standard normal. The parameters are (beta, alpha).
 
     Args:
@@ -70,7 +76,11 @@ def birnbaum_saunders(X: Any, beta: Any, alpha: Any, censor_time: Any = None) ->
 
 @numerics
 def quantile_contrast(
-    x: Any, probability: Any, model: str = "weibull", *, alpha: Any = None
+    x: ArrayLike,
+    probability: ArrayLike,
+    model: Literal["weibull", "normal", "birnbaum_saunders"] = "weibull",
+    *,
+    alpha: ArrayLike | None = None,
 ) -> Contrast:
     """The criterion for estimating the log of a lifetime quantile at the use condition.
 
@@ -98,7 +108,9 @@ def quantile_contrast(
     return Contrast(jnp.where(valid, jnp.concatenate(parts, -1), jnp.nan))
 
 
-def _arguments(X: Any, beta: Any, scale: Any, name: str, censor_time: Any) -> tuple[Array, ...]:
+def _arguments(
+    X: Rows, beta: ArrayLike, scale: ArrayLike, name: str, censor_time: ArrayLike | None
+) -> tuple[Array, ...]:
     """Rows, the scale (..., 1), log censor_time − μ, and which candidates are valid."""
     rows, finite = inputs.regressors(X)
     location, known = inputs.predictor(rows, beta)

@@ -2,21 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import as_real, check_batches, numerics, one_of
+from jaxalloc._arrays import numerics
+from jaxalloc._inputs import as_real, check_batches, one_of
+from jaxalloc._typing import ArrayLike, GlmFamily, Link, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.models import inputs
+from jaxalloc.models.division import with_steady_division
 from jaxalloc.models.special import log_extreme_value_cdf, log_normal_hazard
 
 # The logarithm of a run's weight (dμ/dη)² / Var(y) at linear predictor η, for unit dispersion, and
 # whether η must be positive. The first link of a family is its default.
 _Link = tuple[Callable[[Array], Array], bool]
-_FAMILIES: dict[str, dict[str, _Link]] = {
+_FAMILIES: dict[GlmFamily, dict[Link, _Link]] = {
     "binomial": {
         "logit": (lambda eta: -jax.nn.softplus(eta) - jax.nn.softplus(-eta), False),
         "probit": (lambda eta: log_normal_hazard(eta) + log_normal_hazard(-eta), False),
@@ -44,7 +46,7 @@ _NUDGE_POWERS = (0.45, 0.33, 0.22, 0.14, 0.09, 0.06)  # of the least float; the 
 
 
 @numerics
-def glm(X: Any, beta: Any, family: str, link: str | None = None) -> Candidates:
+def glm(X: Rows, beta: ArrayLike, family: GlmFamily, link: Link | None = None) -> Candidates:
     """A generalised linear model at the planning values `beta`, with dispersion 1.
 
     Args:
@@ -68,7 +70,9 @@ def glm(X: Any, beta: Any, family: str, link: str | None = None) -> Candidates:
 
 
 @numerics
-def nonlinear(mean: Callable[[Array, Array], Any], points: Any, theta: Any) -> Candidates:
+def nonlinear(
+    mean: Callable[[Array, Array], ArrayLike], points: ArrayLike, theta: ArrayLike
+) -> Candidates:
     """Nonlinear regression with independent errors of variance 1, at the planning values `theta`.
 
     Args:
@@ -92,7 +96,8 @@ def nonlinear(mean: Callable[[Array, Array], Any], points: Any, theta: Any) -> C
         return found.reshape(-1)
 
     def one(point: Array, theta: Array) -> Array:
-        return _jacobian(responses, point[0] if points.ndim == 1 else point, theta)
+        point = point[0] if points.ndim == 1 else point
+        return _jacobian(with_steady_division(responses, point, theta), point, theta)
 
     vectors = points[:, None] if points.ndim == 1 else points
     factors = jnp.vectorize(one, signature="(d),(p)->(r,p)")

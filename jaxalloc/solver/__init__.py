@@ -1,1 +1,1 @@
-"""`solve` and `evaluate`: the masked loop, the methods and the derivative rule."""
+"""The doors to the methods, the choice of their form, sharding and the derivative rule."""

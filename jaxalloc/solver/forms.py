@@ -1,114 +1,148 @@
-"""Run a method on a flat batch, in its `jax.numpy` form or its native one."""
+"""The choice between the `jax.numpy` form of a task and its compiled twin.
+
+A task is one primitive with a lowering rule for each platform. So only the form that will run is
+ever traced, and a caller's `vmap` becomes one call on a longer batch.
+"""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
-from jaxalloc._arrays import numerics
-from jaxalloc.kernels import native
-from jaxalloc.solution import Solution
-from jaxalloc.solver import interior_point, multiplicative, working_set
-from jaxalloc.solver.batching import batch_size, each, folding_vmap
-from jaxalloc.solver.driver import Progress, State, conclude, drive, unstarted, with_path
-from jaxalloc.solver.prepare import Prepared, prepare
-from jaxalloc.solver.problem import Problem
-
-MAX_NEWTON_SIZE = 8192
-_ENTRIES_AT_ONCE = 1 << 24  # bounds the working memory of a batch of large problems
-
-
-class Options(NamedTuple):
-    """The static choices of a solve."""
-
-    method: str = "interior-point"
-    stop: str = "efficiency"
-    backend: str = "auto"
-    record: int | None = None
+from jaxalloc._arrays import numerics, varying
+from jaxalloc._batching import batch_size, fold
+from jaxalloc._typing import Backend
+from jaxalloc.methods import tasks as definition
+from jaxalloc.native import library
+from jaxalloc.native import tasks as twin
+from jaxalloc.problem import Linearised, Optimum, Options, Problem, Verdict
+from jaxalloc.solution import Path, Solution
 
 
-def run(problem: Problem, options: Options) -> Solution:
-    """Solve every problem of the batch."""
-    return folding_vmap(functools.partial(_run, options=options))(problem)
+def solve(problem: Problem, options: Options) -> Optimum:
+    """Solve every problem of a flat batch."""
+    k, p, dtype = problem.candidates.k, problem.candidates.p, problem.dtype
+    real, whole = _shaped(dtype), _shaped(jnp.int32)
+    path, backend = None, options.backend
+    if options.record is not None:  # only the definition keeps a record
+        path, backend = Path(*[real(options.record + 1)] * 3), "xla"
+    results = Optimum(
+        Solution(real(k), real(), real(), whole(), whole(), path), real(p, problem.dual_columns)
+    )
+    return _run("solve", (problem,), results, backend, options)
 
 
-def newton_size(problem: Problem) -> int:
-    """How many candidates the interior-point method handles at once."""
-    k, p = problem.candidates.k, problem.candidates.p
-    size = working_set.capacity(p, problem.upper is not None)
-    size = k if k <= max(3 * size // 2, 128) else size
-    if size > MAX_NEWTON_SIZE:
-        raise ValueError(
-            f"{k:,} candidates with {p} parameters need Newton systems of order {size:,}; the "
-            f'limit is {MAX_NEWTON_SIZE:,}. Use fewer of either, or method="multiplicative"'
-        )
-    return size
+def evaluate(problem: Problem, backend: Backend = "auto") -> Verdict:
+    """Judge each problem's `init`, normalised."""
+    real = _shaped(problem.dtype)
+    return _run(
+        "evaluate", (problem,), Verdict(real(), real(problem.candidates.k), real()), backend
+    )
 
 
-def has_native_form(problem: Problem, options: Options) -> bool:
-    """Whether a compiled kernel covers this kind and size of problem."""
-    plain = problem.prior is None and problem.lower is None and problem.upper is None
-    wanted = options.backend != "xla" and options.record is None
-    return wanted and plain and native.covers(problem.candidates, problem.criterion, options.method)
+def dependent_columns(problem: Problem, backend: Backend = "auto") -> Array:
+    """(p,) for each problem: the columns that take part in a true dependence."""
+    return _run("dependent_columns", (problem,), _shaped(bool)(problem.candidates.p), backend)
 
 
+def own_transform(problem: Problem, dual: Array, backend: Backend = "auto") -> Array:
+    """(p, p) for each problem: T with T'MT = I at its `init`, and TT'K along the `dual`."""
+    p = problem.candidates.p
+    return _run("own_transform", (problem, dual), _shaped(problem.dtype)(p, p), backend)
+
+
+def respond(optimum: Linearised, pulls: Array, backend: Backend) -> Array:
+    """(n, k) for each problem: the least moves of the free weights that balance n `pulls`."""
+    return _run("respond", (optimum, pulls), _shaped(pulls.dtype)(*pulls.shape[1:]), backend)
+
+
+class _Call(NamedTuple):
+    """All that is static about one use of the primitive."""
+
+    task: str
+    settings: tuple[Hashable, ...]
+    has_twin: bool
+    inputs: Any  # the structure of the arguments
+    results: tuple[jax.ShapeDtypeStruct, ...]  # of one problem
+    x64: bool  # lowering may happen later, under another setting
+
+
+def _shaped(dtype: jax.typing.DTypeLike) -> Callable[..., Any]:
+    return lambda *shape: jax.ShapeDtypeStruct(shape, dtype)
+
+
+def _run(task: str, inputs: object, results: object, backend: Backend, *settings: Hashable) -> Any:
+    leaves, structure = jax.tree.flatten(varying(inputs, inputs))
+    shapes, result_structure = jax.tree.flatten(results)
+    has_twin = (
+        backend != "xla" and library.backend_info().native and twin.covers(task, inputs, settings)
+    )
+    call = _Call(task, settings, has_twin, structure, tuple(shapes), jax.config.jax_enable_x64)
+    return jax.tree.unflatten(result_structure, _task.bind(*leaves, call=call))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
 @numerics
-def _run(problem: Problem, options: Options) -> Solution:
-    if batch_size(problem) == 0:
-        state = with_path(_blank(problem), options.record)
-    elif has_native_form(problem, options):
-        state = lax.platform_dependent(
-            problem,
-            cpu=functools.partial(_run_native, options=options),
-            default=functools.partial(_run_xla, options=options),
-        )
-    else:
-        state = _run_xla(problem, options)
-    return conclude(state, problem.tol, problem.max_iter, options.stop)
+def _defined(task: str, settings: tuple[Hashable, ...], inputs: Sequence[object]) -> object:
+    return getattr(definition, task)(*inputs, *settings)
 
 
-def _blank(problem: Problem) -> State:
-    size, candidates = batch_size(problem), problem.candidates
-    weights = jnp.zeros((size, candidates.k), candidates.dtype)
-    return State(unstarted(weights, jnp.zeros(size, jnp.int32)))
+def _apply(*leaves: Array, call: _Call, on_cpu: bool) -> list[Array]:
+    with jax.enable_x64(call.x64):
+        if batch_size(leaves) == 0:
+            return [jnp.zeros((0, *result.shape), result.dtype) for result in call.results]
+        inputs = jax.tree.unflatten(call.inputs, leaves)
+        if on_cpu and call.has_twin:
+            return jax.tree.leaves(getattr(twin, call.task)(*inputs, *call.settings))
+        return jax.tree.leaves(_defined(call.task, call.settings, inputs))
 
 
-def _run_native(problem: Problem, options: Options) -> State:
-    def advance(problem: Problem, state: State) -> State:
-        live = state.progress.live
-        results = native.advance(
-            problem.candidates,
-            problem.criterion,
-            (problem.init, problem.tol, problem.max_iter, live),
-            options.method,
-            options.stop,
-        )
-        return State(Progress._make([*results, jnp.zeros_like(live)]))
-
-    return drive(advance, problem, _blank(problem), batch_size(problem))
+def _apply_now(*leaves: Array, call: _Call) -> list[Array]:
+    """Outside `jit`, as under `jax.disable_jit`."""
+    return _apply(*leaves, call=call, on_cpu=jax.default_backend() == "cpu")
 
 
-def _run_xla(problem: Problem, options: Options) -> State:
-    k, r, p = problem.candidates._array.shape[-3:]
-    capped, compiled = problem.upper is not None, options.backend != "xla"
-    order = 0 if options.method == "multiplicative" else newton_size(problem)
-    prepared = each(lambda one: _prepare(one, whiten=order in (0, k)), problem)
-    if options.method == "multiplicative":
-        state = each(multiplicative.start, prepared)
-        step = functools.partial(multiplicative.advance, stop=options.stop)
-    elif order == k:
-        state = each(lambda one: interior_point.start(one, capped), prepared)
-        step = functools.partial(interior_point.advance, compiled=compiled)
-    else:
-        state = each(lambda one: working_set.start(one, order, capped), prepared)
-        step = functools.partial(working_set.advance, capped=capped, compiled=compiled)
-    advance = functools.partial(each, step)
-    affordable = max(_ENTRIES_AT_ONCE // (k * r * p + 4 * order**2), 1)
-    width = min(max(batch_size(problem) // 16, 32), affordable)
-    return drive(advance, prepared, with_path(state, options.record), width)._replace(private=None)
+def _result_types(*leaves: jax.core.ShapedArray, call: _Call) -> list[jax.core.ShapedArray]:
+    size = max({leaf.shape[0] for leaf in leaves} - {1}, default=1)
+    devices = leaves[0].manual_axis_type  # inside `shard_map`, where the inputs differ
+    return [
+        jax.core.ShapedArray((size, *result.shape), result.dtype, manual_axis_type=devices)
+        for result in call.results
+    ]
 
 
-def _prepare(problem: Problem, whiten: bool) -> Prepared:
-    prepared = prepare(problem)
-    return prepared._replace(factors=prepared.whitened()) if whiten else prepared
+def _batched(
+    leaves: Sequence[Array], axes: Sequence[int | None], call: _Call
+) -> tuple[list[Array], list[int]]:
+    if call.task == "respond" and all(axis is None for axis in axes[:-1]):
+        return [_respond_to_more(leaves, axes[-1], call)], [1]
+    folded, outer, inner = fold(leaves, axes)
+    results = _task.bind(*folded, call=call)
+    return [leaf.reshape(outer, inner, *leaf.shape[1:]) for leaf in results], [0] * len(results)
+
+
+def _respond_to_more(leaves: Sequence[Array], axis: Any, call: _Call) -> Array:
+    """The pulls of a Jacobian's many columns share one factorisation."""
+    pulls = jnp.moveaxis(leaves[-1], axis, 1)
+    size, outer, inner, k = pulls.shape
+    results = (jax.ShapeDtypeStruct((outer * inner, k), pulls.dtype),)
+    (moves,) = _task.bind(
+        *leaves[:-1], pulls.reshape(size, outer * inner, k), call=call._replace(results=results)
+    )
+    return moves.reshape(len(moves), outer, inner, k)
+
+
+_task = Primitive("jaxalloc_task")
+_task.multiple_results = True
+_task.def_impl(_apply_now)
+_task.def_abstract_eval(_result_types)
+batching.primitive_batchers[_task] = _batched
+mlir.register_lowering(_task, mlir.lower_fun(functools.partial(_apply, on_cpu=False)))
+mlir.register_lowering(
+    _task, mlir.lower_fun(functools.partial(_apply, on_cpu=True)), platform="cpu"
+)

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxalloc.candidates import Candidates
-from jaxalloc.solver.problem import Problem, flatten, leading_axes
+from jaxalloc.candidates import Candidates, information_of
+from jaxalloc.problem import Problem
+from jaxalloc.solver.door import Admitted, flatten, leading_axes
 
 T = TypeVar("T")
 
@@ -17,13 +18,17 @@ T = TypeVar("T")
 class Layout(NamedTuple):
     """How the candidates' batch axes are split over a mesh."""
 
-    mesh: Any
-    axes: tuple[Any, ...]  # an entry of a PartitionSpec for each
+    mesh: Mesh | AbstractMesh
+    axes: tuple[str | tuple[str, ...] | None, ...]  # an entry of a PartitionSpec for each
 
 
-def batch_layout(candidates: Any) -> Layout | None:
+def batch_layout(candidates: Admitted) -> Layout | None:
     """The layout of rows or `Candidates`; None unless their batch is on several devices."""
-    array, own = (candidates._array, 3) if isinstance(candidates, Candidates) else (candidates, 2)
+    array, own = (
+        (information_of(candidates).array, 3)
+        if isinstance(candidates, Candidates)
+        else (candidates, 2)
+    )
     traced = isinstance(array, jax.core.Tracer)
     sharding = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
     if not isinstance(sharding, NamedSharding) or array.ndim <= own:
@@ -58,7 +63,7 @@ def on_batch(function: Callable[[Problem], T], problem: Problem, layout: Layout 
             *(axis if size > 1 else None for axis, size in zip(axes, shape, strict=True))
         )
 
-    shapes = [shape for _, shape in leading_axes(problem)]
+    shapes = leading_axes(problem)
     specs = jax.tree.unflatten(jax.tree.structure(problem), map(spec, shapes))
     if AxisType.Explicit in layout.mesh.axis_types:
         problem = jax.tree.map(

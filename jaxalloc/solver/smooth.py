@@ -5,7 +5,6 @@ derivative. Here the coordinates are fixed by a constant T with T'MT = I at the 
 T gives the same function, so its derivatives of every order are right, and well scaled.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,24 +13,23 @@ from jax import Array, lax
 
 from jaxalloc._arrays import nonzero, numerics
 from jaxalloc._linalg import qr
-from jaxalloc.candidates import Candidates, present
-from jaxalloc.criteria import Criterion, Space
-from jaxalloc.solver.prepare import identity_of
-from jaxalloc.solver.problem import Problem
+from jaxalloc.problem import Goal, Information, Problem
 
 
 class Local(NamedTuple):
     """One problem in the design's own coordinates."""
 
-    candidates: Candidates
+    candidates: Information
     information: Array  # (p, p), equal to the identity at the design
-    aim: Array | None  # KK' for the trace family, K for a subset, None for D
+    aim: Array | None  # KK' for the trace family, an orthonormal K for a subset, None for D
 
 
-def summed(candidates: Candidates, weights: Array) -> Array:
+def summed(candidates: Information, weights: Array) -> Array:
     """Σ w_l A_l over the candidates that are present."""
-    array = _cleared(candidates, jnp.asarray(True))
-    if candidates._squared:
+    array = candidates.array
+    if candidates.mask is not None:
+        array = jnp.where(candidates.mask[:, None, None], array, 0)
+    if candidates.squared:
         return jnp.einsum("l,lij->ij", weights, array)
     rows = array.reshape(-1, candidates.p)
     return (array * weights[:, None, None]).reshape(rows.shape).T @ rows
@@ -44,48 +42,39 @@ def localise(problem: Problem, weights: Array, transform: Array, sound: Array) -
     if problem.prior is not None:
         prior = _transformed(problem.prior, transform, sound)
         matrix += summed(prior, jnp.ones(prior.k, weights.dtype))
-    criterion = jax.tree.map(lambda array: jnp.where(sound, array, 0), problem.criterion)
-    mask = present(problem.candidates).astype(weights.dtype)
-    space = Space(identity_of(problem.candidates), lambda: transform)  # roots are not used here
-    if criterion._determinant:
-        target = criterion._target(space)
-        aim = None if target is None else qr(transform.T @ target)[0]
-    else:
-        aim = criterion._weighting(space, transform, summed(candidates, mask / nonzero(mask.sum())))
-    return Local(candidates, matrix, aim)
+    return Local(candidates, matrix, _aim(problem, candidates, transform, sound))
 
 
-def slope(local: Local, criterion: Criterion) -> Array:
+def slope(local: Local, goal: Goal) -> Array:
     """N, of shape (p, p), such that the value improves by <N, dM>."""
     inverse = inverse_at_identity(local.information)
     if local.aim is None:
         return inverse
-    if not criterion._determinant:
+    if not goal.determinant:
         return inverse @ local.aim @ inverse
     dual = inverse @ local.aim
     return dual @ inverse_at_identity(local.aim.T @ dual) @ dual.T
 
 
-def gains(local: Local, criterion: Criterion) -> Array:
-    """<N, A_l> for each candidate: the sensitivities, times `gain_scale`."""
-    if local.aim is None and not local.candidates._squared:
-        return _variances(local.candidates._array, local.information)
-    array, matrix = local.candidates._array, slope(local, criterion)
-    return (array * (matrix if local.candidates._squared else array @ matrix)).sum((1, 2))
+def gains(local: Local, goal: Goal) -> Array:
+    """<N, A_l> for each candidate: a multiple of the sensitivities."""
+    if local.aim is None and not local.candidates.squared:
+        return _variances(local.candidates.array, local.information)
+    array, matrix = local.candidates.array, slope(local, goal)
+    return (array * (matrix if local.candidates.squared else array @ matrix)).sum((1, 2))
 
 
-def gain_scale(local: Local, criterion: Criterion, parameters: Array) -> Array:
-    """The constant by which `gains` exceed the sensitivities."""
-    if local.aim is None:
-        return parameters.astype(local.information.dtype)
-    size = jnp.square(local.aim).sum() if criterion._determinant else jnp.trace(local.aim)
-    return lax.stop_gradient(nonzero(size))
+def gain_scale(local: Local, goal: Goal) -> Array | float:
+    """A constant that brings the gains near 1, whatever the units of a variance."""
+    if local.aim is None or goal.determinant:
+        return 1.0
+    return lax.stop_gradient(nonzero(jnp.trace(local.aim)))
 
 
-def value_change(local: Local, change: Local, criterion: Criterion) -> Array:
+def value_change(local: Local, change: Local, goal: Goal) -> Array:
     """The first-order change in the value."""
-    improvement = (slope(local, criterion) * change.information).sum()
-    if criterion._determinant:
+    improvement = (slope(local, goal) * change.information).sum()
+    if goal.determinant:
         return improvement
     assert change.aim is not None
     return (inverse_at_identity(local.information) * change.aim).sum() - improvement
@@ -133,13 +122,24 @@ def _divided_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     return solved, (moved - solved @ more) @ inverse_at_identity(primals[1])
 
 
-def _cleared(candidates: Candidates, sound: Array) -> Array:
-    return jnp.where((present(candidates) & sound)[:, None, None], candidates._array, 0)
+def _aim(problem: Problem, candidates: Information, transform: Array, sound: Array) -> Array | None:
+    goal = problem.goal
+    if goal.kind == "mean":
+        present = problem.candidates.present.astype(transform.dtype)
+        return summed(candidates, present / nonzero(present.sum()))
+    if goal.target is None:  # the rows of T are zero for padded parameters
+        return None if goal.determinant else transform.T @ transform
+    target = jnp.where(sound, goal.target, 0)
+    if goal.kind == "matrix":
+        return transform.T @ (target + target.T) @ transform / 2
+    target = transform.T @ target
+    return qr(lax.stop_gradient(target))[0] if goal.determinant else target @ target.T
 
 
-def _transformed(candidates: Candidates, transform: Array, sound: Array) -> Candidates:
-    array = _cleared(candidates, sound) @ transform
-    if candidates._squared:
+def _transformed(listed: Information, transform: Array, sound: Array) -> Information:
+    kept = sound if listed.mask is None else (listed.mask & sound)[:, None, None]
+    array = jnp.where(kept, listed.array, 0) @ transform
+    if listed.squared:
         array = transform.T @ array
         array = (array + array.mT) / 2
-    return dataclasses.replace(candidates, _array=array, _mask=None, _parameters=None)
+    return Information(array, squared=listed.squared)

@@ -3,39 +3,41 @@
 import functools
 import math
 import numbers
-from typing import Any
+from typing import get_args
 
 import jax
 import numpy as np
 
-from jaxalloc._arrays import as_array, check_entries, numerics, one_of
+from jaxalloc._arrays import numerics
+from jaxalloc._inputs import as_floats, as_whole, one_of
+from jaxalloc._typing import ArrayLike, Backend, CriterionName, Method, Rows, Stop
 from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.kernels import native
+from jaxalloc.methods import interior_point, multiplicative, working_set
+from jaxalloc.native import library
+from jaxalloc.problem import MAX_NEWTON_SIZE, Options, Problem
 from jaxalloc.solution import Solution
-from jaxalloc.solver import interior_point, multiplicative
-from jaxalloc.solver.derivative import differentiable_run
-from jaxalloc.solver.forms import Options
-from jaxalloc.solver.problem import Problem, checked_problem
-from jaxalloc.solver.sharding import batch_layout, on_batch
+from jaxalloc.solver.derivative import differentiable_solve
+from jaxalloc.solver.door import Admitted, Arguments, admit, admit_arguments, checked_problem
+from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
 
-_INT32_MAX = 2**31 - 1
+_METHODS, _STOPS, _BACKENDS = get_args(Method), get_args(Stop), get_args(Backend)
 
 
 def solve(
-    candidates: Any,
-    criterion: str | Criterion = "D",
+    candidates: Rows | Candidates,
+    criterion: CriterionName | Criterion = "D",
     *,
-    method: str = "auto",
-    stop: str = "efficiency",
-    tol: Any = None,
-    max_iter: Any = None,
-    init: Any = None,
-    mask: Any = None,
-    prior: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-    backend: str = "auto",
+    method: Method = "auto",
+    stop: Stop = "efficiency",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike | None = None,
+    init: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    prior: Rows | Candidates | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    backend: Backend = "auto",
     record: int | None = None,
 ) -> Solution:
     """Find weights w >= 0, summing to 1, that optimise a criterion of M = prior + Σ w_l A_l.
@@ -63,70 +65,76 @@ def solve(
             that they are installed, and "xla" never uses them.
         record: keep the start and this many updates in `Solution.path`.
     """
-    one_of(method, "method", ("auto", "multiplicative", "interior-point"))
-    one_of(stop, "stop", ("efficiency", "step"))
-    one_of(backend, "backend", ("auto", "xla", "native"))
-    if method == "auto":
-        method = "multiplicative" if stop == "step" else "interior-point"
-    if record is not None and not (isinstance(record, int) and not isinstance(record, bool)):
-        raise TypeError(f"record must be the number of updates to keep, not {record!r}")
-    if record is not None and record < 0:
-        raise ValueError(f"record must be zero or more, not {record}")
-    named = isinstance(criterion, str)
-    arrays = arguments(init=init, mask=mask, prior=prior, lower=lower, upper=upper)
+    options = _checked_options(method, stop, backend, record)
+    arguments = admit_arguments(mask, init=init, prior=prior, lower=lower, upper=upper)
     if tol is not None:
-        arrays["tol"] = _checked_tol(tol)
+        arguments["tol"] = _checked_tol(tol)
     if max_iter is not None:
-        arrays["max_iter"] = _checked_max_iter(max_iter)
-    candidates = sized(candidates)
-    static = (criterion if named else None, batch_layout(candidates), method, stop, backend, record)
-    return _solve(static, candidates, None if named else as_criterion(criterion), arrays)
+        arguments["max_iter"] = _checked_max_iter(max_iter)
+    admitted = admit(candidates)
+    # A letter is quicker to dispatch as a static argument than as a pytree.
+    if isinstance(criterion, str):
+        return _solve((options, batch_layout(admitted), criterion), admitted, None, arguments)
+    static = (options, batch_layout(admitted), None)
+    return _solve(static, admitted, as_criterion(criterion), arguments)
 
 
-def arguments(**given: Any) -> dict[str, Any]:
-    """The arguments that are not None, with lists made arrays so that `jit` sees one leaf."""
-    return {
-        name: value if isinstance(value, Candidates) else as_array(value, name)
-        for name, value in given.items()
-        if value is not None
-    }
-
-
-def sized(candidates: Any) -> Any:
-    """`candidates` ready for `jit`, refused if too large before they are copied to a device."""
-    if isinstance(candidates, (jax.Array, Candidates)):
-        return candidates
-    rows = as_array(candidates, "candidates")
-    check_entries(rows.shape[-2:], "candidates")
-    return rows
+def check_newton_size(problem: Problem) -> None:
+    """Raise if the interior-point method would need too large a system."""
+    if (size := working_set.newton_size(problem)) > MAX_NEWTON_SIZE:
+        raise ValueError(
+            f"{problem.candidates.k:,} candidates with {problem.candidates.p} parameters need "
+            f"Newton systems of order {size:,}; the limit is {MAX_NEWTON_SIZE:,}. "
+            'Use fewer of either, or method="multiplicative"'
+        )
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @numerics
-def _solve(static: Any, candidates: Any, criterion: Any, arrays: dict[str, Any]) -> Solution:
-    name, layout, *choices = static
-    options = Options(*choices)
+def _solve(
+    static: tuple[Options, Layout | None, CriterionName | None],
+    candidates: Admitted,
+    criterion: Criterion | None,
+    arguments: Arguments,
+) -> Solution:
+    options, layout, letter = static
     method = multiplicative if options.method == "multiplicative" else interior_point
-    problem = checked_problem(
-        candidates, criterion if name is None else name, **{"max_iter": method.MAX_ITER, **arrays}
-    )
+    named = letter if criterion is None else criterion
+    assert named is not None
+    problem = checked_problem(candidates, named, {"max_iter": method.MAX_ITER, **arguments})
     _check_combination(problem, options)
-    finishes = options.method == "interior-point" and "max_iter" not in arrays
-    return on_batch(lambda flat: differentiable_run(flat, options, finishes), problem, layout)
+    finishes = options.method == "interior-point" and "max_iter" not in arguments
+    return on_batch(
+        lambda flat: differentiable_solve(flat, options, finishes).solution, problem, layout
+    )
+
+
+def _checked_options(method: Method, stop: Stop, backend: Backend, record: int | None) -> Options:
+    one_of(method, "method", _METHODS)
+    one_of(stop, "stop", _STOPS)
+    one_of(backend, "backend", _BACKENDS)
+    if method == "auto":
+        method = "multiplicative" if stop == "step" else "interior-point"
+    if record is not None and (not isinstance(record, int) or isinstance(record, bool)):
+        raise TypeError(f"record must be the number of updates to keep, not {record!r}")
+    if record is not None and record < 0:
+        raise ValueError(f"record must be zero or more, not {record}")
+    return Options(method, stop, backend, record)
 
 
 def _check_combination(problem: Problem, options: Options) -> None:
     if options.backend == "native":
-        native.require()
+        library.require()
     if options.method == "interior-point":
         if options.stop == "step":
             raise ValueError(
                 'stop="step" is the rule of method="multiplicative"; '
                 'the interior-point method takes stop="efficiency"'
             )
+        check_newton_size(problem)
         return
     extras = [name for name in ("prior", "lower", "upper") if getattr(problem, name) is not None]
-    if not problem.criterion._full_rank:
+    if not problem.goal.full_rank:
         extras.append("a criterion other than D and A")
     if extras:
         raise ValueError(
@@ -135,17 +143,15 @@ def _check_combination(problem: Problem, options: Options) -> None:
         )
 
 
-def _checked_tol(tol: Any) -> Any:
+def _checked_tol(tol: ArrayLike) -> Admitted | float:
     if not isinstance(tol, numbers.Real):
-        return as_array(tol, "tol")
+        return as_floats(tol, "tol")
     if not 0 <= float(tol) < math.inf:
         raise ValueError(f"tol must be zero or a positive number, not {tol}")
     return float(tol)
 
 
-def _checked_max_iter(max_iter: Any) -> Any:
-    if isinstance(max_iter, bool) or not isinstance(max_iter, int | np.integer):
-        return as_array(max_iter, "max_iter")
-    if max_iter < 0:
+def _checked_max_iter(max_iter: ArrayLike) -> Admitted:
+    if isinstance(max_iter, int | np.integer) and max_iter < 0:
         raise ValueError(f"max_iter must be zero or more, not {max_iter}")
-    return min(int(max_iter), _INT32_MAX)
+    return as_whole(max_iter, "max_iter")

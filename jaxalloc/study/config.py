@@ -1,16 +1,15 @@
 """The settings of a study on random candidates, and their TOML form."""
 
 import dataclasses
-import math
-import os
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from jaxalloc._arrays import one_of
+from jaxalloc._inputs import check_whole, one_of
 from jaxalloc._text import nearest
-from jaxalloc.solver.problem import MAX_PARAMETERS
+from jaxalloc._typing import Backend, CriterionName, PathLike, Stop
+from jaxalloc.solver.door import MAX_PARAMETERS
 
 PAPER_SIZES = tuple(
     (k, p) for k in (10, 20, 30, 40) for p in (4, 5, 8, 10, 15, 20, 25, 30) if p < k
@@ -46,15 +45,15 @@ class Config:
     """
 
     sizes: Sequence[tuple[int, int]] = PAPER_SIZES
-    criteria: Sequence[str] = ("D", "A")
-    starts: Sequence[str] = ("uniform", "random")
-    method: str = "multiplicative"
-    stop: str | None = None
+    criteria: Sequence[CriterionName] = ("D", "A")
+    starts: Sequence[Literal["uniform", "random"]] = ("uniform", "random")
+    method: Literal["multiplicative", "interior-point"] = "multiplicative"
+    stop: Stop | None = None
     tol: float | None = None
     max_iter: int | None = None
-    distribution: str = "uniform"
-    dtype: str = "float64"
-    backend: str = "auto"
+    distribution: Literal["uniform", "normal"] = "uniform"
+    dtype: Literal["float64", "float32"] = "float64"
+    backend: Backend = "auto"
     replicates: int = 50
     seed: int = 0
 
@@ -84,7 +83,7 @@ class Config:
         check_run(self.replicates, self.seed)
 
     @classmethod
-    def from_toml(cls, path: str | os.PathLike[str]) -> "Config":
+    def from_toml(cls, path: PathLike) -> "Config":
         """Read a file whose keys are this class's attributes."""
         content = Path(path).read_bytes()
         try:
@@ -104,22 +103,15 @@ class Config:
 
 def resolved(config: Config) -> Config:
     """`config` with its stopping rule and tolerance spelt out."""
-    stop = config.stop or ("step" if config.method == "multiplicative" else "efficiency")
+    stop: Stop = config.stop or ("step" if config.method == "multiplicative" else "efficiency")
     tol = config.tol or (1e-4 if stop == "step" or config.dtype == "float32" else 1e-6)
     return dataclasses.replace(config, stop=stop, tol=tol)
 
 
-def check_run(replicates: Any, seed: Any) -> None:
+def check_run(replicates: int, seed: int) -> None:
     """Raise unless the number of replicates and the seed are possible."""
     check_whole(replicates, "replicates", 1, MAX_REPLICATES)
     check_whole(seed, "seed", 0, 2**63 - 1)
-
-
-def check_whole(value: Any, name: str, least: int, most: float = math.inf) -> None:
-    """Raise unless `value` is an integer within the limits."""
-    if isinstance(value, bool) or not isinstance(value, int) or not least <= value <= most:
-        span = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
-        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
 
 
 def _listed(value: Any, name: str) -> tuple[Any, ...]:

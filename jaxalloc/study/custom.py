@@ -1,8 +1,8 @@
 """Sweeps over a user's own random problems."""
 
+import functools
 import json
 import math
-import os
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -12,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxalloc.candidates import Candidates, as_candidates
-from jaxalloc.criteria import Criterion, as_criterion
+from jaxalloc._typing import ArrayLike, CriterionName, PathLike, Rows
+from jaxalloc.candidates import Candidates, as_candidates, information_of
+from jaxalloc.criteria import Criterion, as_criterion, stored_form
+from jaxalloc.problem import Information
 from jaxalloc.solution import Solution
 from jaxalloc.solver.solve import solve
-from jaxalloc.study import engine
 from jaxalloc.study.config import check_run
-from jaxalloc.study.draws import root_key
-from jaxalloc.study.summary import Summary
+from jaxalloc.study.engine import blocks, probes
+from jaxalloc.study.engine.keys import root_key
+from jaxalloc.study.summary import Summary, summarise
 
 _RESERVED = {
     "replicate",
@@ -30,20 +32,23 @@ _RESERVED = {
     "efficiency_bound",
     "weights",
 }
+# Stored folders hold digests that come from these, so they must never change.
+_PROBE_SEED = np.array([0x6A617861, 0x6C6C6F63], np.uint32)
+_PROBE_VALUES = (-7.3, 0.41, 3.7, 58.0)
 
 
 def sweep(
-    candidates: Callable[..., Any],
-    cells: Sequence[Mapping[str, Any]],
+    candidates: Callable[..., Rows | Candidates],
+    cells: Sequence[Mapping[str, float | str]],
     replicates: int,
     *,
-    criterion: str | Criterion = "D",
-    measure: Callable[..., Mapping[str, Any]] | None = None,
+    criterion: CriterionName | Criterion = "D",
+    measure: Callable[..., Mapping[str, ArrayLike]] | None = None,
     seed: int = 0,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     weights: bool = False,
     block_size: int | None = None,
-    progress: engine.Progress | None = None,
+    progress: blocks.Progress | None = None,
     **options: Any,
 ) -> Summary:
     """Solve `replicates` random problems in each cell, with `run`'s sharding, storage and resuming.
@@ -58,8 +63,8 @@ def sweep(
         measure: a JAX function `(candidates, solution, **cell)` that returns a dictionary of
             scalars to store and average.
         seed: from 0 to 2⁶³ − 1.
-        out: as in `run`. The folder knows the functions only by name: after editing one, use a
-            new folder.
+        out: as in `run`. The folder knows the functions by their results on a few fixed keys,
+            and refuses to resume with different ones.
         weights: as in `run`.
         block_size: as in `run`.
         progress: as in `run`.
@@ -80,7 +85,7 @@ def sweep(
         solution = solve(drawn, criterion, **options)
         if solution.value.ndim:
             raise ValueError("the criterion and the options of a sweep must have no batch axes")
-        return engine.columns(solution, width) | _measured(measure, drawn, solution, cell)
+        return blocks.columns(solution, width) | _measured(measure, drawn, solution, cell)
 
     def program(words: Array, numbers: Array) -> dict[str, Array]:
         with jax.threefry_partitionable(True):
@@ -104,15 +109,61 @@ def sweep(
         "replicates": replicates,
         "seed": seed,
     }
-    plan = engine.Plan(
+    plan = blocks.Plan(
         program,
         config,
         plain,
         ["iterations", "value", *sorted(set(names) - _RESERVED)],
         [problem.k for problem in problems] if weights else None,
-        4 * sum(math.prod(problem._array.shape) for problem in problems),  # with their temporaries
+        4
+        * sum(
+            math.prod(information_of(problem).array.shape) for problem in problems
+        ),  # with their temporaries
+        None if out is None else _probe(candidates, measure, plain),
     )
-    return engine.execute(plan, out, block_size, progress)
+    return summarise(*blocks.execute(plan, out, block_size, progress))
+
+
+def _probe(
+    candidates: Callable[..., Rows | Candidates],
+    measure: Callable[..., Mapping[str, ArrayLike]] | None,
+    cells: list[dict[str, Any]],
+) -> probes.Probes:
+    """Digests of what the two functions return for fixed keys and made-up solutions.
+
+    A real solution would not do: among tied optima it may differ between releases and devices.
+    """
+
+    def results(cell: dict[str, Any], number: Array, value: Array) -> dict[str, list[Array]]:
+        key = jax.random.fold_in(_cell_key(jnp.asarray(_PROBE_SEED), cell), number)
+        drawn = candidates(key, **cell)
+        listed = information_of(as_candidates(drawn))
+        measured = _measured(measure, drawn, _made_up(listed, number, value), cell)
+        return {
+            "candidates": [jnp.where(listed.present[:, None, None], listed.array, 0)],
+            "measure": [measured[name][None] for name in sorted(measured)],
+        }
+
+    def in_every_cell() -> list[dict[str, list[Array]]]:
+        numbers, values = jnp.arange(len(_PROBE_VALUES), dtype=jnp.uint32), jnp.array(_PROBE_VALUES)
+        with jax.threefry_partitionable(True):
+            return [jax.vmap(functools.partial(results, cell))(numbers, values) for cell in cells]
+
+    found = jax.device_get(jax.jit(in_every_cell)())
+    return {
+        name: [probes.digest(array) for of_cell in found for array in of_cell[name]]
+        for name in ("candidates", "measure")
+    }
+
+
+def _made_up(listed: Information, number: Array, value: Array) -> Solution:
+    """Weights of many sizes; every other probe also has some at zero."""
+    dtype, irregular = listed.array.dtype, probes.spread(listed.k)
+    weights = jnp.asarray(irregular, dtype) ** (1 + number).astype(dtype)
+    weights = jnp.where((number % 2 == 1) & (irregular < 1 / 3), 0, weights)
+    status = jnp.zeros((), jnp.int32)
+    bound = 1 - 0.1 ** (3 + number).astype(dtype)
+    return Solution(weights / weights.sum(), value.astype(dtype), bound, status + 9, status)
 
 
 def _plain_cells(cells: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
@@ -169,7 +220,8 @@ def _fingerprint(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, Criterion):
-        return [type(value).__name__, value._static, _fingerprint(value._array)]
+        name, indices, array = stored_form(value)
+        return [name, indices, _fingerprint(array)]
     if isinstance(value, Candidates):
         return [_fingerprint(leaf) for leaf in jax.tree.leaves(value)]
     array = np.asarray(value, "<f8")

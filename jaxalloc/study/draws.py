@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxalloc.candidates import Candidates
+from jaxalloc.study.engine.keys import root_key
 
 _CHUNK = 64  # numbers from one key: all sizes then share one call, and padding draws nothing
 
@@ -21,16 +22,6 @@ class Drawn(NamedTuple):
 
     candidates: Candidates
     random_start: Array
-
-
-def seed_words(seed: int) -> np.ndarray:
-    """The seed as the two words of a key."""
-    return np.array(divmod(seed, 2**32), np.uint32)
-
-
-def root_key(words: Array) -> Array:
-    """The key of a whole sweep, whatever JAX's default generator is."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def draw(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -12,26 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxalloc.candidates import Candidates
-from jaxalloc.kernels import native
+from jaxalloc._typing import CriterionName, PathLike
+from jaxalloc.candidates import Candidates, information_of
+from jaxalloc.native import library
 from jaxalloc.solution import Solution
 from jaxalloc.solver.solve import solve
-from jaxalloc.study import engine
 from jaxalloc.study.config import Config, resolved
-from jaxalloc.study.draws import Drawn, draw, seed_words
-from jaxalloc.study.summary import Summary
+from jaxalloc.study.draws import Drawn, draw
+from jaxalloc.study.engine import blocks
+from jaxalloc.study.engine.keys import seed_words
+from jaxalloc.study.summary import Summary, summarise
 
 Size = tuple[int, int]
 
+# How many times its useful entries a padded group may hold.
+_PADDING_STORED, _PADDING_COMPUTED = 4.5, 1.8
+
 
 def run(
-    config: Config | str | os.PathLike[str] | None = None,
+    config: Config | PathLike | None = None,
     *,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     weights: bool = False,
     block_size: int | None = None,
     time_cells: bool = False,
-    progress: engine.Progress | None = None,
+    progress: blocks.Progress | None = None,
     **settings: Any,
 ) -> Summary:
     """Solve random problems of each size, and summarise the numbers of updates.
@@ -56,7 +60,7 @@ def run(
         for start in config.starts
         for k, p in config.sizes
     ]
-    plan = engine.Plan(
+    plan = blocks.Plan(
         _program(dataclasses.replace(config, replicates=1, seed=0), weights),
         dataclasses.asdict(config),
         cells,
@@ -65,7 +69,7 @@ def run(
         sum(len(group) * _area(group) for group in _groups(config)),
     )
     with jax.enable_x64(True):
-        summary = engine.execute(plan, out, block_size, progress)
+        summary = summarise(*blocks.execute(plan, out, block_size, progress))
         if time_cells:
             for record in summary.records:
                 record["seconds_per_problem"] = _time_cell(config, record)
@@ -73,7 +77,7 @@ def run(
 
 
 @functools.lru_cache(maxsize=8)
-def _program(config: Config, weights: bool) -> engine.Program:
+def _program(config: Config, weights: bool) -> blocks.Program:
     groups = _groups(config)
     order = np.argsort([config.sizes.index(size) for group in groups for size in group])
     width = max(k for k, _ in config.sizes) if weights else None
@@ -83,7 +87,7 @@ def _program(config: Config, weights: bool) -> engine.Program:
         drawn = draw(words, replicates, group, config.distribution, config.dtype)
         inits = jnp.stack([_init(drawn, start) for start in config.starts])
         by_criterion = [
-            engine.columns(
+            blocks.columns(
                 lax.map(functools.partial(_solve, config, criterion, drawn.candidates), inits),
                 width,
             )
@@ -101,7 +105,9 @@ def _program(config: Config, weights: bool) -> engine.Program:
     return program
 
 
-def _solve(config: Config, criterion: str, candidates: Candidates, init: Array) -> Solution:
+def _solve(
+    config: Config, criterion: CriterionName, candidates: Candidates, init: Array
+) -> Solution:
     options = {
         name: getattr(config, name) for name in ("method", "stop", "tol", "max_iter", "backend")
     }
@@ -119,13 +125,17 @@ def _groups(config: Config) -> list[list[Size]]:
     paper's sizes make one. The `jax.numpy` form does, so there sizes must be alike.
     """
     compiled = (
-        config.backend != "xla" and jax.default_backend() == "cpu" and native.backend_info().native
+        config.backend != "xla" and jax.default_backend() == "cpu" and library.backend_info().native
     )
     groups: list[list[Size]] = []
     for size in sorted(config.sizes, key=lambda size: size[::-1]):
         joined = [*groups[-1], size] if groups else []
         useful = sum(k * p for k, p in joined)
-        if joined and len(joined) * _area(joined) <= (4.5 if compiled else 1.8) * useful:
+        if (
+            joined
+            and len(joined) * _area(joined)
+            <= (_PADDING_STORED if compiled else _PADDING_COMPUTED) * useful
+        ):
             groups[-1] = joined
         else:
             groups.append([size])
@@ -157,5 +167,6 @@ def _time_cell(config: Config, cell: dict[str, Any]) -> float:
 def _draw_one(words: Array, replicates: Array, index: int, *settings: Any) -> Drawn:
     """One size of a group, still padded, so that the group's sizes share a compiled solver."""
     candidates, start = draw(words, replicates, *settings)
-    rows = dataclasses.replace(candidates, _array=candidates._array.swapaxes(0, 1))
-    return Drawn(jax.tree.map(lambda array: array[index], rows), start[:, index])
+    listed = information_of(candidates)
+    one = Candidates(listed.array[:, index], listed.present[index], listed.own_p[index])
+    return Drawn(one, start[:, index])

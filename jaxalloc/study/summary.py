@@ -2,16 +2,16 @@
 
 import dataclasses
 import math
-import os
 import warnings
 from pathlib import Path
 from typing import Any
 
 from jaxalloc._extras import optional
+from jaxalloc._typing import DataFrame, PathLike
 from jaxalloc.study import published
-from jaxalloc.study.folder import read_manifest, sound_parts
-from jaxalloc.study.parts import read_part
-from jaxalloc.study.tally import Tally
+from jaxalloc.study.engine.folder import Manifest, read_manifest, sound_parts
+from jaxalloc.study.engine.parts import read_part
+from jaxalloc.study.engine.tally import Tally
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Summary:
     records: list[dict[str, Any]]
     config: dict[str, Any]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """The records as a pandas data frame."""
         return optional("pandas", "Summary.to_frame").DataFrame(self.records)
 
@@ -44,7 +44,7 @@ class Summary:
         )
 
 
-def summarise(manifest: dict[str, Any], tally: Tally) -> Summary:
+def summarise(manifest: Manifest, tally: Tally) -> Summary:
     """Label the tally's figures, beside the paper's where the settings are the paper's."""
     config = manifest["config"]
     records = [cell | tally.record(index) for index, cell in enumerate(manifest["cells"])]
@@ -53,7 +53,7 @@ def summarise(manifest: dict[str, Any], tally: Tally) -> Summary:
     return Summary(records, config)
 
 
-def load(folder: str | os.PathLike[str]) -> Summary:
+def load(folder: PathLike) -> Summary:
     """Summarise a stored sweep without solving or changing it. Warns if parts are missing."""
     manifest = read_manifest(Path(folder))
     tally, wanted = (

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import sys
 
 import openpyxl
@@ -7,7 +8,8 @@ import pandas as pd
 import pytest
 
 from jaxalloc.cli import main
-from tests.helpers import output_of, python
+from jaxalloc.cli.compilation import MAX_CACHE_BYTES
+from tests.helpers import ending_of, output_of, python
 
 TABLE = "x,note\n1,=1+1\n2,b\n3,c\n4,[bold]\x1b[31m\n"
 
@@ -78,3 +80,21 @@ def test_help_does_not_load_jax():
         "assert 'jax' not in sys.modules"
     )
     assert "--runs" in output_of(python("-c", code))
+
+
+def test_the_cache_heals_is_bounded_and_keeps_quiet(tmp_path):
+    def run():
+        line = ["-m", "jaxalloc", "design", "--grid", "x=1,2,3", "--format", "csv", "--model", "x"]
+        out, err = ending_of(python(*line, env={"XDG_CACHE_HOME": str(tmp_path)}))
+        assert (out.count("\n"), err) == (3, "")
+        return {entry: entry.stat().st_size for entry in (tmp_path / "jaxalloc").iterdir()}
+
+    entries = run()
+    damaged = max(entries, key=entries.get)
+    damaged.write_bytes(damaged.read_bytes()[:20])
+    with (stale := tmp_path / "jaxalloc/jit_old-0-cache").open("wb") as file:
+        file.truncate(MAX_CACHE_BYTES)
+    os.utime(stale, (0, 0))
+    healed = run()
+    assert healed.keys() == entries.keys()
+    assert healed[damaged] > 20

@@ -18,7 +18,7 @@ SMALL = 'sizes = [[10, 4], [7, 3]]\ncriteria = ["A"]\n'
 SIGNALLED = """
 import itertools, signal
 from jaxalloc.cli.process import run
-from jaxalloc.study import parts
+from jaxalloc.study.engine import parts
 from tests import signals
 
 write, count = parts.write_part, itertools.count(1)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxalloc as ja
 from examples.move_points import THETA, concentration
+from tests import oracle
 from tests.helpers import powers
 
 glm = jax.jit(ja.models.glm, static_argnums=(2, 3))
@@ -120,3 +121,24 @@ def test_wrong_arguments_raise():
         ja.models.glm(np.eye(2), [1], "poisson")
     with pytest.raises(ValueError, match="censor_time must be a scalar"):
         ja.models.weibull(np.eye(2), [1, 1], 1, [1, 2, 3])
+
+
+@pytest.mark.parametrize("hill", [6, 7, 12])
+def test_a_steep_hill_curve_has_its_information_in_float32(hill):
+    doses, theta = np.linspace(0, 1000, 101), np.array([0, 1, 100, hill])
+    found = nonlinear(hill_curve, doses.astype(np.float32), theta.astype(np.float32))
+    share = doses**hill / (100.0**hill + doses**hill)
+    slope, logs = share * (1 - share), np.log(np.maximum(doses, 1) / 100)
+    rows = np.column_stack([np.ones(101), share, -hill / 100 * slope, logs * slope])
+    assert_allclose(found.matrices, oracle.as_matrices(rows), atol=1e-5)
+    assert_allclose(ja.solve(found).check().value, ja.solve(rows).value, atol=1e-3)
+
+
+def hill_curve(x, t):
+    return t[0] + t[1] * x ** t[3] / (t[2] ** t[3] + x ** t[3])
+
+
+def test_a_mean_that_overflows_is_said_to():
+    doses, theta = np.linspace(0, 1000, 101, dtype=np.float32), np.float32([0, 1, 100, 14])
+    with pytest.raises(ja.SolveError, match=r"mean overflows.*float64"):
+        ja.solve(nonlinear(hill_curve, doses, theta)).check()

@@ -1,12 +1,18 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxalloc as ja
-from tests.helpers import criterion, powers
+from bench import hard_problems
+from tests import oracle
+from tests.helpers import both_forms, criterion, powers
 
 FORMS = {
     "rows": lambda f: f[:, 0],
@@ -151,3 +157,86 @@ def test_ties_scattered_through_a_batch_get_the_same_derivative_in_both_forms(rn
     assert np.isfinite(native).all()
     assert np.abs(native[::2]).max((1, 2))[-8:].max() > 1e-3
     assert_allclose(native, slope("xla"), atol=1e-5)
+
+
+PATTERNS = np.column_stack([np.ones(8), oracle.grid([0, 1], 3)])
+
+
+@both_forms
+def test_shares_of_repeated_rows_under_a_cap(backend):
+    def shares(slope):
+        beta = jnp.array([0.3, slope, -0.8, 0.5])
+        trial = ja.models.glm(PATTERNS.repeat(500, 0), beta, "binomial")
+        return ja.solve(trial, upper=1 / 2000, backend=backend).weights.reshape(8, 500).sum(1)
+
+    expected = [0.0834, -0.0283, -0.0245, 0.0810, -0.1015, 0, 0.0617, -0.0717]
+    assert_allclose(jax.jit(jax.jacfwd(shares))(1.0), expected, atol=1e-4)
+
+
+@functools.cache
+def pattern_shares(name, copies, backend):
+    def shares(patterns, cap):
+        rows = jnp.repeat(patterns, copies, 0)
+        found = ja.solve(rows, name, upper=cap / copies, tol=1e-12, backend=backend)
+        return jnp.append(found.weights.reshape(-1, copies).sum(1), found.value)
+
+    return jax.jit(lambda x, v: jax.jvp(shares, x, v))
+
+
+@pytest.mark.parametrize(
+    ("name", "copies", "backend"), [("D", 2, "auto"), ("I", 60, "auto"), ("A", 60, "xla")]
+)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_duplicates_with_active_bounds_match_central_differences(name, copies, backend, seed):
+    rng = np.random.default_rng(seed)
+    at = (PATTERNS * rng.uniform(0.8, 1.25, (8, 1)), rng.uniform(0.14, 0.3))
+    direction = (rng.normal(size=(8, 4)), rng.normal() / 10)
+    both = pattern_shares(name, copies, backend)
+    above, below = (
+        both(tuple(x + h * v for x, v in zip(at, direction, strict=True)), direction)[0]
+        for h in (1e-6, -1e-6)
+    )
+    assert_allclose(both(at, direction)[1], (above - below) / 2e-6, rtol=1e-4, atol=1e-4)
+
+
+@both_forms
+@given(seed=st.integers(0, 2**32 - 1))
+def test_tied_optima_move_their_information_as_central_differences_do(backend, seed):
+    rng = np.random.default_rng(seed)
+    basis, direction = np.eye(3) + 0.2 * rng.normal(size=(3, 3)), rng.normal(size=(3, 3))
+    above, below = (
+        information_on_a_sphere(basis + h * direction, direction, backend)[0] for h in (1e-5, -1e-5)
+    )
+    moved = information_on_a_sphere(basis, direction, backend)[1]
+    assert_allclose(moved, (above - below) / 2e-5, atol=1e-4)
+
+
+@jax.jit(static_argnums=2)
+def information_on_a_sphere(basis, direction, backend):
+    """All 150 candidates tie, so the weights are not unique; M is."""
+    sphere = hard_problems.sphere(np.random.default_rng(0), 150, 3)
+
+    def information(basis):
+        weights = ja.solve(sphere @ basis, "A", tol=1e-12, backend=backend).weights
+        return (sphere.T * weights) @ sphere
+
+    return jax.jvp(information, (basis,), (direction,))
+
+
+@both_forms
+@pytest.mark.parametrize("points", [21, 1001])
+def test_the_gradient_at_a_singular_optimum_is_a_subgradient(backend, points):
+    rows = powers(np.linspace(-1, 1, points), 2)
+
+    @jax.jit
+    @jax.vmap
+    @jax.value_and_grad
+    def variance(a):
+        return ja.solve(
+            rows, ja.Contrast(jnp.array([1, a, a * a])), tol=1e-10, backend=backend
+        ).value
+
+    a = np.array([0.8, -0.3, 0.5])
+    (value, slope), above, below = variance(a), variance(a + 1e-5)[0], variance(a - 1e-5)[0]
+    assert (slope <= (above - value) / 1e-5 + 1e-3).all()
+    assert (slope >= (value - below) / 1e-5 - 1e-3).all()

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxalloc as ja
-from jaxalloc.study.tally import Tally
+from jaxalloc.study.engine.tally import Tally
 from tests.helpers import ROOT
 
 STORED = ROOT / "tests/study/format-1"  # 6 replicates of SETTINGS, in two parts

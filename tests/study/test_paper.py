@@ -3,7 +3,8 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import jaxalloc as ja
-from jaxalloc.study.draws import draw, seed_words
+from jaxalloc.study.draws import draw
+from jaxalloc.study.engine.keys import seed_words
 from tests import oracle
 
 

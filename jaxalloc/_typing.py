@@ -1,0 +1,32 @@
+"""Small aliases for the arguments that users pass."""
+
+import os
+from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
+
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+else:  # pandas is optional, and slow to import
+    DataFrame = "pandas.DataFrame"
+
+__all__ = ["ArrayLike", "DataFrame"]
+
+
+class Sparse(Protocol):
+    """A SciPy sparse matrix or array."""
+
+    def toarray(self) -> ArrayLike: ...
+
+
+Rows: TypeAlias = ArrayLike | Sparse
+"""Regressor rows: an array, nested lists, a table of numbers or a sparse matrix."""
+
+PathLike: TypeAlias = str | os.PathLike[str]
+CriterionName: TypeAlias = Literal["D", "A", "I"]
+Method: TypeAlias = Literal["auto", "multiplicative", "interior-point"]
+Stop: TypeAlias = Literal["efficiency", "step"]
+Backend: TypeAlias = Literal["auto", "xla", "native"]
+GlmFamily: TypeAlias = Literal["binomial", "poisson", "gamma", "gaussian"]
+Link: TypeAlias = Literal["logit", "probit", "cloglog", "log", "identity", "inverse"]
+FamilyName: TypeAlias = Literal[GlmFamily, "normal", "weibull", "birnbaum-saunders"]

@@ -1,0 +1,1 @@
+"""Text becomes regressor rows and filters. It is interpreted, never executed."""

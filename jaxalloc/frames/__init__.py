@@ -1,1 +1,0 @@
-"""Tables of candidates and model formulas in, a design table out."""

@@ -1,1 +1,0 @@
-"""The inner arithmetic, for one problem in `jax.numpy` and for a batch in C++."""

@@ -1,0 +1,67 @@
+"""What can be asked about a flat batch. `solver/forms.py` describes each task."""
+
+import functools
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxalloc._batching import batch_size, each
+from jaxalloc.methods import interior_point, linearise, multiplicative, working_set
+from jaxalloc.methods.driver import conclude, drive, with_path
+from jaxalloc.methods.evaluate import judge
+from jaxalloc.methods.prepare import Prepared, mean_of, prepare
+from jaxalloc.methods.rank import find_dependence
+from jaxalloc.methods.whiten import decompose
+from jaxalloc.problem import Linearised, Optimum, Options, Problem, Verdict
+
+_ENTRIES_AT_ONCE = 1 << 24  # bounds the working memory of a batch of large problems
+_SHARE_AT_ONCE, _LEAST_AT_ONCE = 16, 32  # a pass advances a 16th of the batch, or 32 problems
+
+
+def solve(problem: Problem, options: Options) -> Optimum:
+    k, r, p = problem.candidates.array.shape[-3:]
+    order = 0 if options.method == "multiplicative" else working_set.newton_size(problem)
+    prepared = each(_whitened if order in (0, k) else prepare, problem)
+    if options.method == "multiplicative":
+        state = each(multiplicative.start, prepared)
+        step = functools.partial(multiplicative.advance, stop=options.stop)
+    elif order == k:
+        state = each(interior_point.start, prepared)
+        step = functools.partial(interior_point.advance)
+    else:
+        state = each(functools.partial(working_set.start, size=order), prepared)
+        step = functools.partial(working_set.advance)
+    affordable = max(_ENTRIES_AT_ONCE // (k * r * p + 4 * order**2), 1)
+    width = min(max(batch_size(problem) // _SHARE_AT_ONCE, _LEAST_AT_ONCE), affordable)
+    state = drive(functools.partial(each, step), prepared, with_path(state, options.record), width)
+    solution = conclude(state, problem.tol, problem.max_iter, options.stop)
+    return Optimum(solution, prepared.basis.transform @ state.progress.dual)
+
+
+def evaluate(problem: Problem) -> Verdict:
+    return each(judge, problem)
+
+
+def dependent_columns(problem: Problem) -> Array:
+    def find(problem: Problem) -> Array:
+        mean = mean_of(problem, problem.candidates.present)
+        spectrum = decompose(mean)
+        dependence = find_dependence(mean, spectrum)
+        real = jnp.diag(problem.candidates.identity) > 0
+        return dependence.columns & dependence.proven & spectrum.finite & real
+
+    return each(find, problem)
+
+
+def own_transform(problem: Problem, dual: Array) -> Array:
+    return each(linearise.own_transform, problem, dual)
+
+
+def respond(optimum: Linearised, pulls: Array) -> Array:
+    return each(linearise.respond, optimum, pulls)
+
+
+def _whitened(problem: Problem) -> Prepared:
+    prepared = prepare(problem)
+    return replace(prepared, factors=prepared.whitened())

@@ -1,0 +1,1 @@
+"""What every sweep runs on: blocks, devices, hosts, storage and running summaries."""

@@ -1,0 +1,1 @@
+"""Files become typed columns, and designs become files."""

@@ -1,0 +1,50 @@
+"""Run the native kernels over odd sizes and bad values, from several threads, checking answers."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+import jaxalloc as ja
+from jaxalloc.criteria import as_criterion
+from jaxalloc.solver import door, forms
+from tests import oracle
+
+
+def exercise(seed):
+    rng = np.random.default_rng(seed)
+    sizes = [(1, 1), (2, 1), (3, 3), (7, 2), (11, 4), (16, 8), (19, 11), (23, 13)] * 3
+    problems = [rng.normal(size=(k, 1 + seed % 2, p)) for k, p in sizes]
+    for index, bad in enumerate([np.nan, np.inf, 1e308, 1e-310, 0], 9):
+        problems[index][..., 0] = bad
+    for dtype, tol in ((np.float64, 1e-9), (np.float32, 1e-3)):
+        with np.errstate(over="ignore"):
+            candidates = ja.stack([ja.from_factors(f.astype(dtype)) for f in problems])
+        for name in "DA":
+            paper = ja.solve(candidates, name, stop="step", tol=1e-4, backend="native")
+            certified = ja.solve(candidates, name, backend="native")
+            problem = door.checked_problem(
+                candidates, as_criterion(name), {"init": certified.weights}
+            )
+            no_dual = np.zeros((1, candidates.p, 0), dtype)
+            transform = forms.own_transform(door.flatten(problem)[0], no_dual)
+            assert not certified.converged[np.array([9, 10, 13])].any()
+            for index in (*range(9), *range(14, len(sizes))):
+                (k, p), A = sizes[index], problems[index].mT @ problems[index]
+                weights, updates = oracle.paper(A, name)
+                assert dtype == np.float32 or paper.iterations[index] == updates
+                np.testing.assert_allclose(np.asarray(paper.weights)[index, :k], weights, atol=tol)
+                best, T = (
+                    np.asarray(certified.weights, float)[index, :k],
+                    np.asarray(transform)[index, :p, :p],
+                )
+                recomputed = oracle.bound(A, best / best.sum(), name) + 1e-12  # its own rounding
+                assert recomputed >= float(certified.efficiency_bound[index]) > 0.999
+                np.testing.assert_allclose(T.T @ np.tensordot(best, A, 1) @ T, np.eye(p), atol=tol)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(exercise, [0, 2, 4, 6]))
+    print(ja.backend_info().instruction_set)

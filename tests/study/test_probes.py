@@ -1,0 +1,75 @@
+"""A folder knows a user's functions by what they compute."""
+
+import errno
+import json
+import tempfile
+from functools import partial
+
+import jax
+import pytest
+
+import jaxalloc as ja
+from jaxalloc.cli import main
+from jaxalloc.criteria import as_criterion, stored_form
+
+
+def draw(key, k, scale=1.0):
+    return jax.random.normal(key, (k, 2)) * jax.numpy.array([1e9, scale])
+
+
+def heavy(rows, solution, k, above=0.1):
+    return {"heavy": (solution.weights > above).sum()}
+
+
+def sweep(folder, replicates, candidates=draw, measure=heavy):
+    return ja.study.sweep(candidates, [{"k": 6}], replicates, measure=measure, out=folder)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_an_edited_function_is_refused_and_the_folder_is_untouched(tmp_path):
+    sweep(tmp_path, 3, partial(draw, scale=1), partial(heavy, above=0.1))
+    before = contents(tmp_path)
+    for name, scale, above in (
+        ("candidates", 10, 0.1),
+        ("candidates", 1.001, 0.1),
+        ("measure", 1, 0.2),
+    ):
+        with pytest.raises(ValueError, match=f"different program: {name} gave other"):
+            sweep(tmp_path, 6, partial(draw, scale=scale), partial(heavy, above=above))
+    assert contents(tmp_path) == before
+
+
+def test_a_function_that_is_renamed_or_rounds_differently_resumes(tmp_path):
+    sweep(tmp_path, 3)
+    resumed = sweep(tmp_path, 6, lambda key, k: draw(key, k) * (1 + 1e-13))
+    assert resumed.records[0]["replicates"] == 6
+
+
+def test_a_folder_without_probes_resumes_by_name_and_gains_them(tmp_path):
+    sweep(tmp_path, 3)
+    manifest = json.loads((tmp_path / "_manifest.json").read_text())
+    del manifest["probes"]
+    (tmp_path / "_manifest.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match="candidates is 'draw' there"):
+        sweep(tmp_path, 6, partial(draw))
+    assert sweep(tmp_path, 6).records[0]["replicates"] == 6
+    assert "probes" in json.loads((tmp_path / "_manifest.json").read_text())
+
+
+def test_criteria_keep_their_stored_names():
+    criteria = ["D", "A", "I", ja.Linear([[1]]), ja.Contrast([1]), ja.Subset([0])]
+    names = [stored_form(as_criterion(criterion))[0] for criterion in criteria]
+    assert names == ["D", "A", "Integrated", "Linear", "Contrast", "Subset"]
+
+
+def test_a_folder_that_cannot_be_written_gets_a_plain_message(tmp_path, monkeypatch, capsys):
+    def refuse(*_, **__):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)  # permissions do not bind root
+    assert main(["study", "--out", str(tmp_path)]) == 2
+    message = f"{tmp_path}: cannot write a sweep here (Permission denied); choose a writable folder"
+    assert capsys.readouterr().err == f"jaxalloc: error: {message}\n"
