@@ -19,6 +19,10 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+if(NOT EXISTS "${jaxlib}/include/xla/ffi/api/ffi.h")
+  message(WARNING "This jaxlib has no FFI headers, so the native kernels are left out")
+  return()
+endif()
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -30,11 +34,11 @@ add_library(kernels MODULE "${sources}/binding.cc")
 target_include_directories(kernels SYSTEM PRIVATE "${jaxlib}/include")
 set_target_properties(kernels PROPERTIES OUTPUT_NAME jaxalloc_kernels PREFIX lib SUFFIX .so)
 
-# The worker is compiled once for each instruction set and dtype; binding.cc picks at run time.
+# The tasks are compiled once for each instruction set and dtype; binding.cc picks at run time.
 function(add_workers instruction_set)
   foreach(real float double)
     set(worker worker_${instruction_set}_${real})
-    add_library(${worker} OBJECT "${sources}/worker.cc")
+    add_library(${worker} OBJECT "${sources}/tasks.cc")
     target_compile_definitions(${worker} PRIVATE JAXALLOC_ISA=${instruction_set} JAXALLOC_REAL=${real})
     target_compile_options(${worker} PRIVATE -fno-math-errno -ffp-contract=fast -Wall ${ARGN})
     target_link_libraries(kernels PRIVATE ${worker})
@@ -45,9 +49,10 @@ add_workers(baseline)
 include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" is_x86_64)
 if(is_x86_64)
+  set(avx512 -mavx512vl -mavx512dq -mfma -mprefer-vector-width=512)
   add_workers(avx2 -mavx2 -mfma)
-  add_workers(avx512 -mavx512f -mavx512dq -mfma -mprefer-vector-width=512)
-  add_workers(avx512_narrow -mavx512vl -mavx512dq -mfma -DJAXALLOC_NARROW)
+  add_workers(avx512 ${avx512})
+  add_workers(avx512_narrow ${avx512} -DJAXALLOC_NARROW)
 endif()
 
 install(TARGETS kernels LIBRARY DESTINATION jaxalloc/native)

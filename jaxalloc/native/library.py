@@ -10,7 +10,8 @@ import jax
 import jaxlib
 
 _LIBRARY = "jaxalloc/native/libjaxalloc_kernels.so"
-_INTERFACE = 2  # equal to kInterface in cpp/binding.cc; both change with the calls' arguments
+_INTERFACE = 3  # equal to kInterface in cpp/binding.cc; both change with the calls' arguments
+_TASKS = ("solve", "evaluate", "dependent_columns", "own_transform", "respond", "matrix_root")
 
 
 class BackendInfo(NamedTuple):
@@ -44,7 +45,7 @@ def backend_info() -> BackendInfo:
     if library.jaxalloc_interface() != _INTERFACE:
         return BackendInfo(False, None, "the kernels were built from another version of jaxalloc")
     try:  # XLA refuses a handler built for a version of its interface that it does not support
-        for name in ("jaxalloc_float32", "jaxalloc_float64"):
+        for name in (f"jaxalloc_{task}" for task in _TASKS):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform="cpu")
     except RuntimeError as error:
         reason = f"the kernels do not fit jaxlib {jaxlib.__version__} ({error})"

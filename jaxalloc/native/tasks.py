@@ -1,48 +1,103 @@
-"""Call the compiled CPU kernels."""
+"""The compiled twin of `methods/tasks.py`. `cpp/binding.cc` reads the arguments in this order."""
+
+from collections.abc import Sequence
+from typing import get_args
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxalloc._arrays import varying
 from jaxalloc._batching import batch_size
-from jaxalloc.problem import Optimum, Options, Problem
-from jaxalloc.solution import Solution, Status
+from jaxalloc.problem import GoalKind, Information, Linearised, Optimum, Options, Problem, Verdict
+from jaxalloc.solution import Solution
 
-
-def covers(task: str, inputs: tuple, settings: tuple) -> bool:
-    """Whether a kernel handles this task, kind and size of problem."""
-    if task != "solve":
-        return False
-    (problem,), (options,) = inputs, settings
-    k, r, p = problem.candidates.array.shape[-3:]
-    small = max(k * r * p, p * p) <= 1 << 15
-    small &= options.method == "multiplicative" or (k <= 256 and k * r <= 512)
-    plain = problem.prior is None and not problem.bounded and not problem.candidates.squared
-    return small and plain and problem.goal.full_rank
+Result = tuple[tuple[int, ...], DTypeLike]  # the shape for one problem, and the dtype
 
 
 def solve(problem: Problem, options: Options) -> Optimum:
-    size, listed, dtype = batch_size(problem), problem.candidates, problem.dtype
-    shapes = [((listed.k,), dtype), *[((), dtype)] * 3, *[((), "int32")] * 2, *[((0,), dtype)] * 2]
-    results = [jax.ShapeDtypeStruct((size, *shape), kind) for shape, kind in shapes]
-    outputs = jax.ffi.ffi_call(f"jaxalloc_{dtype.name}", results)(
-        listed.array,
-        listed.present,
-        listed.own_p,
-        jnp.ones(listed.k, dtype) if problem.init is None else problem.init,
-        problem.tol,
-        problem.max_iter,
-        jnp.ones(size, bool),
-        task=np.int32(options.method == "interior-point"),
-        trace=np.bool_(not problem.goal.determinant),
+    k, p, real = problem.candidates.k, problem.candidates.p, problem.dtype
+    scalars: list[Result] = [((), real), ((), real), ((), np.int32), ((), np.int32)]
+    weights, value, bound, iterations, status, dual = _on_problem(
+        "solve",
+        problem,
+        [((k,), real), *scalars, ((p, problem.dual_columns), real)],
+        multiplicative=np.bool_(options.method == "multiplicative"),
         step_rule=np.bool_(options.stop == "step"),
-        squared=np.bool_(False),
     )
-    weights, value, bound, step, iterations, fault, *_ = varying(tuple(outputs), problem)
-    met = step < problem.tol if options.stop == "step" else 1 - bound <= problem.tol
-    unmet = jnp.where(iterations >= problem.max_iter, Status.MAX_ITERATIONS, Status.STALLED)
-    status = jnp.where(fault != 0, fault, jnp.where(met, 0, unmet)).astype(jnp.int32)
-    blank = jnp.where(fault != 0, jnp.nan, 0).astype(dtype)
-    solution = Solution(weights + blank[:, None], value + blank, bound + blank, iterations, status)
-    return Optimum(solution, jnp.zeros((size, listed.p, 0), dtype))
+    return Optimum(Solution(weights, value, bound, iterations, status), dual)
+
+
+def evaluate(problem: Problem) -> Verdict:
+    k, real = problem.candidates.k, problem.dtype
+    return Verdict(*_on_problem("evaluate", problem, [((), real), ((k,), real), ((), real)]))
+
+
+def dependent_columns(problem: Problem) -> Array:
+    return _on_problem("dependent_columns", problem, [((problem.candidates.p,), bool)])[0]
+
+
+def own_transform(problem: Problem, dual: Array) -> Array:
+    p = problem.candidates.p
+    return _on_problem("own_transform", problem, [((p, p), problem.dtype)], dual)[0]
+
+
+def respond(optimum: Linearised, pulls: Array) -> Array:
+    return _call(
+        "respond",
+        batch_size((optimum, pulls)),
+        [_factors(optimum.candidates), optimum.free, optimum.transform, optimum.slope, pulls],
+        [(pulls.shape[1:], pulls.dtype)],
+        determinant=np.bool_(optimum.determinant),
+    )[0]
+
+
+def _on_problem(
+    task: str, problem: Problem, results: list[Result], *more: Array, **settings: np.generic
+) -> Sequence[Array]:
+    candidates, prior, goal = problem.candidates, problem.prior, problem.goal
+    target = goal.target
+    if target is not None and goal.kind == "matrix":
+        target = _matrix_root(target)
+    arguments = [
+        *(_factors(candidates), candidates.mask),
+        *((None, None) if prior is None else (_factors(prior), prior.mask)),
+        *(candidates.parameters, target, problem.lower, problem.upper, problem.init),
+        *(problem.tol, problem.max_iter, *more),
+    ]
+    return _call(
+        task,
+        batch_size((problem, more)),
+        arguments,
+        results,
+        goal=np.int32(get_args(GoalKind).index(goal.kind)),
+        determinant=np.bool_(goal.determinant),
+        squared=np.bool_(candidates.squared),
+        squared_prior=np.bool_(prior is not None and prior.squared),
+        **settings,
+    )
+
+
+def _factors(listed: Information) -> Array:
+    return _matrix_root(listed.array) if listed.squared else listed.array
+
+
+def _matrix_root(matrices: Array) -> Array:
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    (roots,) = _call("matrix_root", len(flat), [flat], [(flat.shape[1:], flat.dtype)])
+    return roots.reshape(matrices.shape)
+
+
+def _call(
+    task: str,
+    size: int,
+    arguments: Sequence[ArrayLike | None],
+    results: list[Result],
+    **settings: np.generic,
+) -> Sequence[Array]:
+    """An empty array stands for an argument that is None."""
+    absent = np.zeros((0, 0, 0, 0), np.float32)
+    given = [absent if argument is None else argument for argument in arguments]
+    shapes = [jax.ShapeDtypeStruct((size, *shape), dtype) for shape, dtype in results]
+    return jax.ffi.ffi_call(f"jaxalloc_{task}", shapes)(*varying(given, given), **settings)

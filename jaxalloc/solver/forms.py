@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxalloc._arrays import numerics, varying
 from jaxalloc._batching import batch_size, fold
@@ -79,9 +80,7 @@ def _shaped(dtype: jax.typing.DTypeLike) -> Callable[..., Any]:
 def _run(task: str, inputs: object, results: object, backend: Backend, *settings: Hashable) -> Any:
     leaves, structure = jax.tree.flatten(varying(inputs, inputs))
     shapes, result_structure = jax.tree.flatten(results)
-    has_twin = (
-        backend != "xla" and library.backend_info().native and twin.covers(task, inputs, settings)
-    )
+    has_twin = backend != "xla" and library.backend_info().native
     call = _Call(task, settings, has_twin, structure, tuple(shapes), jax.config.jax_enable_x64)
     return jax.tree.unflatten(result_structure, _task.bind(*leaves, call=call))
 
@@ -110,8 +109,14 @@ def _apply_now(*leaves: Array, call: _Call) -> list[Array]:
 def _result_types(*leaves: jax.core.ShapedArray, call: _Call) -> list[jax.core.ShapedArray]:
     size = max({leaf.shape[0] for leaf in leaves} - {1}, default=1)
     devices = leaves[0].manual_axis_type  # inside `shard_map`, where the inputs differ
+    mesh = jax.sharding.get_abstract_mesh()
     return [
-        jax.core.ShapedArray((size, *result.shape), result.dtype, manual_axis_type=devices)
+        jax.core.ShapedArray(
+            (size, *result.shape),
+            result.dtype,
+            sharding=NamedSharding(mesh, PartitionSpec(*[None] * (1 + result.ndim))),
+            manual_axis_type=devices,
+        )
         for result in call.results
     ]
 

@@ -20,7 +20,7 @@ def test_the_kernels_are_installed_and_used_wherever_a_compiler_is():
     assert ja.backend_info().native, ja.backend_info().reason
     for backend, used in (("auto", True), ("xla", False)):
         traced = jax.jit(lambda x, b=backend: ja.solve(x, stop="step", backend=b)).trace(np.eye(3))
-        assert ("jaxalloc_float64" in traced.lower(lowering_platforms=("cpu",)).as_text()) == used
+        assert ("jaxalloc_solve" in traced.lower(lowering_platforms=("cpu",)).as_text()) == used
 
 
 @needs_compiler

@@ -1,193 +1,276 @@
-// The criterion and its first two derivatives in the weights. Mirrors kernels/assess.py.
+// The criterion and its first two derivatives, in whitened coordinates. The twin of
+// methods/assess.py: with M = U'U, z_l = U⁻ᵀF_l' and B = U⁻ᵀK (normalised), g_l = |B'z_l|².
 #pragma once
 
-#include "group.h"
+#include "whiten.h"
 
 namespace jaxalloc {
 namespace {
 
-class Assessor {
+constexpr Real kFactorNoise = 2;      // forming and factorising M perturbs it by this times ε·tr M
+constexpr Real kLargestError = 1e-2;  // past this, a first-order allowance means nothing
+constexpr Real kRegular = 10;  // in units of √ε: with less error, M's inverse is the only one
+
+// One information matrix as the criterion sees it.
+template <class V>
+class Assessment {
  public:
-  Lanes* sensitivities;  // (k) g, with Σ w g = 1
-  Lanes gap = {};        // max g − Σ w g
-  Lanes rounding = {};   // the relative error that factorising M may have put into a certificate
-  Flags trusted = {};    // M is invertible, clear of rounding error
-  Matrix root;           // (p, p) U, with U'U = M
+  const Matrix<V> root;   // (p, p) M in the upper triangle, until `assess` makes it U
+  const Matrix<V> focus;  // (p, s) B; unused for D
+  const Matrix<V> dual;   // (p, s) H = U⁻¹B, so that g_l = |F_l H|²
+  V score = {};
+  V rounding = {};          // the relative error that factorising M may have put into a certificate
+  FlagsOf<V> trusted = {};  // M estimates the target, clear of rounding error
+  FlagsOf<V> regular = {};  // M is safely invertible
 
-  // `curved` keeps what curvature() needs.
-  Assessor(Arena& arena, const Group& group, bool trace, bool curved)
-      : sensitivities(arena.vector(group.k)),
-        root(arena.matrix(group.p, group.p)),
-        group_(group),
-        trace_(trace),
-        curved_(curved),
-        weighted_(arena.matrix(group.r * group.k, kTile)),
-        focus_(arena.matrix(trace ? group.p : 0, whole_tiles(group.p))),
-        z_(arena.matrix(group.p, curved ? group.r * group.k : kTile)),
-        y_(arena.matrix(curved && trace ? group.p : 0, group.r * group.k)) {}
+  Assessment(Arena& arena, const Basis<V>& basis)
+      : root(arena.matrix<V>(basis.p, basis.p)),
+        focus(arena.matrix<V>(basis.is_d() ? 0 : basis.p, basis.s)),
+        dual(arena.matrix<V>(basis.p, basis.s)),
+        arena_(arena),
+        basis_(basis),
+        real_(arena.matrix<V>(basis.p, basis.p)),
+        inverse_root_(arena.matrix<V>(basis.p, basis.p)),
+        block_(arena.matrix<V>(basis.determinant && !basis.full_rank ? basis.s : 0, basis.s)) {
+    for (int i = 0; i < basis.p; ++i) real_(i, i) = basis.real[i];
+  }
 
-  void assess(const Lanes* weights) {
-    const int p = group_.p;
-    for_tiles(0, p, [&](int column, auto size) { inform<size.value>(weights, column); });
-    Lanes noise = {};
-    for (int j = 0; j < p; ++j) noise += root(j, j);
-    noise *= 2 * kEpsilon;
-    cholesky(root, p);
-    variance_ = trace_ ? find_focus() : all(p);
+  // Begins M with the prior. The caller adds the design's information to `root`.
+  void reset() const { copy(basis_.prior, basis_.p, basis_.p, root); }
 
-    Sums sums = {};
-    if (curved_ || group_.r > 1 || p > kTile) {
-      sums = trace_ ? sweep<true>(weights) : sweep<false>(weights);
+  void assess() {
+    const int p = basis_.p, s = basis_.s;
+    V noise = {};
+    for (int i = 0; i < p; ++i) noise += root(i, i);
+    noise *= kFactorNoise * kEpsilon;
+    // A ridge at rounding level lets a singular M through; `trusted` notices if it mattered.
+    const V ridge = basis_.full_rank ? V{} : noise;
+    for (int i = 0; i < p; ++i) root(i, i) += (1 - basis_.real[i]) + ridge * basis_.real[i];
+    cholesky(root, p, arena_);
+    divide_by_root(root, p, real_, p, inverse_root_, true);
+    const V spread = noise * squared_norm(inverse_root_, p, p);
+    if (basis_.is_d()) {
+      score = Real(-2) / p * log_of_diagonal(root, p);
+      const Real unit = 1 / sqrt(Real(p));
+      for (int i = 0; i < p; ++i) {
+        for (int j = i; j < p; ++j) dual(i, j) = inverse_root_(j, i) * unit;
+      }
+      rounding = spread / Real(p);
     } else {
-      for_tiles(0, p, [&](int, auto size) {
-        sums = trace_ ? sweep_small<size.value, true>(weights)
-                      : sweep_small<size.value, false>(weights);
-      });
+      divide_by_root(root, p, basis_.target, s, focus);
+      score = basis_.determinant ? orthonormalise_focus() : normalise_focus();
+      multiply(inverse_root_, focus, {p, p, s}, dual);
+      const V size = squared_norm(dual, p, s);
+      rounding = noise * size, score -= ridge * size;
     }
-    const auto [largest, mean, total, spread] = sums;
-    // Equal weights have information I, so means over the candidates are traces.
-    noise /= group_.count;
-    gap = largest - mean;
-    rounding = noise * total;
-    trusted = (noise * spread < Real(1e-2)) & finite(total);
+    trusted = (basis_.full_rank ? spread < kLargestError : without_leaks(noise)) & finite(score);
+    regular = spread < kRegular * sqrt(kEpsilon);
   }
 
-  Lanes bound() const { return keep(trusted, group_.certificate(gap, rounding)); }
-
-  // The last design's score is this product's logarithm times score_scale().
-  LogProduct volume() const {
-    LogProduct product;
-    if (trace_) product.include(variance_);
-    for (int j = 0; !trace_ && j < group_.p; ++j) product.include(root(j, j));
-    return product;
+  // The efficiency bound 1 / (1 + gap), less the allowance for rounding errors.
+  V certificate(V gap) const {
+    const V bound = (1 - rounding - basis_.rounding) / (1 + max(V{}, gap));
+    return keep(trusted & (bound > 0), bound);
   }
-  Real score_scale() const { return trace_ ? -1 : Real(-2) / group_.p; }
 
-  // The upper triangle of the Hessian: G∘G / p for D, and 2 G∘E for A.
-  void curvature(Matrix hessian) const {
-    const int k = group_.k;
-    const Lanes unit = Real(trace_ ? 2 : 1) / variance_;
-    for (int column = 0; column < k; column += kTile) {
-      for (int row = 0; row <= column; row += kTile) {
-        const Matrix block = hessian.at(row, column);
-        for (int pair = 0; pair < group_.r * group_.r; ++pair) {
-          const int left = pair / group_.r * k + row, right = pair % group_.r * k + column;
-          Lanes gram[kTile][kTile];
-          Tile<kTile, kTile> tile;
-          tile.add_products(z_.at(0, left), z_.at(0, right), group_.p);
-          tile.each([&](int i, int j, Lanes& s) { gram[i][j] = s * unit; });
-          if (trace_) {
-            tile = {};
-            tile.add_products(y_.at(0, left), y_.at(0, right), group_.p);
-          }
-          tile.each([&](int i, int j, Lanes& s) {
-            block(i, j) = pair ? block(i, j) + s * gram[i][j] : s * gram[i][j];
-          });
+ private:
+  static V log_of_diagonal(Matrix<V> a, int order) {
+    LogProduct<V> product;
+    for (int i = 0; i < order; ++i) product.include(a(i, i));
+    return product.log();
+  }
+
+  V normalise_focus() const {
+    const V variance = squared_norm(focus, basis_.p, basis_.s);
+    scale(focus, basis_.p, basis_.s, 1 / sqrt(variance));
+    return each_lane(variance, [](Real x) -> Real { return -__builtin_log(x); });
+  }
+
+  V orthonormalise_focus() const {
+    const int p = basis_.p, s = basis_.s;
+    multiply(focus, focus, {p, s, s}, block_, Result::kAssign, Skip::kLowerResult);
+    cholesky(block_, s, arena_);
+    for (int i = 0; i < p; ++i) {
+      for (int j = 0; j < s; ++j) {
+        const V known = focus(i, j) *= block_(j, j);
+        for (int m = j + 1; m < s; ++m) focus(i, m) -= known * block_(j, m);
+      }
+    }
+    scale(focus, p, s, all<V>(1 / sqrt(Real(s))));
+    return Real(2) / s * log_of_diagonal(block_, s);
+  }
+
+  // Column by column, since a faint target still has to be estimable.
+  FlagsOf<V> without_leaks(V noise) const {
+    FlagsOf<V> sound = noise == noise;
+    for (int j = 0; j < basis_.s; ++j) {
+      V size = {}, leak = {}, seen = {};
+      for (int i = 0; i < basis_.p; ++i) size = max(size, abs(focus(i, j)));
+      const V unit = 1 / nonzero(size);
+      for (int i = 0; i < basis_.p; ++i) {
+        const V leaked = dual(i, j) * unit, focused = focus(i, j) * unit;
+        leak += leaked * leaked, seen += focused * focused;
+      }
+      sound &= noise * leak <= kLargestError * seen;
+    }
+    return sound;
+  }
+
+  Arena& arena_;
+  const Basis<V>& basis_;
+  const Matrix<V> real_, inverse_root_, block_;
+};
+
+// The Hessian in the weights: unit · (2 G∘E − discount · E∘E), with G = z'z and E = y'y, and the
+// r×r block of each pair of candidates summed. Column a·k + l belongs to candidate l.
+template <class V>
+struct Curvature {
+  Matrix<V> z, y;  // (p, r k) and (s, r k). If they are one matrix, the result is unit · G∘G.
+  int p, s, r, k;  // k is a whole number of chunks
+  Real discount, unit;
+
+  // Fills the upper triangle.
+  void write(Arena& arena, Matrix<V> hessian) const {
+    const int direct = r * r * (same() ? p : p + s), lifted = s * p + (mixed() ? s * s : 0);
+    if (direct > lifted) return write_lifted(arena, hessian);
+    const int strips = divide_up(k, kTileColumns<V>);
+    arena.share(strips, double(direct) * k * k / 2 * (kAlone<V> ? 1 : 0), [&](int strip, Arena&) {
+      const int column = (strips - 1 - strip) * kTileColumns<V>;  // the longest first
+      const int end = min(column + kTileColumns<V>, k);
+      for (int row = 0; row < end; row += kTile) {
+        write_tile(row, min(kTile, end - row), column, (end - column) / kSpan<V>, hessian);
+      }
+    });
+  }
+
+ private:
+  bool same() const { return z.data == y.data; }
+  bool mixed() const { return !same() && discount != 0; }
+
+  void write_tile(int row, int height, int column, int width, Matrix<V> hessian) const {
+    Chunk<V> gram[kTile * kTile], focused[kTile * kTile];
+    const auto corner = kCorners<V>.of_size[height][width];
+    const auto into = [](Chunk<V>* tile) {
+      return Matrix<V>{reinterpret_cast<V*>(tile), kTileColumns<V>};
+    };
+    for (int pair = 0; pair < r * r; ++pair) {
+      const int left = pair / r * k + row, right = pair % r * k + column;
+      corner(z.at(0, left), z.at(0, right), p, into(gram), Result::kAssign);
+      if (!same()) corner(y.at(0, left), y.at(0, right), s, into(focused), Result::kAssign);
+      const Chunk<V>* const e = same() ? gram : focused;
+      const Real of_gram = same() ? unit : 2 * unit, of_focused = same() ? 0 : discount * unit;
+      for (int i = 0; i < height; ++i) {
+        Chunk<V>* const out = chunks(&hessian(row + i, column));
+        for (int j = 0, n = i * kTile; j < width; ++j, ++n) {
+          const Chunk<V> entry = (of_gram * gram[n] - of_focused * e[n]) * e[n];
+          out[j] = pair ? out[j] + entry : entry;
         }
       }
     }
   }
 
- private:
-  // J columns of M. The corner weights its own columns, and keeps them for the tiles above it.
-  template <int J>
-  [[gnu::noinline]] void inform(const Lanes* weights, int column) {
-    const Matrix rows = group_.rows, weighted = weighted_, matrix = root;
-    const int k = group_.k, count = group_.r * k;
-    Tile<J, J, true> corner;
-    for (int first = 0; first < count; first += k) {
+  // With many rows, each candidate's own small matrices are cheaper than (kr)² products.
+  void write_lifted(Arena& arena, Matrix<V> hessian) const {
+    const auto add = [&](Matrix<V> other, int rows, Real factor, Result result) {
+      const Arena::Scope scope(arena);
+      const Matrix<V> entries = arena.matrix<V>(s * rows, k);
+      for (int n = 0; n < s * rows; ++n) {
+        for (int a = 0; a < r; ++a) {
+          const Chunk<V>*left = chunks(&y(n / rows, a * k)), *right = chunks(&other(n % rows, a * k));
+          for (int l = 0; l * kSpan<V> < k; ++l) chunks(entries[n])[l] += left[l] * right[l];
+        }
+      }
+      scale(entries, s * rows, k, all<V>(sqrt(factor)));
+      multiply(entries, entries, {s * rows, k, k}, hessian, result, Skip::kLowerResult);
+    };
+    add(z, p, same() ? unit : 2 * unit, Result::kAssign);
+    if (mixed()) add(y, s, discount * unit, Result::kSubtract);
+  }
+};
+
+// A few whitened candidates with their bounds: what the interior-point method works on.
+template <class V>
+struct Members {
+  const int k, r;  // k includes padding, whose rows and bounds are zero
+  const bool capped;
+  Basis<V> basis;
+  const Matrix<V> rows;  // (r k, p); row a of candidate l is at a k + l
+  V *const lower, *const upper;
+  V* const init;  // all zero if there is none
+  V total = {}, tol = {};
+  V max_iter = all<V>(-1);  // negative in a lane without a problem
+
+  // The basis is left blank, with the sizes and the family of `like`.
+  Members(Arena& arena, int count, int r, bool capped, const Basis<Real>& like)
+      : k(round_up(count, kAlone<V> ? kStrip : kTile)),
+        r(r),
+        capped(capped),
+        basis(arena, like.p, like.s, like.determinant, like.full_rank),
+        rows(arena.matrix<V>(r * k, like.p)),
+        lower(arena.vector<V>(k)),
+        upper(arena.vector<V>(k)),
+        init(arena.vector<V>(k)) {}
+};
+
+// The assessment of designs on those members.
+template <class V>
+class Assessor {
+ public:
+  Assessment<V> found;
+  V* const sensitivities;  // (k)
+
+  Assessor(Arena& arena, const Members<V>& members)
+      : found(arena, members.basis),
+        sensitivities(arena.vector<V>(members.k)),
+        arena_(arena),
+        members_(members),
+        p_(members.basis.p),
+        s_(members.basis.s),
+        count_(members.r * members.k),
+        columns_(arena.matrix<V>(p_, count_)),
+        weighted_(arena.matrix<V>(count_, p_)),
+        z_(arena.matrix<V>(p_, count_)),
+        y_(members.basis.is_d() ? z_ : arena.matrix<V>(s_, count_)) {
+    transpose(members.rows, count_, p_, columns_);
+  }
+
+  void assess(const V* weights) {
+    const int k = members_.k;
+    for (int first = 0; first < count_; first += k) {
       for (int l = 0; l < k; ++l) {
-        Lanes x[J], wx[J];
-        unrolled<J>([&](int j) { x[j] = rows(first + l, column + j), wx[j] = weights[l] * x[j]; });
-        if (column > 0) unrolled<J>([&](int j) { weighted(first + l, j) = wx[j]; });
-        corner.each([&](int i, int j, Lanes& s) { s += x[i] * wx[j]; });
+        for (int j = 0; j * kSpan<V> < p_; ++j) {
+          chunks(weighted_[first + l])[j] = weights[l] * chunks(members_.rows[first + l])[j];
+        }
       }
     }
-    corner.each([&](int i, int j, Lanes& s) { matrix(column + i, column + j) = s; });
-    for (int row = 0; row < column; row += kTile) {
-      Tile<kTile, J> tile;
-      tile.add_products(rows.at(0, row), weighted, count);
-      tile.each([&](int i, int j, Lanes& s) { matrix(row + i, column + j) = s; });
+    found.reset();
+    for (int first = 0; first < count_; first += kTermsAtOnce) {
+      const Shape shape = {min(kTermsAtOnce, count_ - first), p_, p_};
+      multiply(members_.rows.at(first, 0), weighted_.at(first, 0), shape, found.root, Result::kAdd,
+               Skip::kLowerResult);
     }
+    found.assess();
+    divide_by_root(found.root, p_, columns_, count_, z_);
+    if (!members_.basis.is_d()) multiply(found.focus, z_, {p_, s_, count_}, y_);
+    for (int l = 0; l < k; ++l) sensitivities[l] = V{};
+    for (int first = 0; first < count_; first += k) {
+      add_column_squares(y_.at(0, first), s_, k, sensitivities);
+    }
+    if (members_.basis.is_d()) scale(sensitivities, k, all<V>(Real(1) / p_));
   }
 
-  // B = U⁻ᵀK. Returns its squared norm, which is tr M⁻¹ up to the offset.
-  Lanes find_focus() {
-    Lanes norms[kTile] = {}, total = {};
-    for (int column = 0; column < group_.p; column += kTile) {
-      solve_tile(root, column, group_.p, group_.target.at(0, column), focus_.at(0, column), norms);
-    }
-    unrolled<kTile>([&](int j) { total += norms[j]; });
-    return total;
+  // The upper triangle of the loss's Hessian at the last design.
+  void curvature(Matrix<V> hessian) const {
+    const Basis<V>& basis = members_.basis;
+    const Real discount = basis.determinant ? s_ : 0, unit = basis.is_d() ? Real(1) / p_ : 1;
+    Curvature<V>{z_, y_, p_, s_, members_.r, members_.k, discount, unit}.write(arena_, hessian);
   }
 
-  struct Sums {
-    Lanes largest, mean, total;  // max g, Σ w g and Σ g
-    Lanes spread;                // Σ |z|²
-
-    void include(Lanes weight, Lanes g, Lanes leverage) {
-      largest = max(largest, g), mean += weight * g, total += g, spread += leverage;
-    }
-  };
-
-  // z = U⁻ᵀx and, for the trace, y = B'z, a tile of candidates at a time.
-  template <bool Trace>
-  [[gnu::noinline]] Sums sweep(const Lanes* weights) {
-    const int k = group_.k, r = group_.r, p = group_.p;
-    const Lanes unit = 1 / variance_;
-    const Matrix u = root, b = focus_;
-    Sums sums = {};
-    for (int l = 0; l < k; l += kTile) {
-      Lanes leverage[kTile], focused[kTile];
-      unrolled<kTile>([&](int j) { leverage[j] = focused[j] = Lanes{}; });
-      for (int first = l; first < r * k; first += k) {
-        const Matrix x = group_.rows.at(first, 0), z = z_.at(0, curved_ ? first : 0);
-        solve_tile(
-            u, 0, p, [=](int i, int j) { return x(j, i); }, z, leverage, Trace || curved_);
-        if (Trace) multiply_tile(b, p, z, curved_ ? y_.at(0, first) : z, focused, curved_);
-      }
-      unrolled<kTile>([&](int j) {
-        sensitivities[l + j] = (Trace ? focused[j] : leverage[j]) * unit;
-        sums.include(weights[l + j], sensitivities[l + j], leverage[j]);
-      });
-    }
-    return sums;
-  }
-
-  // The same for P <= kTile parameters, where U and a candidate's whole solve fit in registers.
-  template <int P, bool Trace>
-  [[gnu::noinline]] Sums sweep_small(const Lanes* weights) {
-    const Matrix rows = group_.rows;
-    const Lanes unit = 1 / variance_;
-    Lanes u[P * P], b[P * P], *const g = sensitivities;
-    Tile<P, P, true>{}.each([&](int i, int j, Lanes&) {
-      u[i * P + j] = root(i, j);
-      if (Trace) b[j * P + i] = focus_(j, i);
-    });
-    Sums sums = {};
-    for (int l = 0, k = group_.k; l < k; ++l) {
-      Tile<P, 1> z;
-      z.each([&](int i, int, Lanes& s) { s = rows(l, i); });
-      z.solve({u, P});
-      Lanes leverage = {}, focused = {};
-      z.each([&](int i, int, Lanes& s) {
-        leverage += s * s;
-        if (!Trace) return;
-        Lanes y = b[i * P + i] * s;
-        unrolled<P>([&](int m) {
-          if (m > i) y += b[m * P + i] * z.sum[m][0];
-        });
-        focused += y * y;
-      });
-      sums.include(weights[l], g[l] = (Trace ? focused : leverage) * unit, leverage);
-    }
-    return sums;
-  }
-
-  const Group& group_;
-  const bool trace_, curved_;
-  Matrix weighted_, focus_, z_, y_;
-  Lanes variance_ = {};
+ private:
+  Arena& arena_;
+  const Members<V>& members_;
+  const int p_, s_, count_;
+  const Matrix<V> columns_, weighted_, z_, y_;
 };
 
 }  // namespace

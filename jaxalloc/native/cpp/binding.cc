@@ -1,201 +1,215 @@
-// The XLA FFI handlers. kernels/native.py describes their arguments.
-#include <new>
+// The XLA FFI handlers, one for each task. native/tasks.py lists their arguments in the same order.
+#include <limits>
 
 #include "schedule.h"
-#include "xla/ffi/api/ffi.h"
 
 namespace jaxalloc {
 namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr int kInterface = 2;  // equal to _INTERFACE in native.py
+constexpr int kInterface = 3;  // equal to _INTERFACE in library.py
 
-ffi::Error wrong_sizes() {
-  return ffi::Error::InvalidArgument("jaxalloc: the kernel's arguments disagree in size");
-}
+struct Mismatch {};  // the buffers are not those that tasks.py passes
 
-ffi::Error out_of_memory() {
-  return {ffi::ErrorCode::kResourceExhausted, "jaxalloc: out of memory; use a smaller batch"};
-}
+// Reads a call's arguments and results in turn, and checks each against the batch's size.
+template <class Real>
+class Frame {
+ public:
+  Frame(ffi::RemainingArgs arguments, ffi::RemainingRets results, ffi::Dictionary attributes)
+      : arguments_(arguments), results_(results), attributes_(attributes) {}
 
-// Views buffers as slices, and notes any whose size disagrees with the batch's.
-struct Slicer {
-  int64_t problems;
-  bool consistent = true;
+  // The number of problems.
+  int64_t count() const { return extent(*checked(results_.get<ffi::AnyBuffer>(0)), 0); }
 
-  template <class Buffer>
-  auto shared_or_each(Buffer& buffer, int64_t length) {
-    const int64_t count = buffer.element_count();
-    consistent &= count == length || count == problems * length;
-    using Element = const std::remove_pointer_t<decltype(buffer.typed_data())>;
-    return Slices<Element>{buffer.typed_data(), count == length ? 0 : length};
+  template <class T>
+  T attribute(const char* name) const {
+    return checked(attributes_.get<T>(name));
   }
 
-  template <class Buffer>
-  auto zeroed(Buffer& buffer, int64_t length) {
-    consistent &= int64_t(buffer->element_count()) == problems * length;
-    std::fill_n(buffer->typed_data(), buffer->element_count(), 0);
-    return Slices<std::remove_pointer_t<decltype(buffer->typed_data())>>{buffer->typed_data(),
-                                                                         length};
+  // An axis of the next argument, or of the next result.
+  int argument_axis(size_t axis) const { return extent(next_argument(), axis); }
+  int result_axis(size_t axis) const { return extent(next_result(), axis); }
+
+  // An empty buffer stands for an argument that was not given.
+  template <class T = Real>
+  Slices<const T> optional(int64_t length) {
+    const ffi::AnyBuffer buffer = next_argument();
+    ++read_;
+    if (buffer.element_count() == 0) return {nullptr, 0};
+    const bool shared = buffer.size_bytes() == length * sizeof(T);
+    if (!shared && buffer.size_bytes() != count() * length * sizeof(T)) throw Mismatch{};
+    return {static_cast<const T*>(buffer.untyped_data()), shared ? 0 : length};
   }
+
+  template <class T = Real>
+  Slices<const T> required(int64_t length) {
+    const Slices<const T> slices = optional<T>(length);
+    if (!slices.data) throw Mismatch{};
+    return slices;
+  }
+
+  // Filled with zeros.
+  template <class T = Real>
+  Slices<T> result(int64_t length) {
+    const ffi::AnyBuffer buffer = next_result();
+    ++written_;
+    if (buffer.size_bytes() != count() * length * sizeof(T)) throw Mismatch{};
+    T* const data = static_cast<T*>(buffer.untyped_data());
+    std::fill_n(data, count() * length, T{});
+    return {data, length};
+  }
+
+  Information<Real> information(bool squared) {
+    const int k = argument_axis(1), r = argument_axis(2), p = argument_axis(3);
+    return {optional(int64_t{k} * r * p), optional<bool>(k), k, r, p, squared};
+  }
+
+  Problems<Real> problems() {
+    const Information<Real> candidates = information(attribute<bool>("squared"));
+    const Information<Real> prior = information(attribute<bool>("squared_prior"));
+    const Slices<const int32_t> parameters = optional<int32_t>(1);
+    const int k = candidates.k, p = candidates.p, s = argument_axis(2);
+    const Goal goal = Goal(attribute<int32_t>("goal"));
+    const Problems<Real> read = {candidates,  prior,
+                                 parameters,  goal,
+                                 attribute<bool>("determinant"),
+                                 s,           optional(int64_t{p} * s),
+                                 optional(k), optional(k),
+                                 optional(k), required(1),
+                                 required<int32_t>(1)};
+    const bool targeted = goal == Goal::kColumns || goal == Goal::kMatrix;
+    if (!candidates.factors.data || (prior.k > 0 && prior.p != p)) throw Mismatch{};
+    if (targeted != (read.target.data != nullptr)) throw Mismatch{};
+    return read;
+  }
+
+ private:
+  template <class T>
+  static T checked(ffi::ErrorOr<T> found) {
+    if (!found.has_value()) throw Mismatch{};
+    return found.value();
+  }
+  static int64_t extent(const ffi::AnyBuffer& buffer, size_t axis) {
+    if (axis >= buffer.dimensions().size()) throw Mismatch{};
+    return buffer.dimensions()[axis];
+  }
+  ffi::AnyBuffer next_argument() const { return checked(arguments_.get<ffi::AnyBuffer>(read_)); }
+  ffi::AnyBuffer next_result() const { return *checked(results_.get<ffi::AnyBuffer>(written_)); }
+
+  const ffi::RemainingArgs arguments_;
+  const ffi::RemainingRets results_;
+  const ffi::Dictionary attributes_;
+  size_t read_ = 0, written_ = 0;
 };
 
+// Runs a task that takes its problems one by one.
+template <class Call>
+void run(void (*task)(const Call&, Bucket&, Team&), const Call& call, Buckets buckets,
+         Threads& threads) {
+  threads.run(buckets.list, [&](Bucket& bucket) { task(call, bucket, threads); });
+}
+
 template <class Real>
-bool run(const Batch<Real>& batch, int64_t problems, Slices<const bool> live,
-         Slices<const int32_t> parameters, ffi::ThreadPool& pool) {
-  const auto job = std::make_shared<Job<Real>>(batch);
-  for (int64_t problem = 0; problem < problems; ++problem) {
-    if (!*live[problem]) continue;
-    const int k = std::count(batch.mask[problem], batch.mask[problem] + batch.k, true);
-    const int p = *parameters[problem];
-    if (k == 0 || p < 1 || p > batch.p) {
-      *batch.fault[problem] = kInvalidInput;
-    } else {
-      job->add(problem, k, p);
-    }
-  }
-  const int64_t useful = job->seal();
-  for (int64_t thread = 1; thread < useful && thread < pool.num_threads(); ++thread) {
-    try {
-      pool.Schedule([job] { job->help(); });
-    } catch (const std::bad_alloc&) {
-      break;  // the helpers so far are at work, and must be waited for
-    }
-  }
-  return job->finish();
+Buckets whole(const Frame<Real>& frame, const Information<Real>& stored) {
+  return {frame.count(), stored.k, stored.p};
 }
 
-template <ffi::DataType Type>
-ffi::Error handle(ffi::ThreadPool pool, ffi::Buffer<Type, 4> factors, ffi::Buffer<ffi::PRED> mask,
-                  ffi::Buffer<ffi::S32> parameters, ffi::Buffer<Type> init, ffi::Buffer<Type> tol,
-                  ffi::Buffer<ffi::S32> max_iter, ffi::Buffer<ffi::PRED> live,
-                  ffi::ResultBuffer<Type> weights, ffi::ResultBuffer<Type> value,
-                  ffi::ResultBuffer<Type> bound, ffi::ResultBuffer<Type> step,
-                  ffi::ResultBuffer<ffi::S32> iterations, ffi::ResultBuffer<ffi::S32> fault,
-                  ffi::ResultBuffer<Type> transform, ffi::ResultBuffer<Type> response, int32_t task,
-                  bool trace, bool step_rule, bool squared) try {
-  const int k = factors.dimensions()[1], r = factors.dimensions()[2], p = factors.dimensions()[3];
-  const bool linearise = Task(task) == Task::kLinearise;
-  Slicer slice{int64_t(live.element_count())};
-  const Batch<ffi::NativeType<Type>> batch{Task(task),
-                                           trace,
-                                           step_rule,
-                                           squared,
-                                           k,
-                                           r,
-                                           p,
-                                           slice.shared_or_each(factors, int64_t(k) * r * p),
-                                           slice.shared_or_each(init, k),
-                                           slice.shared_or_each(tol, 1),
-                                           slice.shared_or_each(mask, k),
-                                           slice.shared_or_each(max_iter, 1),
-                                           slice.zeroed(weights, k),
-                                           slice.zeroed(value, 1),
-                                           slice.zeroed(bound, 1),
-                                           slice.zeroed(step, 1),
-                                           slice.zeroed(iterations, 1),
-                                           slice.zeroed(fault, 1),
-                                           slice.zeroed(transform, linearise ? p * p : 0),
-                                           slice.zeroed(response, linearise ? k * k : 0)};
-  const auto own_parameters = slice.shared_or_each(parameters, 1);
-  if (!slice.consistent || task < 0 || Task(task) > Task::kLinearise) {
-    return wrong_sizes();
-  }
-  if (!run(batch, slice.problems, slice.shared_or_each(live, 1), own_parameters, pool)) {
-    throw std::bad_alloc();
-  }
+template <class Real>
+void solve(Frame<Real> frame, Threads& threads) {
+  Solve<Real> call = {frame.problems(), frame.template attribute<bool>("multiplicative"),
+                      frame.template attribute<bool>("step_rule")};
+  const int k = call.problems.candidates.k;
+  call.weights = frame.result(k), call.value = frame.result(1), call.bound = frame.result(1);
+  call.iterations = frame.template result<int32_t>(1);
+  call.status = frame.template result<int32_t>(1);
+  call.dual_columns = frame.result_axis(2);
+  call.dual = frame.result(int64_t{call.problems.candidates.p} * call.dual_columns);
+  Buckets buckets(frame.count(), call.problems, [&](int64_t index) {
+    constexpr Real kNaN = std::numeric_limits<Real>::quiet_NaN();
+    std::fill_n(call.weights[index], k, kNaN);
+    *call.value[index] = *call.bound[index] = kNaN, *call.status[index] = kInvalidInput;
+  });
+  threads.run(buckets.list, [&](Bucket& bucket) {
+    chosen_tasks<Real>(bucket.count * sizeof(Real) <= kNarrowBytes).solve(call, bucket, threads);
+  });
+}
+
+template <class Real>
+void evaluate(Frame<Real> frame, Threads& threads) {
+  const Problems<Real> problems = frame.problems();
+  if (!problems.init.data) throw Mismatch{};
+  const Evaluate<Real> call = {problems, frame.result(1), frame.result(problems.candidates.k),
+                               frame.result(1)};
+  run(chosen_tasks<Real>().evaluate, call, whole(frame, problems.candidates), threads);
+}
+
+template <class Real>
+void dependent_columns(Frame<Real> frame, Threads& threads) {
+  const Problems<Real> problems = frame.problems();
+  const DependentColumns<Real> call = {problems, frame.template result<bool>(problems.candidates.p)};
+  run(chosen_tasks<Real>().dependent_columns, call, whole(frame, problems.candidates), threads);
+}
+
+template <class Real>
+void own_transform(Frame<Real> frame, Threads& threads) {
+  const Problems<Real> problems = frame.problems();
+  if (!problems.init.data) throw Mismatch{};
+  const int64_t p = problems.candidates.p;
+  const int s = frame.argument_axis(2);
+  const OwnTransform<Real> call = {problems, frame.optional(p * s), s, frame.result(p * p)};
+  run(chosen_tasks<Real>().own_transform, call, whole(frame, problems.candidates), threads);
+}
+
+template <class Real>
+void respond(Frame<Real> frame, Threads& threads) {
+  Respond<Real> call = {frame.information(false), frame.template attribute<bool>("determinant")};
+  const int64_t k = call.candidates.k, p = call.candidates.p;
+  call.transform = frame.required(p * p), call.slope = frame.required(p * p);
+  call.pull_count = frame.argument_axis(1);
+  call.pulls = frame.optional(call.pull_count * k), call.moves = frame.result(call.pull_count * k);
+  run(chosen_tasks<Real>().respond, call, whole(frame, call.candidates), threads);
+}
+
+template <class Real>
+void matrix_root(Frame<Real> frame, Threads& threads) {
+  const int p = frame.argument_axis(1);
+  const MatrixRoot<Real> call = {p, frame.required(int64_t{p} * p), frame.result(int64_t{p} * p)};
+  run(chosen_tasks<Real>().matrix_root, call, {frame.count(), p, p}, threads);
+}
+
+// The first argument's dtype is that of all the real ones.
+template <void (*in_float)(Frame<float>, Threads&), void (*in_double)(Frame<double>, Threads&)>
+ffi::Error dispatch(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
+                    ffi::Dictionary attributes) try {
+  Threads threads(pool);
+  const auto first = arguments.get<ffi::AnyBuffer>(0);
+  const ffi::DataType type = first.has_value() ? first->element_type() : ffi::DataType::INVALID;
+  if (type != ffi::F32 && type != ffi::F64) throw Mismatch{};
+  type == ffi::F32 ? in_float({arguments, results, attributes}, threads)
+                   : in_double({arguments, results, attributes}, threads);
   return ffi::Error::Success();
+} catch (const Mismatch&) {
+  return ffi::Error::InvalidArgument("jaxalloc: the kernel's arguments disagree in size or type");
 } catch (const std::bad_alloc&) {
-  return out_of_memory();
-}
-
-template <ffi::DataType Type>
-XLA_FFI_Error* call(XLA_FFI_CallFrame* frame) {
-  using Reals = ffi::Buffer<Type>;
-  using Integers = ffi::Buffer<ffi::S32>;
-  using Booleans = ffi::Buffer<ffi::PRED>;
-  static auto* const handler = ffi::Ffi::Bind()
-                                   .Ctx<ffi::ThreadPool>()
-                                   .template Arg<ffi::Buffer<Type, 4>>()
-                                   .template Arg<Booleans>()
-                                   .template Arg<Integers>()
-                                   .template Arg<Reals>()
-                                   .template Arg<Reals>()
-                                   .template Arg<Integers>()
-                                   .template Arg<Booleans>()
-                                   .template Ret<Reals>()
-                                   .template Ret<Reals>()
-                                   .template Ret<Reals>()
-                                   .template Ret<Reals>()
-                                   .template Ret<Integers>()
-                                   .template Ret<Integers>()
-                                   .template Ret<Reals>()
-                                   .template Ret<Reals>()
-                                   .template Attr<int32_t>("task")
-                                   .template Attr<bool>("trace")
-                                   .template Attr<bool>("step_rule")
-                                   .template Attr<bool>("squared")
-                                   .To(handle<Type>)
-                                   .release();
-  return handler->Call(frame);
-}
-
-template <ffi::DataType Type>
-ffi::Error handle_systems(ffi::Buffer<Type> matrices, ffi::Buffer<Type> right,
-                          ffi::ResultBuffer<Type> roots, ffi::ResultBuffer<Type> solved) {
-  const auto shape = right.dimensions();
-  const size_t length = right.element_count();
-  if (shape.size() < 2 || solved->element_count() != length) return wrong_sizes();
-  if (length == 0) return ffi::Error::Success();
-  const int order = shape.back(), sides = shape[shape.size() - 2];
-  const size_t entries = length / sides * order;
-  const bool factorise = roots->element_count() > 0;
-  if (matrices.element_count() != entries || (factorise && roots->element_count() != entries)) {
-    return wrong_sizes();
-  }
-  std::copy_n(right.typed_data(), length, solved->typed_data());
-  [[maybe_unused]] const FlushDenormals flush{};
-  const Systems<ffi::NativeType<Type>> systems{int64_t(length / sides / order),
-                                               order,
-                                               sides,
-                                               matrices.typed_data(),
-                                               factorise ? roots->typed_data() : nullptr,
-                                               solved->typed_data()};
-  return solve(systems) ? ffi::Error::Success() : out_of_memory();
-}
-
-template <ffi::DataType Type>
-XLA_FFI_Error* call_systems(XLA_FFI_CallFrame* frame) {
-  using Reals = ffi::Buffer<Type>;
-  static auto* const handler = ffi::Ffi::Bind()
-                                   .Arg<Reals>()
-                                   .template Arg<Reals>()
-                                   .template Ret<Reals>()
-                                   .template Ret<Reals>()
-                                   .To(handle_systems<Type>)
-                                   .release();
-  return handler->Call(frame);
+  return {ffi::ErrorCode::kResourceExhausted, "jaxalloc: out of memory; use a smaller problem"};
 }
 
 }  // namespace
 }  // namespace jaxalloc
 
+#define JAXALLOC_HANDLER(task)                                                                   \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                                 \
+      jaxalloc_##task, (jaxalloc::dispatch<jaxalloc::task<float>, jaxalloc::task<double>>),      \
+      xla::ffi::Ffi::Bind().Ctx<xla::ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs())
+
 #pragma GCC visibility push(default)
-extern "C" {
-XLA_FFI_Error* jaxalloc_float32(XLA_FFI_CallFrame* frame) {
-  return jaxalloc::call<xla::ffi::F32>(frame);
-}
-XLA_FFI_Error* jaxalloc_float64(XLA_FFI_CallFrame* frame) {
-  return jaxalloc::call<xla::ffi::F64>(frame);
-}
-XLA_FFI_Error* jaxalloc_systems_float32(XLA_FFI_CallFrame* frame) {
-  return jaxalloc::call_systems<xla::ffi::F32>(frame);
-}
-XLA_FFI_Error* jaxalloc_systems_float64(XLA_FFI_CallFrame* frame) {
-  return jaxalloc::call_systems<xla::ffi::F64>(frame);
-}
-const char* jaxalloc_instruction_set() { return jaxalloc::instruction_set().data(); }
-int jaxalloc_interface() { return jaxalloc::kInterface; }
-}
+JAXALLOC_HANDLER(solve);
+JAXALLOC_HANDLER(evaluate);
+JAXALLOC_HANDLER(dependent_columns);
+JAXALLOC_HANDLER(own_transform);
+JAXALLOC_HANDLER(respond);
+JAXALLOC_HANDLER(matrix_root);
+extern "C" const char* jaxalloc_instruction_set() { return jaxalloc::instruction_set().data(); }
+extern "C" int jaxalloc_interface() { return jaxalloc::kInterface; }
 #pragma GCC visibility pop

@@ -1,112 +1,132 @@
-// One positive definite system at a time. Here, unlike elsewhere, the lanes run along a row.
+// Positive definite systems: small ones in lanes, and one large one in blocks.
 //
-// LAPACK would do, but OpenBLAS spreads even a small system over threads of its own, which then
-// compete with XLA's.
+// LAPACK would do for the latter, but OpenBLAS spreads even a small system over threads of its
+// own, which then compete with XLA's. A matrix that is not positive definite ends in NaN.
 #pragma once
 
-#include "lanes.h"
+#include "linalg.h"
 
 namespace jaxalloc {
 namespace {
 
-constexpr int kPanel = 4;          // rows that are factorised together
-constexpr int kSweep = kTile - 1;  // registers of each row that are updated together
+// One block column of the factorisation, in lanes.
+template <int J>
+void factorise_columns(Matrix<Lanes> a, int column) {
+  for (int row = 0; row < column; row += kTile) {
+    Tile<kTile, J> tile;
+    tile.each([&](int i, int j, Lanes& s) { s = a(row + i, column + j); });
+    tile.template add_products<-1>(a.at(0, row), a.at(0, column), row);
+    tile.solve(a.at(row, row));
+    tile.each([&](int i, int j, Lanes& s) { a(row + i, column + j) = s; });
+  }
+  Tile<J, J, true> corner;
+  corner.each([&](int i, int j, Lanes& s) { s = a(column + i, column + j); });
+  corner.template add_products<-1>(a.at(0, column), a.at(0, column), column);
+  // Elimination waits only for the division; the square roots run beside it.
+  unrolled<J>([&](int m) __attribute__((always_inline)) {
+    const Lanes inverse = 1 / corner.sum[m][m], scale = sqrt(inverse);
+    corner.each([&](int i, int j, Lanes& s) {
+      if (i == m) a(column + m, column + j) = j == m ? scale : s * scale;
+      if (i > m) s -= corner.sum[m][i] * inverse * corner.sum[m][j];
+    });
+  });
+}
 
-inline Real* entries(Matrix u, int row) { return reinterpret_cast<Real*>(&u(row, 0)); }
+inline void cholesky(Matrix<Lanes> a, int order, Arena&) {
+  for_tiles(0, order, [&](int column, auto size) { factorise_columns<size.value>(a, column); });
+}
 
-// Takes the rows above `first` out of the panel that starts there, from register `from` on.
-template <int Width>
-void eliminate(Matrix u, int first, int from, int end) {
-  for (; from + Width <= end; from += Width) {
-    Lanes sums[kPanel][Width] = {};
-    for (int above = 0; above < first; ++above) {
-      const Real* const multipliers = entries(u, above) + first;
-      for (int row = 0; row < kPanel; ++row) {
-        for (int at = 0; at < Width; ++at) sums[row][at] += multipliers[row] * u(above, from + at);
+// Overwrites the first N rows of `x` with (U'U)⁻¹ times them. The order is a whole number of tiles.
+template <int N>
+void cholesky_solve(Matrix<Lanes> root, int order, Matrix<Lanes> x) {
+  for (int row = 0; row < order; row += kTile) {
+    Tile<kTile, N> tile;
+    tile.each([&](int i, int j, Lanes& s) { s = x(j, row + i); });
+    for (int n = 0; n < row; ++n) {
+      tile.each([&](int i, int j, Lanes& s) { s -= root(n, row + i) * x(j, n); });
+    }
+    tile.solve(root.at(row, row));
+    tile.each([&](int i, int j, Lanes& s) { x(j, row + i) = s; });
+  }
+  for (int row = order - kTile; row >= 0; row -= kTile) {
+    Tile<kTile, N> tile;
+    tile.each([&](int i, int j, Lanes& s) { s = x(j, row + i); });
+    for (int n = row + kTile; n < order; ++n) {
+      tile.each([&](int i, int j, Lanes& s) { s -= root(row + i, n) * x(j, n); });
+    }
+    unrolled<kTile>([&](int back) __attribute__((always_inline)) {
+      const int m = kTile - 1 - back;
+      unrolled<N>([&](int j) { x(j, row + m) = tile.sum[m][j] *= root(row + m, row + m); });
+      tile.each([&](int i, int j, Lanes& s) {
+        if (i < m) s -= root(row + i, row + m) * tile.sum[m][j];
+      });
+    });
+  }
+}
+
+constexpr int kPanelRows = 80;    // rows that are brought up to date together; whole strips
+constexpr int kTermsAtOnce = 96;  // this many rows of a tile's columns stay in the first cache
+
+// Where the strip that holds `column` begins.
+constexpr int strip_start(int column) { return column / kStrip * kStrip; }
+
+// Factorises the rows from `first` to `end`, once all the rows above have been taken out of them.
+// In each row, what lies left of the diagonal in the diagonal's strip becomes zero.
+inline void factorise_panel(Matrix<Real> a, int first, int end, int order) {
+  for (int top = first; top < end; top += kTile) {
+    const int bottom = min(top + kTile, end), left = strip_start(top), length = order - left;
+    if (top > first) {
+      multiply(a.at(first, top), a.at(first, left), {top - first, bottom - top, length},
+               a.at(top, left), Result::kSubtract);
+    }
+    for (int row = top; row < bottom; ++row) {
+      const Real inverse = 1 / sqrt(a(row, row));
+      for (int column = left; column < row; ++column) a(row, column) = 0;
+      scale(&a(row, left), length, inverse);
+      a(row, row) = inverse;
+      for (int below = row + 1; below < bottom; ++below) {
+        add_multiple(-a(row, below), &a(row, left), length, &a(below, left));
       }
     }
-    for (int row = 0; row < kPanel; ++row) {
-      for (int at = 0; at < Width; ++at) u(first + row, from + at) -= sums[row][at];
-    }
   }
-  if constexpr (Width > 1) eliminate<Width - 1>(u, first, from, end);
 }
 
-// Overwrites the upper triangle of A with U, where U'U = A. A bad pivot spreads NaN.
-inline void factorise(Matrix u, int rows, int registers) {
-  for (int first = 0; first < rows; first += kPanel) {
-    const int from = first / kLanes;
-    eliminate<kSweep>(u, first, from, registers);
-    for (int row = first; row < first + kPanel; ++row) {
-      for (int above = first; above < row; ++above) {
-        const Real multiplier = entries(u, above)[row];
-        for (int at = from; at < registers; ++at) u(row, at) -= multiplier * u(above, at);
+inline void cholesky(Matrix<Real> a, int order, Arena& arena) {
+  for (int first = 0; first < order; first += kPanelRows) {
+    const int rows = min(kPanelRows, order - first), width = kTileColumns<Real>;
+    const auto update = [=](int part, Arena&) {
+      const int left = first + part * width, columns = min(width, order - left);
+      const int wanted = min(rows, left + columns - first);
+      for (int above = 0; above < first; above += kTermsAtOnce) {
+        const Shape shape = {min(kTermsAtOnce, first - above), wanted, columns};
+        multiply(a.at(above, first), a.at(above, left), shape, a.at(first, left),
+                 Result::kSubtract);
       }
-      const Real pivot = entries(u, row)[row];
-      const Real scale = pivot > 0 ? 1 / square_root(pivot) : __builtin_nan("");
-      for (int at = from; at < registers; ++at) u(row, at) *= scale;
-    }
+    };
+    arena.share(divide_up(order - first, width), double(first) * rows * (order - first), update);
+    factorise_panel(a, first, first + rows, order);
   }
 }
 
-inline Real dot(const Real* a, const Real* b, int length) {
-  using Unaligned [[gnu::aligned(sizeof(Real))]] = Lanes;
-  Lanes sums = {};
-  int at = 0;
-  for (; at + kLanes <= length; at += kLanes) {
-    sums +=
-        *reinterpret_cast<const Unaligned*>(a + at) * *reinterpret_cast<const Unaligned*>(b + at);
-  }
-  Real sum = 0;
-  for (; at < length; ++at) sum += a[at] * b[at];
-  for (int lane = 0; lane < kLanes; ++lane) sum += sums[lane];
-  return sum;
-}
-
-// Overwrites x with (U'U)⁻¹x.
-inline void substitute(const Real* __restrict root, int order, Real* __restrict x) {
+// The padding of `root` and of `x` must be zero.
+template <int N>
+void cholesky_solve(Matrix<Real> root, int order, Matrix<Real> x) {
   for (int row = 0; row < order; ++row) {
-    const Real* const u = root + ptrdiff_t{row} * order;
-    const Real known = x[row] /= u[row];
-    for (int column = row + 1; column < order; ++column) x[column] -= known * u[column];
+    const int left = strip_start(row);
+    unrolled<N>([&](int j) {
+      const Real known = x(j, row) * root(row, row);
+      add_multiple(-known, &root(row, left), order - left, &x(j, left));
+      x(j, row) = known;
+    });
   }
   for (int row = order - 1; row >= 0; --row) {
-    const Real* const u = root + ptrdiff_t{row} * order;
-    x[row] = (x[row] - dot(u + row + 1, x + row + 1, order - row - 1)) / u[row];
+    const int left = strip_start(row);
+    unrolled<N>([&](int j) {
+      const Real pending = x(j, row);
+      x(j, row) = 0;
+      x(j, row) = (pending - dot(&root(row, left), &x(j, left), order - left)) * root(row, row);
+    });
   }
-}
-
-inline bool solve_systems(const Systems<Real>& systems) {
-  const int order = systems.order, rows = (order + kPanel - 1) / kPanel * kPanel;
-  const int registers = (rows + kLanes - 1) / kLanes;
-  Arena arena;
-  const Matrix u = arena.matrix(systems.roots ? rows : 0, registers);
-  if (arena.exhausted()) return false;
-  for (int64_t index = 0; index < systems.count; ++index) {
-    const Real* matrix = systems.matrices + index * order * order;
-    if (systems.roots) {
-      Real* const root = systems.roots + index * order * order;
-      for (int row = 0; row < rows; ++row) {  // padded with the identity
-        for (int at = row / kPanel * kPanel / kLanes; at < registers; ++at) u(row, at) = Lanes{};
-        entries(u, row)[row] = 1;
-        for (int column = row; column < order; ++column) {
-          entries(u, row)[column] = matrix[row * order + column];
-        }
-      }
-      factorise(u, rows, registers);
-      for (int row = 0; row < order; ++row) {
-        for (int column = 0; column < row; ++column) root[row * order + column] = 0;
-        for (int column = row; column < order; ++column) {
-          root[row * order + column] = entries(u, row)[column];
-        }
-      }
-      matrix = root;
-    }
-    for (int side = 0; side < systems.sides; ++side) {
-      substitute(matrix, order, systems.solved + (index * systems.sides + side) * order);
-    }
-  }
-  return true;
 }
 
 }  // namespace

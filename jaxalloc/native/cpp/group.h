@@ -1,16 +1,37 @@
-// A register's worth of problems: read, checked and whitened. Mirrors kernels/whiten.py.
+// A register's worth of small problems for the paper's method: read, checked and whitened in lanes.
+//
+// prepare.h does this for one problem of any kind. The paper's problems are solved so quickly that
+// it would take a large share of their time.
 #pragma once
 
-#include "linalg.h"
+#include "status.h"
+#include "whiten.h"
 
 namespace jaxalloc {
 namespace {
 
+// Solves U' x = b for kTile right-hand sides b(i, j) that are zero above row `first`.
+// Adds each column's squared norm to `norms`. Unless `keep`, the last rows of x are not stored.
+template <class RightSide>
+[[gnu::always_inline]] inline void solve_tile(Matrix<Lanes> root, int first, int order, RightSide b,
+                                              Matrix<Lanes> x, Lanes* norms, bool keep = true) {
+  for_tiles(
+      first, order, [&](int row, auto size) __attribute__((always_inline)) {
+        Tile<size.value, kTile> tile;
+        tile.each([&](int i, int j, Lanes& s) { s = b(row + i, j); });
+        tile.template add_products<-1>(root.at(first, row), x.at(first, 0), row - first);
+        tile.solve(root.at(row, row));
+        if (keep || row + size.value < order)
+          tile.each([&](int i, int j, Lanes& s) { x(row + i, j) = s; });
+        tile.add_squares_to(norms);
+      });
+}
+
 // Whitened problems. Masked candidates are squeezed out, and zero ones pad k to whole tiles.
 struct Group {
   const int k, r, p;
-  Matrix rows;          // (r k, p); row a of candidate l is at a k + l
-  Matrix target;        // (p, p) lower triangle: the A criterion's K, of unit norm
+  Matrix<Lanes> rows;          // (r k, p); row a of candidate l is at a k + l
+  Matrix<Lanes> target;        // (p, p) lower triangle: the A criterion's K, of unit norm
   Lanes* start;         // (k) starting weights
   Lanes count = {};     // of true candidates
   Lanes offset = {};    // what whitening took out of the log value
@@ -20,13 +41,13 @@ struct Group {
   Flags sound = {};  // holds a problem without a fault
   int64_t problem[kLanes] = {};
 
-  Group(Arena& arena, const Batch<Real>& batch, const Bucket& bucket)
+  Group(Arena& arena, const Solve<Real>& call, const Bucket& bucket)
       : k(whole_tiles(bucket.k)),
-        r(batch.r),
+        r(call.problems.candidates.r),
         p(bucket.p),
-        rows(arena.matrix(r * k, p)),
-        target(arena.matrix(p, whole_tiles(p))),
-        start(arena.vector(k)) {}
+        rows(arena.matrix<Lanes>(r * k, p)),
+        target(arena.matrix<Lanes>(p, whole_tiles(p))),
+        start(arena.vector<Lanes>(k)) {}
 
   void copy_lane(int to, const Group& other, int from, bool with_target) {
     for (int n = 0; n < r * k; ++n) {
@@ -49,37 +70,19 @@ struct Group {
   }
 };
 
-struct Result {
-  const Lanes* weights;
-  Real score, bound, step;
-  int32_t iterations;
-};
-
-inline void write_result(const Batch<Real>& batch, const Group& group, int lane, Result result) {
-  const int64_t problem = group.problem[lane];
-  for (int l = 0, n = 0; l < batch.k; ++l) {
-    batch.weights[problem][l] = batch.mask[problem][l] ? result.weights[n++][lane] : 0;
-  }
-  const double offset = group.offset[lane], score = result.score;
-  *batch.value[problem] = batch.trace ? __builtin_exp(offset - score) : group.p * score + offset;
-  *batch.bound[problem] = result.bound;
-  *batch.step[problem] = result.step;
-  *batch.iterations[problem] = result.iterations;
-}
-
 // Claims problems from a bucket and whitens them. It reports the faulty ones itself.
 class Loader {
  public:
   Group group;
   Lanes* scale;  // (p) what each column was multiplied by before it was orthogonalised
 
-  Loader(Arena& arena, const Batch<Real>& batch, Bucket& bucket)
-      : group(arena, batch, bucket),
-        scale(arena.vector(bucket.p)),
-        batch_(batch),
+  Loader(Arena& arena, const Solve<Real>& call, Bucket& bucket)
+      : group(arena, call, bucket),
+        scale(arena.vector<Lanes>(bucket.p)),
+        call_(call),
         bucket_(bucket),
-        triangle_(arena.matrix(bucket.p, bucket.p)),
-        norms_(arena.vector(bucket.p)) {}
+        triangle_(arena.matrix<Lanes>(bucket.p, bucket.p)),
+        norms_(arena.vector<Lanes>(bucket.p)) {}
 
   // False when the bucket is used up.
   bool load() {
@@ -88,7 +91,7 @@ class Loader {
     Flags present = {};
     for (int lane = 0; lane < kLanes; ++lane) {
       present[lane] = first + lane < bucket_.count ? -1 : 0;
-      group.problem[lane] = bucket_.problems[present[lane] ? first + lane : first];
+      group.problem[lane] = bucket_.at(present[lane] ? first + lane : first);
     }
     read();
     const Flags valid =
@@ -98,17 +101,15 @@ class Loader {
     group.sound = present & valid & full_rank;
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!present[lane] || group.sound[lane]) continue;
-      *batch_.fault[group.problem[lane]] = valid[lane] ? kSingular : kInvalidInput;
+      fail(call_, group.problem[lane], valid[lane] ? kSingular : kInvalidInput);
     }
     return true;
   }
 
-  // The group's target is R⁻ᵀ for D, and R⁻ᵀ diag(scale) times this for A.
-  Lanes target_scale = all(1);
-
  private:
   void read() {
-    const Batch<Real>& batch = batch_;
+    const Problems<Real>& problems = call_.problems;
+    const Information<Real>& batch = problems.candidates;
     int next[kLanes] = {};  // each lane's place among the stored candidates
     group.count = Lanes{};
     for (int l = 0; l < group.k; ++l) {
@@ -117,12 +118,13 @@ class Loader {
       for (int lane = 0; lane < kLanes; ++lane) {
         const int64_t problem = group.problem[lane];
         int& at = next[lane];
-        while (at < batch.k && !batch.mask[problem][at]) ++at;
+        while (batch.mask.data && at < batch.k && !batch.mask[problem][at]) ++at;
         const int stored = at < batch.k ? at++ : -1;
         real[lane] = stored < 0 ? 0 : -1;
         source[lane] =
             batch.factors[problem] + int64_t(stored < 0 ? 0 : stored) * batch.r * batch.p;
-        group.start[l][lane] = stored < 0 ? 0 : batch.init[problem][stored];
+        const Real* const init = problems.init[problem];
+        group.start[l][lane] = stored < 0 ? 0 : init ? init[stored] : 1;
       }
       group.count += keep(real, all(1));
       for (int a = 0; a < group.r; ++a) {
@@ -135,8 +137,8 @@ class Loader {
       }
     }
     for (int lane = 0; lane < kLanes; ++lane) {
-      group.tol[lane] = *batch.tol[group.problem[lane]];
-      group.max_iter[lane] = *batch.max_iter[group.problem[lane]];
+      group.tol[lane] = *problems.tol[group.problem[lane]];
+      group.max_iter[lane] = *problems.max_iter[group.problem[lane]];
     }
   }
 
@@ -207,7 +209,7 @@ class Loader {
   template <int J>
   void remove(int m, int column) {
     const int rows = group.r * group.k;
-    const Matrix x = group.rows;
+    const Matrix<Lanes> x = group.rows;
     Tile<1, J> along;
     along.add_products(x.at(0, m), x.at(0, column), rows);
     along.each([&](int, int j, Lanes& s) { triangle_(m, column + j) = s *= share_; });
@@ -232,10 +234,10 @@ class Loader {
         size += norms[j - column] * relative * relative;
       }
     }
-    LogProduct volume;
-    if (batch_.trace) {
+    LogProduct<Lanes> volume;
+    const bool trace = !call_.problems.determinant, squared = call_.problems.candidates.squared;
+    if (trace) {
       size = sqrt(size);
-      target_scale = 1 / widest / size;
       for (int j = 0; j < p; ++j) {
         const Lanes factor = scale[j] / widest / size;
         for (int i = j; i < p; ++i) group.target(i, j) *= factor;
@@ -244,15 +246,15 @@ class Loader {
     } else {
       for (int j = 0; j < p; ++j) volume.include(scale[j]), volume.include(triangle_(j, j));
     }
-    group.offset = Real(batch_.trace ? 2 : -2) * volume.log();
-    group.rounding = 2 * kEpsilon * sqrt(condition) + Real(batch_.squared) * kEpsilon * condition;
-    const Real noise = 16 * kEpsilon * square_root(Real(p));
-    return condition * (batch_.squared ? noise : noise * noise) < 1;
+    group.offset = Real(trace ? 2 : -2) * volume.log();
+    group.rounding = kEpsilon * (kWhiteningNoise * sqrt(condition) + (squared ? condition : Lanes{}));
+    const Real noise = kRankNoise * kEpsilon * sqrt(Real(p));
+    return condition * (squared ? noise : noise * noise) < 1;
   }
 
-  const Batch<Real>& batch_;
+  const Solve<Real>& call_;
   Bucket& bucket_;
-  Matrix triangle_;  // R of the scaled rows' QR, stored like a Cholesky factor
+  Matrix<Lanes> triangle_;  // R of the scaled rows' QR, stored like a Cholesky factor
   Lanes* norms_;     // (p) mean squares of the scaled columns
   Lanes share_ = {};
 };

@@ -1,39 +1,95 @@
-// The paper's algorithms. Mirrors solver/multiplicative.py.
-//
-// Update counts vary tenfold, so a lane takes a new problem as soon as its own has stopped.
+// The paper's algorithms. The twin of methods/multiplicative.py.
 #pragma once
 
-#include "assess.h"
+#include "prepare.h"
+#include "sweep.h"
 
 namespace jaxalloc {
 namespace {
 
-inline Lanes update_d(Lanes weight, Lanes sensitivity) { return weight * sensitivity; }
+constexpr Real kAtRounding = 0.25;  // a gap below this share of the allowance is not worth closing
 
-inline Lanes update_a(Lanes weight, Lanes sensitivity, Real p) {
+template <class V>
+V update_d(V weight, V sensitivity) {
+  return weight * sensitivity;
+}
+
+template <class V>
+V update_a(V weight, V sensitivity, Real p) {
   return weight * (sensitivity + (p - 1)) * (1 / p);
 }
 
+// `rounding` is the certificate's whole allowance, which no update can reduce.
+template <class V>
+FlagsOf<V> rule_met(bool step_rule, V tol, V step, V bound, V gap, V rounding) {
+  if (step_rule) return step < tol;
+  return (1 - bound <= tol) | (gap <= rounding * kAtRounding) | (step == 0);
+}
+
+inline bool fits_in_lanes(const Information<Real>& candidates, const Bucket& bucket) {
+  constexpr double kMostEntries = 1 << 15;
+  return double(max(candidates.k, bucket.p)) * candidates.r * bucket.p <= kMostEntries;
+}
+
+// One large problem, by passes over its candidates.
+inline void multiplicative_alone(const Solve<Real>& call, int64_t index, Arena& arena) {
+  const Prepared problem(arena, call.problems, index, Prepared::kSolve);
+  if (problem.fault != kNoFault) return fail(call, index, problem.fault);
+  const List& list = problem.usable;
+  const Basis<Real>& basis = problem.basis;
+  Real *const weights = arena.vector(list.count), *const g = arena.vector(list.count);
+  for (int l = 0; l < list.count; ++l) weights[l] = problem.init ? problem.init[l] : Real(1) / list.count;
+  Assessment<Real> found(arena, basis);
+  Real step = kInfinity;
+  for (int iterations = 0;; ++iterations) {
+    const Arena::Scope scope(arena);
+    found.reset();
+    add_information(arena, list, Weights{weights}, problem.transform, found.root);
+    found.assess();
+    // If precision has run out, the last design that was reported stands.
+    if (!found.trusted) return iterations == 0 ? fail(call, index, kSingular) : void();
+    price(arena, list, problem.unwhitened(arena, found.dual, basis.s), basis.s, g);
+    double gap = largest_size(g, list.count);
+    for (int l = 0; l < list.count; ++l) {
+      gap -= double(g[l]) * weights[l], call.weights[index][list.position(l)] = weights[l];
+    }
+    const Real bound = found.certificate(gap), rounding = found.rounding + basis.rounding;
+    conclude(call, index, {problem.value(found.score), bound, step, iterations});
+    if (iterations >= problem.max_iter) return;
+    if (rule_met<Real>(call.step_rule, problem.tol, step, bound, gap, rounding)) return;
+    Strip steps = {};
+    for (int n = 0; n * kStrip < list.count; ++n) {
+      const Strip weight = chunks(weights)[n], sensitivity = chunks(g)[n];
+      chunks(weights)[n] = basis.determinant ? update_d(weight, sensitivity) : update_a(weight, sensitivity, basis.p);
+      steps = max(steps, abs(chunks(weights)[n] - weight));
+    }
+    step = largest_of(steps);
+  }
+}
+
+// Small problems, in lanes. Update counts vary tenfold, so a lane takes a new problem as soon as
+// its own has stopped.
 class Multiplicative {
  public:
-  Multiplicative(Arena& arena, const Batch<Real>& batch, Bucket& bucket)
-      : batch_(batch),
-        loader_(arena, batch, bucket),
-        group_(arena, batch, bucket),
-        assessor_(arena, group_, batch.trace, false),
-        weights_(arena.vector(group_.k)),
-        previous_(arena.vector(group_.k)) {}
+  Multiplicative(Arena& arena, const Solve<Real>& call, Bucket& bucket)
+      : call_(call),
+        trace_(!call.problems.determinant),
+        loader_(arena, call, bucket),
+        group_(arena, call, bucket),
+        sweep_(arena, group_, trace_),
+        weights_(arena.vector<Lanes>(group_.k)),
+        previous_(arena.vector<Lanes>(group_.k)) {}
 
   void run() {
     for (int lane = 0; lane < kLanes; ++lane) refill(lane);
     while (any(live_)) {
-      assessor_.assess(weights_);
-      const Flags ended = live_ & (stops() | ~assessor_.trusted | retreated_);
+      sweep_.assess(weights_);
+      const Flags ended = live_ & (stops() | ~sweep_.trusted | retreated_);
       if (!any(ended)) {
         update();
         continue;
       }
-      const Flags retreat = ended & ~assessor_.trusted & ~retreated_ & (iterations_ > 0);
+      const Flags retreat = ended & ~sweep_.trusted & ~retreated_ & (iterations_ > 0);
       report(ended & ~retreat);
       if (any(retreat)) {  // precision ran out: go back one update, and report that next time
         for (int l = 0; l < group_.k; ++l) weights_[l] = retreat ? previous_[l] : weights_[l];
@@ -49,16 +105,16 @@ class Multiplicative {
  private:
   Flags stops() const {
     const Flags spent = iterations_ >= group_.max_iter;
-    if (batch_.step_rule) return spent | (step_ < group_.tol);
-    const Flags at_rounding = assessor_.gap <= (assessor_.rounding + group_.rounding) / 4;
-    return spent | (1 - assessor_.bound() <= group_.tol) | at_rounding | (step_ == 0);
+    const Lanes bound = call_.step_rule ? Lanes{} : sweep_.bound();
+    const Lanes rounding = sweep_.rounding + group_.rounding;
+    return spent | rule_met(call_.step_rule, group_.tol, step_, bound, sweep_.gap, rounding);
   }
 
   void update() {
     Lanes* const next = previous_;
-    const Lanes *weights = weights_, *g = assessor_.sensitivities;
+    const Lanes *weights = weights_, *g = sweep_.sensitivities;
     const Real p = group_.p;
-    const bool trace = batch_.trace;
+    const bool trace = trace_;
     Lanes step[kTile] = {};
     for (int first = 0; first < group_.k; first += kTile) {
       unrolled<kTile>([&](int j) {
@@ -82,14 +138,22 @@ class Multiplicative {
   }
 
   void report(Flags ended) {
-    const LogProduct volume = assessor_.volume();
-    const Lanes bound = assessor_.bound();
+    const LogProduct<Lanes> volume = sweep_.volume();
+    const Lanes bound = sweep_.bound();
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!ended[lane]) continue;
-      if (!assessor_.trusted[lane]) *batch_.fault[group_.problem[lane]] = kSingular;
-      const Real score = assessor_.score_scale() * volume.log(lane);
-      write_result(batch_, group_, lane,
-                   {weights_, score, bound[lane], step_[lane], int32_t(iterations_[lane])});
+      const int64_t index = group_.problem[lane];
+      if (!sweep_.trusted[lane]) {
+        fail(call_, index, kSingular);
+        continue;
+      }
+      const bool* const mask = call_.problems.candidates.mask[index];
+      for (int l = 0, n = 0; l < call_.problems.candidates.k; ++l) {
+        if (!mask || mask[l]) call_.weights[index][l] = weights_[n++][lane];
+      }
+      const double score = sweep_.score_scale() * volume.log(lane), offset = group_.offset[lane];
+      const Real value = trace_ ? __builtin_exp(offset - score) : group_.p * score + offset;
+      conclude(call_, index, {value, bound[lane], step_[lane], int(iterations_[lane])});
     }
   }
 
@@ -102,16 +166,17 @@ class Multiplicative {
       }
       if (loader_.group.sound[waiting_]) break;
     }
-    group_.copy_lane(lane, loader_.group, waiting_, batch_.trace);
+    group_.copy_lane(lane, loader_.group, waiting_, trace_);
     for (int l = 0; l < group_.k; ++l) weights_[l][lane] = loader_.group.start[l][waiting_];
     live_[lane] = -1, retreated_[lane] = 0, iterations_[lane] = 0, step_[lane] = kInfinity;
     ++waiting_;
   }
 
-  const Batch<Real>& batch_;
+  const Solve<Real>& call_;
+  const bool trace_;
   Loader loader_;
   Group group_;
-  Assessor assessor_;
+  Sweep sweep_;
   Lanes *weights_, *previous_;
   Lanes step_ = {};
   Flags live_ = {}, retreated_ = {}, iterations_ = {};

@@ -1,152 +1,191 @@
-// Primal-dual Newton steps for nonnegative weights that sum to 1. Mirrors kernels/newton.py.
+// Primal-dual Newton steps for weights between bounds that sum to a fixed total. The twin of
+// methods/newton.py. A matrix of shape (sides, k) has a row for the lower bounds and, with caps,
+// one for the upper.
 #pragma once
 
-#include "linalg.h"
+#include "cholesky.h"
 
 namespace jaxalloc {
 namespace {
 
-constexpr Real kStepFraction = 0.99, kVanishing = 0.6, kCentring = 0.01, kAstray = 100;
+constexpr Real kStepFraction = 0.99;  // of the way to the nearest bound
+constexpr Real kVanishing = 0.6;  // a slack that the predictor shrinks below this heads for zero
+constexpr Real kCentring = 0.01;  // the products' sum is kept above this share of the true gap
+constexpr Real kAstray = 100;     // a gap of this many times the products' sum has left the path
+constexpr Real kLeastClimb = 0.25;  // a corrected step keeps this share of the plain one's slope
+constexpr Real kDamping = 8;        // a Hessian is factorised to this times ε√k of its diagonal
 
-// Weights w and the duals z of w >= 0. Padding has w = z = 0.
+// A point strictly inside the bounds. Entries that cannot move have slack 1 and dual 0.
+template <class V>
 struct Iterate {
-  Lanes *weights, *duals;
-  Iterate(Arena& arena, int k) : weights(arena.vector(k)), duals(arena.vector(k)) {}
+  const int sides, k;
+  const Matrix<V> slacks, duals;
+
+  Iterate(Arena& arena, int sides, int k)
+      : sides(sides), k(k), slacks(arena.matrix<V>(sides, k)), duals(arena.matrix<V>(sides, k)) {}
+
+  // Calls visit(side, l, sign), where the slack changes by sign times the weight's change.
+  template <class Visit>
+  [[gnu::always_inline]] void each(Visit visit) const {
+    for (int l = 0; l < k; ++l) visit(0, l, Real{1});
+    for (int l = 0; sides > 1 && l < k; ++l) visit(1, l, Real{-1});
+  }
+
+  // The sum of the products of slacks and duals: the gap, if the iterate is on its path.
+  V complementarity() const {
+    V sum = {};
+    each([&](int side, int l, Real) { sum += slacks(side, l) * duals(side, l); });
+    return sum;
+  }
 };
 
-// Factorises the Hessian on the free weights, plus `barrier` on its diagonal.
-template <class IsFree, class Barrier>
-void factorise_free(Matrix hessian, int k, Lanes count, IsFree is_free, Barrier barrier,
-                    Matrix root) {
-  const Lanes damping = 1 + 8 * kEpsilon * sqrt(count);
-  for (int i = 0; i < k; ++i) {
-    const Flags free = is_free(i);
-    for (int j = i + 1; j < k; ++j) root(i, j) = keep(free & is_free(j), hessian(i, j));
-    root(i, i) = free ? hessian(i, i) * damping + barrier(i) : all(1);
-  }
-  cholesky(root, k);
-}
-
+template <class V>
 class Newton {
  public:
-  Matrix hessian;     // (k, k), set by the caller
-  Lanes* residual;    // (k) the sensitivities less their mean, set by the caller
-  Iterate change;     // the step, its length included
-  Lanes target = {};  // for each product w z
+  const Matrix<V> hessian;  // (k, k), set by the caller
+  V* const residual;        // (k) the sensitivities less any common level, set by the caller
+  const Iterate<V> change;  // the step, its length included
+  const Matrix<V> held;     // (sides, k) 1 for the bounds that the predictor is heading for
+  V target = {};            // for each product; the step raises score + target · Σ log slacks
 
-  Newton(Arena& arena, int k)
-      : hessian(arena.matrix(k, k)),
-        residual(arena.vector(k)),
-        change(arena, k),
-        k_(k),
-        root_(arena.matrix(k, k)),
-        solved_(arena.matrix(k, 4)),
-        inverse_(arena.vector(k)),
-        second_(arena.vector(k)),
-        staying_(arena.vector(k)) {}
+  // `active` (sides, k) is 1 for the bounds that exist on weights that can move, else 0.
+  Newton(Arena& arena, const Iterate<V>& at, Matrix<V> active)
+      : hessian(arena.matrix<V>(at.k, at.k)),
+        residual(arena.vector<V>(at.k)),
+        change(arena, at.sides, at.k),
+        held(arena.matrix<V>(at.sides, at.k)),
+        arena_(arena),
+        at_(at),
+        active_(active),
+        k_(at.k),
+        root_(arena.matrix<V>(k_, k_)),
+        solved_(arena.matrix<V>(kSolutions, k_)),
+        inverse_(arena.matrix<V>(at.sides, k_)),
+        second_(arena.matrix<V>(at.sides, k_)),
+        barrier_(arena.vector<V>(k_)),
+        free_(arena.vector<V>(k_)) {}
 
-  // Mehrotra's predictor and corrector. `products` is Σ w z.
-  void step(const Iterate& at, Lanes count, Lanes products, Lanes gap) {
-    const Lanes* w = at.weights;
-    for (int l = 0; l < k_; ++l) inverse_[l] = keep(w[l] > 0, 1 / w[l]);
-    factorise_free(
-        hessian, k_, count, [=](int l) { return w[l] > 0; }, barrier(at), root_);
+  // Mehrotra's predictor and corrector. `products` is the iterate's complementarity.
+  void step(V products, V gap) {
+    V bounds = {};
     for (int l = 0; l < k_; ++l) {
-      solved_(l, kUnit) = keep(w[l] > 0, all(1));
-      solved_(l, kPull) = residual[l];
-      solved_(l, kCentre) = inverse_[l];
+      barrier_[l] = solved_(kCentre, l) = solved_(kCorrection, l) = V{};
+      solved_(kUnit, l) = active_(0, l);
+      solved_(kPull, l) = active_(0, l) * residual[l];
     }
+    at_.each([&](int side, int l, Real sign) {
+      const V inverse = inverse_(side, l) = active_(side, l) / at_.slacks(side, l);
+      barrier_[l] += at_.duals(side, l) * inverse, solved_(kCentre, l) += sign * inverse;
+      bounds += active_(side, l);
+    });
+    factorise(active_[0]);
     cholesky_solve<3>(root_, k_, solved_);
-    balance(kPull, Lanes{}), balance(kCentre, Lanes{});
+    balance(kPull, V{}), balance(kCentre, V{});
 
-    const Lanes ratio = predict(at) / products;
-    target = max(products * ratio * ratio * ratio, min(kCentring * gap, products)) / count;
-    cholesky_solve<1>(root_, k_, solved_.at(0, kCorrection));
-    balance(kCorrection, Lanes{});
-    correct(at, gap < kAstray * products);
+    const V ratio = predict() / products;
+    target = max(products * ratio * ratio * ratio, min(kCentring * gap, products)) / bounds;
+    cholesky_solve<1>(root_, k_, solved_.at(kCorrection, 0));
+    balance(kCorrection, V{});
+    correct(gap < kAstray * products);
   }
 
-  // The design after a Newton step that puts the vanishing weights at exactly zero.
-  void land(const Iterate& at, Lanes count, Lanes* landed) {
-    const auto stays = [this](int l) { return staying_[l] > 0; };
-    factorise_free(hessian, k_, count, stays, barrier(at), root_);
-    Lanes dropped = {}, total = {};
-    for (int l = 0; l < k_; ++l) {
-      dropped += landed[l] = keep(~stays(l), at.weights[l]);
-      solved_(l, kUnit) = staying_[l];
-      solved_(l, kPull) = residual[l];
-    }
+  // The change in the weights that puts the held ones exactly on their bounds. Call `step` first.
+  void land(V* forced) {
+    for (int l = 0; l < k_; ++l) free_[l] = active_(0, l), forced[l] = V{};
+    at_.each([&](int side, int l, Real sign) {
+      free_[l] *= 1 - held(side, l), forced[l] -= sign * held(side, l) * at_.slacks(side, l);
+    });
+    factorise(free_);
+    V* const pull = solved_[kPull];
+    V moved = {};
+    for (int l = 0; l < k_; ++l) solved_(kUnit, l) = free_[l], pull[l] = residual[l];
     for (int i = 0; i < k_; ++i) {
-      Lanes sum = solved_(i, kPull);
-      for (int j = i + 1; j < k_; ++j)
-        sum += hessian(i, j) * landed[j], solved_(j, kPull) += hessian(i, j) * landed[i];
-      solved_(i, kPull) = keep(stays(i), sum);
+      const V own = forced[i];
+      V sum = pull[i];
+      for (int j = i + 1; j < k_; ++j) sum -= hessian(i, j) * forced[j], pull[j] -= hessian(i, j) * own;
+      pull[i] = free_[i] * sum, moved += own;
     }
     cholesky_solve<2>(root_, k_, solved_);
-    balance(kPull, dropped);
-    for (int l = 0; l < k_; ++l) {
-      total += landed[l] = keep(stays(l), max(at.weights[l] + solved_(l, kPull), Lanes{}));
-    }
-    const Lanes share = 1 / total;
-    for (int l = 0; l < k_; ++l) landed[l] *= share;
+    balance(kPull, -moved);
+    for (int l = 0; l < k_; ++l) forced[l] += pull[l];
   }
 
  private:
-  enum Column { kUnit, kPull, kCentre, kCorrection };
+  enum Solution { kUnit, kPull, kCentre, kCorrection, kSolutions };
 
-  struct Barrier {
-    const Lanes *duals, *inverse;
-    Lanes operator()(int l) const { return duals[l] * inverse[l]; }
-  };
-  Barrier barrier(const Iterate& at) const { return {at.duals, inverse_}; }
+  // The Newton system on the weights for which `free` is 1.
+  void factorise(const V* free) {
+    V count = {};
+    for (int l = 0; l < k_; ++l) count += active_(0, l);
+    // Ties make the Hessian singular, so its diagonal is raised past its own rounding error.
+    const V damping = 1 + kDamping * kEpsilon * sqrt(count);
+    for (int i = 0; i < k_; ++i) {
+      const V own = free[i];
+      const Chunk<V>*const from = chunks(hessian[i]), *const others = chunks(free);
+      Chunk<V>* const to = chunks(root_[i]);
+      for (int j = i / kSpan<V>; j * kSpan<V> < k_; ++j) to[j] = from[j] * own * others[j];
+      root_(i, i) = own > 0 ? hessian(i, i) * damping + barrier_[i] : all<V>(1);
+    }
+    cholesky(root_, k_, arena_);
+  }
 
-  // Moves a solution along the unit column until its entries sum to `total`.
-  void balance(Column column, Lanes total) {
-    Lanes sum = {}, units = {};
-    for (int l = 0; l < k_; ++l) sum += solved_(l, column), units += solved_(l, kUnit);
-    const Lanes shift = (total - sum) / units;
-    for (int l = 0; l < k_; ++l) solved_(l, column) += shift * solved_(l, kUnit);
+  // Moves a solution along the unit one until its entries sum to `total`.
+  void balance(Solution solution, V total) {
+    V sum = {}, units = {};
+    for (int l = 0; l < k_; ++l) sum += solved_(solution, l), units += solved_(kUnit, l);
+    add_multiple((total - sum) / nonzero(units), solved_[kUnit], k_, solved_[solution]);
   }
 
   // Returns the products' sum after the longest predictor step.
-  Lanes predict(const Iterate& at) {
-    Lanes primal = all(1), dual = all(1), hoped = {};
-    for (int l = 0; l < k_; ++l) {
-      const Lanes growth = second_[l] = solved_(l, kPull) * inverse_[l];  // dw / w = -1 - dz / z
+  V predict() {
+    V primal = all<V>(1), dual = primal, hoped = {};
+    at_.each([&](int side, int l, Real sign) {
+      // The slack's relative change; the dual's is -1 less this.
+      const V growth = second_(side, l) = sign * solved_(kPull, l) * inverse_(side, l);
       primal = max(primal, -growth), dual = max(dual, 1 + growth);
-      staying_[l] = keep((at.weights[l] > 0) & (1 + growth >= kVanishing), all(1));
-    }
+      held(side, l) = keep(1 + growth < kVanishing, active_(side, l));
+    });
     primal = 1 / primal, dual = 1 / dual;
-    for (int l = 0; l < k_; ++l) {
-      const Lanes growth = second_[l], product = at.weights[l] * at.duals[l];
+    at_.each([&](int side, int l, Real sign) {
+      const V growth = second_(side, l), product = at_.slacks(side, l) * at_.duals(side, l);
       hoped += product * (1 + primal * growth) * (1 - dual * (1 + growth));
-      second_[l] = product * growth * (1 + growth) * min(primal, dual);
-      solved_(l, kCorrection) = second_[l] * inverse_[l];
-    }
+      // A predictor that is blocked early says little about the curvature, so its term is scaled.
+      second_(side, l) = product * growth * (1 + growth) * min(primal, dual);
+      solved_(kCorrection, l) += sign * second_(side, l) * inverse_(side, l);
+    });
     return hoped;
   }
 
-  void correct(const Iterate& at, Flags on_path) {
-    Lanes safe_climb = {}, extra_climb = {}, primal = all(kStepFraction), dual = primal;
+  void correct(FlagsOf<V> on_path) {
+    V* const moves = solved_[kPull];
+    V safe_climb = {}, extra_climb = {};
     for (int l = 0; l < k_; ++l) {
-      const Lanes slope = residual[l] + target * inverse_[l];
-      change.weights[l] = solved_(l, kPull) + target * solved_(l, kCentre);
-      safe_climb += slope * change.weights[l], extra_climb += slope * solved_(l, kCorrection);
+      const V push = at_.sides > 1 ? inverse_(0, l) - inverse_(1, l) : inverse_(0, l);
+      const V slope = residual[l] + target * push;
+      moves[l] += target * solved_(kCentre, l);
+      safe_climb += slope * moves[l], extra_climb += slope * solved_(kCorrection, l);
     }
-    const Flags bold = on_path & (safe_climb + extra_climb > safe_climb / 4);
-    for (int l = 0; l < k_; ++l) {
-      const Lanes dw = change.weights[l] += keep(bold, solved_(l, kCorrection)), z = at.duals[l];
-      const Lanes dz = change.duals[l] =
-          (target + keep(bold, second_[l]) - z * dw) * inverse_[l] - z;
-      primal = max(primal, -dw * inverse_[l]), dual = max(dual, -dz / nonzero(z));
-    }
-    primal = kStepFraction / primal, dual = kStepFraction / dual;
-    for (int l = 0; l < k_; ++l) change.weights[l] *= primal, change.duals[l] *= dual;
+    // Only the uncorrected step is sure to climb the barrier function.
+    const FlagsOf<V> bold = on_path & (safe_climb + extra_climb > kLeastClimb * safe_climb);
+    for (int l = 0; l < k_; ++l) moves[l] += keep(bold, solved_(kCorrection, l));
+    V primal = all<V>(kStepFraction), dual = primal;
+    at_.each([&](int side, int l, Real sign) {
+      const V z = at_.duals(side, l), inverse = inverse_(side, l);
+      const V ds = change.slacks(side, l) = sign * moves[l] * active_(side, l);
+      const V dz = change.duals(side, l) =
+          (target + keep(bold, second_(side, l)) - z * ds) * inverse - z;
+      primal = max(primal, -ds * inverse), dual = max(dual, -dz / nonzero(z));
+    });
+    scale(change.slacks, at_.sides, k_, kStepFraction / primal);
+    scale(change.duals, at_.sides, k_, kStepFraction / dual);
   }
 
+  Arena& arena_;
+  const Iterate<V>& at_;
+  const Matrix<V> active_;
   const int k_;
-  Matrix root_, solved_;
-  Lanes *inverse_, *second_, *staying_;
+  const Matrix<V> root_, solved_, inverse_, second_;
+  V *const barrier_, *const free_;
 };
 
 }  // namespace

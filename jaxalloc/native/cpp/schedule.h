@@ -1,4 +1,4 @@
-// Sorts a batch into buckets by true size, and works through them on XLA's threads.
+// Chooses the instruction set, sorts a batch into buckets, and runs it on XLA's threads.
 #pragma once
 
 #include <algorithm>
@@ -8,10 +8,12 @@
 #include <map>
 #include <memory>
 #include <mutex>
+#include <new>
 #include <string_view>
 #include <vector>
 
-#include "batch.h"
+#include "problem.h"
+#include "xla/ffi/api/ffi.h"
 
 #if defined(__x86_64__)
 #include <xmmintrin.h>
@@ -35,25 +37,14 @@ inline std::string_view instruction_set() {
   return chosen;
 }
 
+// `few` problems fit in the narrowest register.
 template <class Real>
-bool work(const Batch<Real>& batch, Bucket& bucket) {
+Tasks<Real> chosen_tasks(bool few = false) {
 #if defined(__x86_64__)
-  if (instruction_set() == "avx512") {
-    const bool few = bucket.count * sizeof(Real) <= kNarrowBytes;
-    return few ? avx512_narrow::work(batch, bucket) : avx512::work(batch, bucket);
-  }
-  if (instruction_set() == "avx2") return avx2::work(batch, bucket);
+  if (instruction_set() == "avx512") return few ? avx512_narrow::tasks(Real{}) : avx512::tasks(Real{});
+  if (instruction_set() == "avx2") return avx2::tasks(Real{});
 #endif
-  return baseline::work(batch, bucket);
-}
-
-template <class Real>
-bool solve(const Systems<Real>& systems) {
-#if defined(__x86_64__)
-  if (instruction_set() == "avx512") return avx512::solve(systems);
-  if (instruction_set() == "avx2") return avx2::solve(systems);
-#endif
-  return baseline::solve(systems);
+  return baseline::tasks(Real{});
 }
 
 // Weights decay towards zero, and on x86 arithmetic on denormals is a hundred times slower.
@@ -70,28 +61,10 @@ class FlushDenormals {
 
 // The caller works too, and waits only for helpers that have begun. So a busy pool cannot
 // deadlock it, and a helper that starts late finds the job closed and touches nothing.
-template <class Real>
 class Job {
  public:
-  explicit Job(const Batch<Real>& batch) : batch_(batch) {}
-
-  void add(int64_t problem, int k, int p) {
-    Members& members = sizes_[{p, (k + kSpan - 1) / kSpan}];
-    members.k = std::max(members.k, k);
-    members.problems.push_back(problem);
-  }
-
-  // Makes the buckets, the largest problems first. Returns how many threads they can occupy.
-  int64_t seal() {
-    int64_t threads = 0;
-    for (auto size = sizes_.rbegin(); size != sizes_.rend(); ++size) {
-      Bucket& bucket = buckets_.emplace_back();
-      bucket.p = size->first.first, bucket.k = size->second.k;
-      bucket.problems = size->second.problems.data(), bucket.count = size->second.problems.size();
-      threads += (bucket.count + 7) / 8;
-    }
-    return threads;
-  }
+  Job(int64_t count, void (*part)(void*, int64_t), void* context)
+      : count_(count), part_(part), context_(context) {}
 
   void help() {
     std::unique_lock lock(mutex_);
@@ -103,13 +76,103 @@ class Job {
     if (--helpers_ == 0) idle_.notify_all();
   }
 
-  // False if memory ran out.
-  bool finish() {
+  void finish() {
     drain();
     std::unique_lock lock(mutex_);
     closed_ = true;
     idle_.wait(lock, [this] { return helpers_ == 0; });
-    return !failed_;
+    if (out_of_memory_) throw std::bad_alloc();
+  }
+
+ private:
+  void drain() try {
+    [[maybe_unused]] const FlushDenormals flush{};
+    for (int64_t index; (index = next_++) < count_;) part_(context_, index);
+  } catch (const std::bad_alloc&) {
+    out_of_memory_ = true;
+  }
+
+  const int64_t count_;
+  void (*const part_)(void*, int64_t);
+  void* const context_;
+  std::atomic<int64_t> next_{0};
+  std::atomic<bool> out_of_memory_{false};
+  std::mutex mutex_;
+  std::condition_variable idle_;
+  int helpers_ = 0;
+  bool closed_ = false;
+};
+
+class Threads final : public Team {
+ public:
+  explicit Threads(xla::ffi::ThreadPool& pool) : pool_(pool) {}
+
+  void share(int64_t count, void (*part)(void*, int64_t), void* context) override {
+    const auto job = std::make_shared<Job>(count, part, context);
+    for (int64_t thread = 1; thread < count && thread < pool_.num_threads(); ++thread) {
+      try {
+        pool_.Schedule([job] { job->help(); });
+      } catch (const std::bad_alloc&) {
+        break;  // the helpers so far are at work, and must be waited for
+      }
+    }
+    job->finish();
+  }
+
+  // Calls work(bucket) for every bucket, on as many threads as their problems can occupy.
+  template <class Work>
+  void run(std::deque<Bucket>& buckets, Work work) {
+    constexpr int64_t kWorthAThread = 2048, kSmallPerThread = 8;
+    int64_t useful = 0;
+    for (const Bucket& bucket : buckets) {
+      const int64_t each = int64_t{bucket.k} * bucket.p > kWorthAThread ? 1 : kSmallPerThread;
+      useful += (bucket.count + each - 1) / each;
+    }
+    auto drain = [&] {
+      for (Bucket& bucket : buckets) {
+        if (bucket.claimed < bucket.count) work(bucket);
+      }
+    };
+    const auto part = [](void* context, int64_t) { (*static_cast<decltype(drain)*>(context))(); };
+    share(std::min(useful, std::max<int64_t>(pool_.num_threads(), 1)), part, &drain);
+  }
+
+ private:
+  xla::ffi::ThreadPool& pool_;
+};
+
+// The problems of a batch, in buckets.
+class Buckets {
+ public:
+  std::deque<Bucket> list;
+
+  // All in one.
+  Buckets(int64_t count, int k, int p) { add(k, p, nullptr, count); }
+
+  // By true size, the largest first. One without candidates or parameters is left to `reject`.
+  template <class Real, class Reject>
+  Buckets(int64_t count, const Problems<Real>& problems, Reject reject) {
+    const Information<Real>& stored = problems.candidates;
+    if (!stored.mask.data && !problems.parameters.data) {
+      add(stored.k, stored.p, nullptr, count);
+      return;
+    }
+    for (int64_t index = 0; index < count; ++index) {
+      const bool* const mask = stored.mask[index];
+      const int k = mask ? std::count(mask, mask + stored.k, true) : stored.k;
+      const int p = problems.parameters.data ? *problems.parameters[index] : stored.p;
+      if (k == 0 || p < 1 || p > stored.p) {
+        reject(index);
+        continue;
+      }
+      Members& members = sizes_[{p, (k + kSpan - 1) / kSpan}];
+      members.k = std::max(members.k, k);
+      members.problems.push_back(index);
+    }
+    for (auto size = sizes_.rbegin(); size != sizes_.rend(); ++size) {
+      const Members& members = size->second;
+      add(members.k, size->first.first, members.problems.data(), members.problems.size());
+    }
   }
 
  private:
@@ -120,21 +183,12 @@ class Job {
     std::vector<int64_t> problems;
   };
 
-  void drain() {
-    [[maybe_unused]] const FlushDenormals flush{};
-    for (Bucket& bucket : buckets_) {
-      if (bucket.claimed < bucket.count && !work(batch_, bucket)) failed_ = true;
-    }
+  void add(int k, int p, const int64_t* problems, int64_t count) {
+    Bucket& bucket = list.emplace_back();
+    bucket.k = k, bucket.p = p, bucket.problems = problems, bucket.count = count;
   }
 
-  const Batch<Real> batch_;
   std::map<std::pair<int, int>, Members> sizes_;
-  std::deque<Bucket> buckets_;
-  std::mutex mutex_;
-  std::condition_variable idle_;
-  int helpers_ = 0;
-  bool closed_ = false;
-  std::atomic<bool> failed_{false};
 };
 
 }  // namespace jaxalloc

@@ -1,0 +1,189 @@
+// The working set's members, and how the first ones are chosen.
+#pragma once
+
+#include "sift.h"
+
+namespace jaxalloc {
+namespace {
+
+constexpr int kLargestSet = 8192;           // MAX_NEWTON_SIZE
+constexpr int kSupportPerParameter = 16;    // supports stay far below p(p+1)/2 when p is large
+const int kCrowdedRoom = TUNE(CROOM, 96);  // places for newcomers, where each moves little weight
+const int kSiftedParameters = TUNE(SIFTP, 16);  // from here on, sifting costs less than the rounds it saves
+const int kSiftedPerMember = TUNE(SIFTN, 8);
+
+// Room for a usual support, and for those that come close.
+constexpr int usual_size(int p) {
+  const int support = p > 2 * kSupportPerParameter ? kSupportPerParameter * p : p * (p + 1) / 3;
+  return support + 2 * p + 5;
+}
+
+// Up to this many candidates, one round on all of them costs less than several on a few.
+inline int direct_size(int p) { return usual_size(p) * TUNE(DIRECT, 16) / 10; }
+
+// Distinct places in the list of usable candidates.
+class Set {
+ public:
+  int* const places;
+  int size = 0;
+
+  Set(Arena& arena, int count)
+      : places(arena.vector<int>(min(count, 2 * kLargestSet))), inside_(arena.vector<bool>(count)) {}
+
+  bool holds(int place) const { return inside_[place]; }
+  void add(int place) {
+    if (!inside_[place]) inside_[place] = true, places[size++] = place;
+  }
+  void clear() {
+    while (size > 0) inside_[places[--size]] = false;
+  }
+
+ private:
+  bool* const inside_;
+};
+
+// Fills `set`, and makes `weights` a feasible design that estimates the criterion.
+class FirstSet {
+ public:
+  bool crowded = false;  // the caps spread the weight over more candidates than a set holds
+  bool warm = false;     // the members' weights are worth starting from
+
+  // `merit` is scratch, with an entry for each usable candidate.
+  FirstSet(Arena& arena, const Prepared& problem, Set& set, Real* weights, Real* merit)
+      : arena_(arena),
+        problem_(problem),
+        set_(set),
+        weights_(weights),
+        merit_(merit),
+        count_(problem.usable.count),
+        size_(min(usual_size(problem.basis.p), kLargestSet - problem.basis.p)) {
+    const Arena::Scope scope(arena);
+    measure_room();
+    if (problem.init) {
+      for (int l = 0; l < count_; ++l) merit_[l] = weights_[l] = problem.init[l];
+      warm = true;
+    } else {
+      price(arena, problem.usable, problem.transform, problem.basis.p, merit_);
+      warm = (crowded || problem.basis.p >= kSiftedParameters) && sift();
+    }
+    for (int l = 0; problem.bounded() && l < count_; ++l) {
+      if (!(room(l) > 0)) merit_[l] = -kInfinity;
+    }
+    choose();
+  }
+
+ private:
+  Real room(int l) const { return min(problem_.upper[l] - problem_.lower[l], spare_); }
+
+  void measure_room() {
+    if (!problem_.bounded()) return;
+    double least = 0, all_room = 0;
+    for (int l = 0; l < count_; ++l) least += problem_.lower[l];
+    spare_ = max(1 - least, 0.0);
+    for (int l = 0; l < count_; ++l) all_room += room(l);
+    crowded = all_room / count_ * size_ < 2 * spare_;
+  }
+
+  // Survivors come first in merit, and leave their weights. The others follow by price.
+  bool sift() {
+    const Arena::Scope scope(arena_);
+    int* const places = arena_.vector<int>(count_);
+    int length = 0;
+    if (problem_.bounded() || count_ <= kSiftedPerMember * size_) {
+      for (int l = 0; l < count_; ++l) places[length] = l, length += room(l) > 0;
+    } else {
+      Real* const leverage = arena_.vector(count_);
+      for (int l = 0; l < count_; ++l) leverage[l] = merit_[l];
+      const auto take = [&](int l) { places[length++] = l; };
+      take_spread(arena_, leverage, count_, kSiftedPerMember * size_, take);
+    }
+    if (length == 0) return false;
+    Sieve sieve(arena_, problem_, places, length, spare_);
+    if (!sieve.run(crowded ? kCrowdedRoom / 2 : size_ / TUNE(ENOUGH, 4))) return false;
+    const int s = problem_.basis.s;
+    price(arena_, problem_.usable, problem_.unwhitened(arena_, sieve.found.dual, s), s, merit_);
+    for (int l = 0; l < count_; ++l) merit_[l] = -1 / (1 + merit_[l]);
+    for (int n = 0; n < sieve.count; ++n) {
+      const Sieve::Entry& entry = sieve.entries[n];
+      merit_[entry.place] = entry.claim / entry.room;
+      weights_[entry.place] = problem_.lower[entry.place] + entry.weight();
+    }
+    if (!crowded) size_ = min(size_, sieve.count + sieve.count / TUNE(MORE, 16) + problem_.basis.p / 2);
+    return true;
+  }
+
+  void choose() {
+    Real* const merit = problem_.capped ? arena_.vector(count_) : merit_;
+    for (int l = 0; problem_.capped && l < count_; ++l) merit[l] = merit_[l];
+    const auto take = [this](int l) { set_.add(l); };
+    const int wanted = max(size_ - 1, 1);  // the spanning ones are mostly among them
+    warm ? take_best(arena_, merit, count_, wanted, take)
+         : take_spread(arena_, merit, count_, wanted, take);
+    int* const spanning = arena_.vector<int>(problem_.basis.p);
+    int found = 0;
+    take_spanning(arena_, problem_, set_.places, set_.size, [&](int l) { spanning[found++] = l; });
+    double held = 0;
+    for (int n = 0; n < set_.size; ++n) held += room(set_.places[n]);
+    const bool roomy = !problem_.capped || held >= 2 * spare_;
+    if (!roomy) set_.clear();
+    for (int n = 0; n < found; ++n) set_.add(spanning[n]);
+    roomy ? spread_over_members() : fill_by_merit();
+  }
+
+  // The members hold all the spare weight: as the warm start has it, if that fits the caps.
+  void spread_over_members() {
+    Real* const above = arena_.vector(set_.size);
+    double total = 0;
+    for (int n = 0; n < set_.size; ++n) {
+      const int l = set_.places[n];
+      total += above[n] = max<Real>(weights_[l] - problem_.lower[l], 0);
+    }
+    warm &= total > 0 && !problem_.capped;
+    if (!warm) {
+      total = 0;
+      for (int n = 0; n < set_.size; ++n) total += above[n] = room(set_.places[n]);
+    }
+    for (int l = 0; l < count_; ++l) weights_[l] = problem_.lower[l];
+    for (int n = 0; n < set_.size; ++n) {
+      weights_[set_.places[n]] += above[n] * (spare_ / nonzero(Real(total)));
+    }
+  }
+
+  // The spanning members get a share, the best are filled to their caps, and those on either side
+  // of the dividing line join the set.
+  void fill_by_merit() {
+    const Real* const upper = problem_.upper;
+    double left = spare_;
+    warm = false;
+    for (int l = 0; l < count_; ++l) weights_[l] = problem_.lower[l];
+    for (int n = 0; n < set_.size; ++n) {
+      const int l = set_.places[n];
+      const Real share = min(room(l), spare_ / set_.size) / 2;
+      weights_[l] += share, left -= share;
+    }
+    Ranked* const items = arena_.vector<Ranked>(count_);
+    for (int l = 0; l < count_; ++l) items[l] = {merit_[l] == merit_[l] ? merit_[l] : 0, l};
+    const Poured poured(items, count_, left, [&](int l) { return upper[l] - weights_[l]; });
+    for (int n = 0; n < poured.full; ++n) weights_[items[n].place] = upper[items[n].place];
+    if (poured.full < count_) {
+      const int last = items[poured.full].place;
+      weights_[last] = min<Real>(weights_[last] + poured.rest, upper[last]), set_.add(last);
+    }
+    const int side = min(size_ + kCrowdedRoom, kLargestSet - set_.size) / 2;
+    const int first = max(poured.full - side, 0), end = min(poured.full + side, count_);
+    std::nth_element(items, items + first, items + poured.full);
+    std::nth_element(items + poured.full, items + end, items + count_);
+    for (int n = first; n < end; ++n) set_.add(items[n].place);
+  }
+
+  Arena& arena_;
+  const Prepared& problem_;
+  Set& set_;
+  Real *const weights_, *const merit_;
+  const int count_;
+  int size_;
+  Real spare_ = 1;  // the weight that the lower bounds leave
+};
+
+}  // namespace
+}  // namespace jaxalloc
