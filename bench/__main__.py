@@ -10,7 +10,10 @@ import jaxalloc as ja
 NAMES = [
     "paper",
     "certified",
+    "batches",
     "large",
+    "first_calls",
+    "growth",
     "gradients",
     "whole_runs",
     "tables",

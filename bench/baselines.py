@@ -126,3 +126,49 @@ def numba_loop(rows, trace):
             updates[problem] += 1
         result[problem] = weights
     return result, updates
+
+
+@numba.njit(fastmath=True)
+def _variances(rows, weights):
+    inverse = np.ascontiguousarray(np.linalg.inv((rows * weights[:, None]).T @ rows))
+    return inverse, ((rows @ inverse) * rows).sum(1)
+
+
+@numba.njit(fastmath=True)
+def rank_one_steps(rows, tol):
+    """D-optimal weights by Wolfe and Atwood's steps towards the best row or away from the worst.
+
+    Eight of the paper's updates choose 4p rows to start from. Every 200 steps, Harman and
+    Pronzato's (2007) bound discards rows that no optimum uses.
+    """
+    k, p = rows.shape
+    shares, places = np.ones(k) / k, np.arange(k)
+    for _ in range(8):
+        shares *= _variances(rows, shares)[1] / p
+    first = np.argsort(-shares)[: 4 * p]
+    shares[:] = 0
+    shares[first] = 1 / len(first)
+    inverse, variances = _variances(rows, shares)
+    for count in range(1, 10**9):
+        best, worst = variances.argmax(), np.where(shares > 0, variances, np.inf).argmin()
+        excess = variances[best] - p
+        if excess <= p * tol:
+            break
+        if count % 200 == 0:
+            least = p * (1 + excess / 2 - np.sqrt(excess * (4 + excess - 4 / p)) / 2)
+            useful = (variances >= least) | (shares > 0)
+            rows, places = rows[useful], places[useful]
+            shares, variances = shares[useful], variances[useful]
+            continue
+        row = best if excess >= p - variances[worst] else worst
+        own, emptying = variances[row], shares[row] / (shares[row] - 1)
+        length = emptying if own <= 1 else max(emptying, (own - p) / (p * (own - 1)))
+        rest, solved = 1 - length, inverse @ rows[row]
+        gain = length / (rest + length * own)
+        variances = (variances - gain * (rows @ solved) ** 2) / rest
+        inverse = (inverse - gain * np.outer(solved, solved)) / rest
+        shares *= rest
+        shares[row] = shares[row] + length if length > emptying else 0
+    weights = np.zeros(k)
+    weights[places] = shares
+    return weights

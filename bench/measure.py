@@ -1,5 +1,6 @@
 """Timing, memory and the rows of the results table."""
 
+import contextlib
 import json
 import resource
 import subprocess
@@ -45,6 +46,17 @@ def in_turns(*functions, rounds, number=1):
     return [min(each) / number for each in zip(*times, strict=True)]
 
 
+def side_by_side(*functions, rounds=3):
+    """Each function's least warm seconds, for functions that use different thread pools."""
+
+    def rested(function):
+        time.sleep(0.2)  # the other way's BLAS threads spin for a while after their work
+        return warm(function, 5)[0]
+
+    times = [[rested(function) for function in functions] for _ in range(rounds)]
+    return [min(each) for each in zip(*times, strict=True)]
+
+
 def peak_megabytes():
     """This process's peak resident memory."""
     try:  # unlike ru_maxrss, this does not inherit the parent's peak
@@ -52,6 +64,13 @@ def peak_megabytes():
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
     except OSError:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def resident_megabytes():
+    """This process's memory now, from which Linux then counts the peak; elsewhere, the peak."""
+    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as counters:
+        counters.write("5")
+    return peak_megabytes()
 
 
 def isolated(module, function, *arguments, env=None):

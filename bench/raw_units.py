@@ -115,7 +115,9 @@ def efficiency_at_least(rows, weights, target, determinant, claimed):
         # A singular design is judged with a speck of weight everywhere: a target that it cannot
         # estimate then has a vast variance, and any other keeps its own.
         speck = np.finfo(weights.dtype).eps ** 1.25
-        shares = _exact(weights) + speck * (np.count_nonzero(weights) < rows.shape[1])
+        support = rows[weights > 0]
+        singular = abs(mpmath.det(mpmath.matrix(support.T @ support))) < 1e-100
+        shares = _exact(weights) + (speck if singular else 0)
         merit, g = _assess(rows, shares / shares.sum(), target, determinant)
         if 1 / g.max() >= claimed:
             return True
