@@ -60,9 +60,14 @@ def compiles(name):
 
 
 def run():
-    for label, cases, target in (("`solve` or `evaluate`", SOLVES, 3), ("a gradient", GRADIENTS, 10)):
+    for label, cases, target in (
+        ("`solve` or `evaluate`", SOLVES, 3),
+        ("a gradient", GRADIENTS, 10),
+    ):
         found = {name: isolated("bench.first_calls", "compiles", name) for name in cases}
         worst = max(found, key=found.get)
         ratio, seconds = found[worst]
         note = f" ({seconds:.2f} s; {worst})"
-        yield at_most(f"first call of {label}, worst of {len(cases)}", ratio, target, note, " compiles")
+        yield at_most(
+            f"first call of {label}, worst of {len(cases)}", ratio, target, note, " compiles"
+        )

@@ -5,7 +5,16 @@ import numpy as np
 
 import jaxalloc as ja
 from bench import baselines
-from bench.measure import Row, at_most, isolated, once, peak_megabytes, resident_megabytes, side_by_side, warm
+from bench.measure import (
+    Row,
+    at_most,
+    isolated,
+    once,
+    peak_megabytes,
+    resident_megabytes,
+    side_by_side,
+    warm,
+)
 from tests import oracle
 
 

@@ -11,15 +11,11 @@ from bench import hard_problems, raw_units
 from bench.measure import Row
 from tests import oracle
 
-BOTH = ["auto", "xla"]  # on a CPU they solve their Newton systems with different code
+BOTH = ["auto", "xla"]  # on a CPU, the compiled form and the definition
 
 # Problems, k, p, criterion, with bounds, backends.
 PLAN = [
-    *[
-        (11_000, k, p, name, False, ["auto"])
-        for k, p in ((6, 6), (21, 5), (40, 8))
-        for name in "DA"
-    ],
+    *[(11_000, k, p, name, False, BOTH) for k, p in ((6, 6), (21, 5), (40, 8)) for name in "DA"],
     *[(5_500, 21, 5, name, False, BOTH) for name in ("D", "A", "I", "Contrast", "Subset")],
     *[(2_200, 21, 5, name, True, BOTH) for name in ("D", "A", "Contrast", "Subset")],
     *[(550, 1000, 4, name, False, BOTH) for name in ("D", "A", "Contrast")],

@@ -40,6 +40,11 @@ def numerics(function: Callable[P, T]) -> Callable[P, T]:
     return traced
 
 
+def x64_is_on() -> bool:
+    """Whether JAX keeps float64 at present."""
+    return jax.dtypes.canonicalize_dtype(float) == jnp.float64
+
+
 def epsilon(array: Array) -> float:
     """The spacing of the array's dtype at 1."""
     return float(jnp.finfo(array.dtype).eps)

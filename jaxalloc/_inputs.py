@@ -106,7 +106,9 @@ def _converted(value: Any, name: str) -> np.ndarray | Array:
         return np.asarray(value)
     except jax.errors.TracerArrayConversionError:
         leaves = jax.tree.leaves(value)
-        huge = any(isinstance(leaf, numbers.Integral) and abs(leaf) > _INT32.max for leaf in leaves)
+        huge = any(
+            isinstance(leaf, numbers.Integral) and abs(int(leaf)) > _INT32.max for leaf in leaves
+        )
         return jnp.asarray(value, float if huge else None)
     except ValueError as error:
         raise ValueError(

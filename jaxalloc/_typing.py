@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-else:  # pandas is optional, and slow to import
-    DataFrame = "pandas.DataFrame"
+    from matplotlib.figure import Figure
+    from pandas import DataFrame, Series
+else:  # these libraries are optional, and slow to import
+    DataFrame, Series, Figure = (type(name, (), {}) for name in ("DataFrame", "Series", "Figure"))
 
-__all__ = ["ArrayLike", "DataFrame"]
+__all__ = ["ArrayLike", "DataFrame", "Figure", "Series"]
 
 
 class Sparse(Protocol):

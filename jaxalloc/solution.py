@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxalloc._arrays import x64_is_on
+
 
 class Status(enum.IntEnum):
     """How a problem ended. The last three have NaN weights."""
@@ -131,7 +133,7 @@ def raise_failures(codes: Array, advise: Callable[[Status, tuple[int, ...]], str
         return
     if status.ndim:
         lines.insert(0, f"{np.count_nonzero(status)} of {status.size} problems did not converge.")
-    if not jax.config.jax_enable_x64 and np.isin(status, _PRECISION_MAY_MATTER).any():
+    if not x64_is_on() and np.isin(status, _PRECISION_MAY_MATTER).any():
         lines.append(_NARROWED)
     raise SolveError("\n".join(lines))
 

@@ -18,7 +18,7 @@ PUBLIC = {
     "study": "Config Summary load run sweep",
 }
 FLAGS = {
-    "design": "alpha beta censor-time contrast criterion decimal delimiter encoding existing "
+    "design": "alpha beta censor-time contrast criterion decimal delimiter drop-rows encoding existing "
     "family format grid header-row help link lower model no-repeats output plot predict-at "
     "quantile run-sheet runs seed sheet sigma subset thousands upper where",
     "study": "backend block-size coordinator dtype format help method num-processes out plot "

@@ -13,7 +13,7 @@ CACHE_TROUBLE = r"Error (reading|writing) persistent compilation cache entry for
 
 
 def silence_xla() -> None:
-    """XLA logs harmless things as errors, such as loading a cached program. Failures still raise."""
+    """XLA logs harmless things as errors, such as loading a program. Failures still raise."""
     if "jax" not in sys.modules:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 

@@ -15,7 +15,6 @@ _PASSED_ON = (
     "runs",
     "criterion",
     "quantile",
-    "where",
     "repeats",
     "lower",
     "upper",
@@ -61,7 +60,7 @@ def add_commands(commands: Any) -> None:
         help="least count or weight: a number or a column",
     )
     add("--upper", type=_number_or_name, metavar="LIMIT", help="greatest count or weight, likewise")
-    add("--existing", metavar="FILE", help="runs already made, one row each")
+    add("--existing", metavar="FILE", help="runs already made: a row each, or with a count column")
     add("--seed", type=int, default=0, metavar="S", help="for the search and the run order")
 
     add = parser.add_argument_group("what to estimate best (one of the first four)").add_argument
@@ -118,6 +117,7 @@ def add_commands(commands: Any) -> None:
     )
     add("--header-row", type=int, metavar="N", help="the row of column names, from 1")
     add("--sheet", metavar="NAME", help="of an xlsx file")
+    add("--drop-rows", metavar="ROWS", help="leave these out: such as 2,10-12, or hidden")
     # Otherwise argparse takes a list such as -3,0.5 for an option.
     parser._negative_number_matcher = re.compile(r"^-\.?\d")
 
@@ -128,27 +128,27 @@ def _design(arguments: argparse.Namespace) -> None:
     if arguments.run_sheet and arguments.runs is None:
         raise ValueError("--run-sheet needs --runs")
     speed_up_compilation()
-    from jaxalloc import plot
+    from jaxalloc.formulas.filters import grid_where
     from jaxalloc.planning.design import design
+    from jaxalloc.planning.result import as_text, printable, workings_of
+    from jaxalloc.plot.designs import overview
     from jaxalloc.tables import files, grid, output
 
     _interrupts.check()
     _check_destinations(arguments)
     dialect = files.Dialect(*(getattr(arguments, name) for name in files.Dialect._fields))
-    frame = (
-        grid.build_grid(arguments.grid)
-        if arguments.grid
-        else files.read_table(arguments.file, dialect)
-    )
-    existing = None
-    if arguments.existing:
-        existing = files.read_table(
-            arguments.existing, dialect._replace(header_row=None, sheet=None)
-        )
+    if arguments.file is not None:
+        frame = files.read_table(arguments.file, dialect, arguments.drop_rows)
+    elif arguments.where is None:
+        frame = grid.build_grid(grid.read_factors(arguments.grid))
+    else:
+        frame = grid_where(grid.read_factors(arguments.grid), arguments.where)
+    existing = files.read_beside(arguments.existing, dialect) if arguments.existing else None
     found = design(
         frame,
         arguments.model,
         existing=existing,
+        where=None if arguments.grid else arguments.where,
         subset=arguments.subset and _items(arguments.subset),
         contrast=arguments.contrast and _numbers(arguments.contrast, "--contrast"),
         predict_at=arguments.predict_at and _pairs(arguments.predict_at, "--predict-at"),
@@ -158,22 +158,27 @@ def _design(arguments: argparse.Namespace) -> None:
     table = found.run_sheet(arguments.seed) if arguments.run_sheet else found.table
     _interrupts.check()
     if arguments.plot:
-        plot._save(plot._overview(found), arguments.plot)
+        overview(found, arguments.plot)
     if arguments.output:
         output.write_table(table, arguments.output)
+    notes = workings_of(found).notes
+    # On a terminal the account shows the notes, and once is enough.
+    if not (arguments.format == "table" and sys.stdout.isatty() and sys.stderr.isatty()):
+        for note in notes:
+            print(f"jaxalloc: note: {printable(note)}", file=sys.stderr)
     if arguments.format == "csv":
         sys.stdout.write(output.as_csv(table))
     elif arguments.format == "json":
-        print(json.dumps(_as_json(found, table), indent=1, default=str))
+        print(json.dumps(_as_json(found, table, notes), indent=1, default=str))
     else:
-        print(found._text(table, index=not arguments.run_sheet))
+        print(as_text(found, table))
 
 
 def _check_destinations(arguments: argparse.Namespace) -> None:
-    from jaxalloc import plot
+    from jaxalloc.plot.canvas import check_path
     from jaxalloc.tables.output import check_output
 
-    for path, check in ((arguments.output, check_output), (arguments.plot, plot._check_path)):
+    for path, check in ((arguments.output, check_output), (arguments.plot, check_path)):
         if path is None:
             continue
         for source in filter(None, (arguments.file, arguments.existing)):
@@ -186,7 +191,7 @@ def _check_destinations(arguments: argparse.Namespace) -> None:
         check(path)
 
 
-def _as_json(found: Any, table: Any) -> dict[str, Any]:
+def _as_json(found: Any, table: Any, notes: list[str]) -> dict[str, Any]:
     names = (
         "model",
         "parameters",
@@ -204,7 +209,7 @@ def _as_json(found: Any, table: Any) -> dict[str, Any]:
 
     rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
     return {name: plain(getattr(found, name)) for name in names} | {
-        "notes": found._notes,
+        "notes": notes,
         "design": [dict(zip(table.columns, map(plain, row), strict=True)) for row in rows],
     }
 

@@ -45,9 +45,10 @@ def add_commands(commands: Any) -> None:
 def _study(arguments: argparse.Namespace) -> None:
     import jax
 
-    from jaxalloc import plot, study
+    from jaxalloc import study
     from jaxalloc.cli.cluster import joined
     from jaxalloc.native.library import backend_info
+    from jaxalloc.plot.canvas import check_path
 
     _interrupts.check()
     config = study.Config.from_toml(arguments.config) if arguments.config else study.Config()
@@ -57,7 +58,7 @@ def _study(arguments: argparse.Namespace) -> None:
     if settings.get("backend", config.backend) == "native" and not backend_info().native:
         raise ValueError(f"the native backend is not available: {backend_info().reason}")
     if arguments.plot:
-        plot._check_path(arguments.plot)
+        check_path(arguments.plot)
     options = {
         name: getattr(arguments, name) for name in ("out", "weights", "block_size", "time_cells")
     }
@@ -70,10 +71,11 @@ def _study(arguments: argparse.Namespace) -> None:
 
 
 def _summary(arguments: argparse.Namespace) -> None:
-    from jaxalloc import plot, study
+    from jaxalloc import study
+    from jaxalloc.plot.canvas import check_path
 
     if arguments.plot:
-        plot._check_path(arguments.plot)
+        check_path(arguments.plot)
     _show(study.load(arguments.folder), arguments)
 
 

@@ -39,38 +39,33 @@ def print_summary(summary: Summary, style: str) -> None:
 def _print_criterion(console: Console, summary: Summary, criterion: str) -> None:
     starts, compared = summary.config["starts"], "z" in summary.records[0]
     timed = "seconds_per_problem" in summary.records[0]
-    headings = [
-        "k",
-        "p",
-        *["published\nmean (sd)"] * compared,
-        *["published\nseconds"] * (compared and timed),
-    ]
+    headings = ["k", "p"]
+    if compared:
+        headings.append("published\nmean (sd)")
+        if timed:
+            headings.append("published\nseconds")
+    own = [name for name, shown in (("z", compared), ("bound", True), ("seconds", timed)) if shown]
     for start in starts:
-        headings += [f"{start} start\nmean (sd)", *["z"] * compared, "bound", *["seconds"] * timed]
+        headings += [f"{start} start\nmean (sd)", *own]
     found = {
         (r["start"], r["k"], r["p"]): r for r in summary.records if r["criterion"] == criterion
     }
+    bound_style = ".3f" if summary.config["stop"] == "step" else ".9f"
     rows = []
     for k, p in summary.config["sizes"]:
         first, row = found[starts[0], k, p], [str(k), str(p)]
         if compared:
-            row += [
-                _spread(first, "published"),
-                *[_figure(first["published_seconds"], ".3f")] * timed,
-            ]
+            row.append(_spread(first, "published"))
+            if timed:
+                row.append(_figure(first["published_seconds"], ".3f"))
         for record in (found[start, k, p] for start in starts):
             failed = f" [{record['not_converged']}!]" if record["not_converged"] else ""
-            row += [
-                _spread(record, "iterations") + failed,
-                *[_figure(record.get("z"), "+.1f")] * compared,
-            ]
-            row += [
-                _figure(
-                    record["efficiency_bound_median"],
-                    ".3f" if summary.config["stop"] == "step" else ".9f",
-                )
-            ]
-            row += [_figure(record.get("seconds_per_problem"), ".1e")] * timed
+            figures = {
+                "z": _figure(record.get("z"), "+.1f"),
+                "bound": _figure(record["efficiency_bound_median"], bound_style),
+                "seconds": _figure(record.get("seconds_per_problem"), ".1e"),
+            }
+            row += [_spread(record, "iterations") + failed, *(figures[name] for name in own)]
         rows.append(row)
     title = _TITLES[criterion] if compared else f"{criterion}-optimality"
     console.print(f"{title}, number of updates")
@@ -93,7 +88,7 @@ def _print_notes(console: Console, summary: Summary) -> None:
         listed = ", ".join(f"{start} {_figure(score, '.2f')}" for start, score in scores)
         console.print(f"z: the published mean less ours, in standard errors. rms z: {listed}.")
     console.print(
-        f"Not converged: {failed:,} of {problems:,} problems{', marked [n!]' * bool(failed)}."
+        f"Not converged: {failed:,} of {problems:,} problems{', marked [n!]' if failed else ''}."
     )
 
 

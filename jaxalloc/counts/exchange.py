@@ -69,29 +69,31 @@ class ExactDesign:
 
     def check(self) -> Self:
         """Return the design, or raise `SolveError` naming the failures, causes and remedies."""
-        raise_failures(self.status, self._advice)
-        return self
 
-    def _advice(self, status: Status, index: tuple[int, ...]) -> str:
-        if status != Status.INFEASIBLE:
-            return ADVICE[status]
-        needed, allowed = int(self.runs_needed[index]), int(self.runs_allowed[index])
-        if needed == 0:
-            return (
-                f"the bounds allow at most {allowed} runs; ask for fewer, or raise the upper bounds"
-            )
-        if needed > allowed:
-            return (
-                f"{needed} runs are needed, but the bounds conflict; keep lower <= upper, "
-                "or raise upper"
-            )
-        return (
-            f"too few runs: {needed} runs are needed to meet the lower bounds and estimate "
-            "the criterion"
-        )
+        def advice(status: Status, index: tuple[int, ...]) -> str:
+            return infeasibility(self, index) if status == Status.INFEASIBLE else ADVICE[status]
+
+        raise_failures(self.status, advice)
+        return self
 
     def __repr__(self) -> str:
         return describe(self, "counts", ("value", "efficiency_bound"))
+
+
+def infeasibility(design: ExactDesign, index: tuple[int, ...]) -> str:
+    """Why the problem at this batch index has no design."""
+    needed, allowed = int(design.runs_needed[index]), int(design.runs_allowed[index])
+    if needed == 0:
+        return f"the bounds allow at most {allowed} runs; ask for fewer, or raise the upper bounds"
+    if needed > allowed:
+        return (
+            f"{needed} runs are needed, but the bounds conflict; "
+            "keep lower <= upper, or raise upper"
+        )
+    return (
+        f"too few runs: {needed} runs are needed to meet the lower bounds "
+        "and estimate the criterion"
+    )
 
 
 def exact(

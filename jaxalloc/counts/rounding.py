@@ -36,7 +36,7 @@ def checked_runs(runs: ArrayLike, least: int, most: int) -> np.ndarray | Array:
 
 
 def multiplier_limit(runs: Array) -> Array:
-    """A multiplier t with Σ ⌈t w⌉ > `runs` for weights that sum to 1, even after rounding errors."""
+    """A multiplier t with Σ ⌈t w⌉ > `runs` for weights that sum to 1, despite rounding errors."""
     return 1.01 * runs + 1
 
 

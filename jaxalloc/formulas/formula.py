@@ -8,11 +8,15 @@ import ast
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxalloc._extras import optional
-from jaxalloc.formulas.expressions import aliased, column_of, parse, readable
+import numpy as np
+
+from jaxalloc.formulas.conditions import Conditions
+from jaxalloc.formulas.expressions import column_of, parse, readable
+from jaxalloc.formulas.spellings import degree_of, is_sum_coded, tokens_of
 from jaxalloc.tables.columns import Columns
 
 MAX_TERMS = 300
@@ -24,6 +28,15 @@ class Factor(NamedTuple):
     tree: ast.expr
     label: str
     categorical: bool
+    sum_coded: bool = False  # its effects sum to zero; otherwise they are against the first level
+
+
+class Rewritten(NamedTuple):
+    """A formula over the names f0, f1, ..., and the factors that they stand for."""
+
+    text: str
+    factors: list[Factor]
+    notes: list[str]
 
 
 class _Part(NamedTuple):
@@ -34,16 +47,16 @@ class _Part(NamedTuple):
     factor: Factor | None = None  # if it is a single one
 
 
-def rewrite(formula: str, columns: Columns) -> tuple[str, list[Factor]]:
-    """The formula over the names f0, f1, ..., and the factors that they stand for."""
-    rewriter = _Rewriter(formula, columns)
+def rewrite(formula: str, tables: Sequence[Columns], spare: Sequence[str]) -> Rewritten:
+    """The first of `tables` is the candidates. A dot in the formula stands for `spare` columns."""
+    rewriter = _Rewriter(formula, tables, spare)
     try:
         whole = rewriter.sum()
     except RecursionError as error:
         raise ValueError("the formula is nested too deeply; simplify it") from error
     if rewriter.tokens:
         raise rewriter.unexpected()
-    return whole.text, rewriter.factors
+    return Rewritten(whole.text, rewriter.factors, rewriter.notes)
 
 
 def check_terms(count: float) -> None:
@@ -58,22 +71,41 @@ def check_terms(count: float) -> None:
 class _Rewriter:
     """Recursive descent over formulaic's tokens."""
 
-    def __init__(self, formula: str, columns: Columns) -> None:
-        self.formula, self.columns, self.names = formula, columns, columns.names
+    def __init__(self, formula: str, tables: Sequence[Columns], spare: Sequence[str]) -> None:
+        self.formula, self.tables, self.names = formula, tables, tables[0].names
         self.factors: list[Factor] = []
-        self.tokens = _tokens(aliased(formula, self.names).rpartition("~")[2], formula)
+        self.notes: list[str] = []
+        self.tokens = tokens_of(formula, self.names, spare)
 
-    def sum(self) -> _Part:
+    def sum(self, bracketed: bool = False) -> _Part:
         parts: list[_Part] = []
         signs = []
         while not parts or self._peek() in ("+", "-"):
-            signs.append(self.tokens.pop(0) if self._peek() in ("+", "-") else "")
+            run = []
+            while self._peek() in ("+", "-"):
+                run.append(self.tokens.pop(0))
+            signs.append("-" if run.count("-") % 2 else "+" if parts else "")
             parts.append(self._product())
+            if signs[-1] == "-":
+                self._check_removal(parts, bracketed)
         if signs == [""]:
             return parts[0]
         return _bounded(
             " ".join(f"{s} {p.text}" for s, p in zip(signs, parts, strict=True)),
             sum(p.terms for p in parts),
+        )
+
+    def _check_removal(self, parts: list[_Part], bracketed: bool) -> None:
+        """A minus that has nothing to remove was meant as arithmetic."""
+        *earlier, removed = (set(re.findall(r"f\d+", part.text)) for part in parts)
+        if removed <= set().union(*earlier) and (removed or not bracketed):
+            return
+        if bracketed and self.tokens[:2] == [")", "**"]:
+            raise self._arithmetic()
+        warnings.warn(
+            f"in the formula {self.formula!r} a minus removes a term; for a difference write "
+            "I(a - b)",
+            stacklevel=2,
         )
 
     def _product(self, operators: Sequence[str] = ("*", "/")) -> _Part:
@@ -92,7 +124,12 @@ class _Rewriter:
                 )
             if any(part.text in ("0", "1") for part in (left, right)):
                 raise self._arithmetic()
-            terms = left.terms * right.terms + (operator != ":") * (left.terms + right.terms)
+            if operator == "/" and left.factor is not None and not left.factor.categorical:
+                warnings.warn(
+                    f"in the formula {self.formula!r}, a/b means a + a:b; for a ratio write I(a/b)",
+                    stacklevel=2,
+                )
+            terms = left.terms * right.terms + (0 if operator == ":" else left.terms + right.terms)
             left, seen = (
                 _bounded(f"{left.text}{operator}{right.text}", terms),
                 [*seen, right.factor],
@@ -104,9 +141,8 @@ class _Rewriter:
         if self._peek() != "**":
             return base
         self.tokens.pop(0)
-        exponent = "".join(
-            self.tokens.pop(0) for _ in range(1 + (self._peek() == "-")) if self.tokens
-        )
+        length = 2 if self._peek() == "-" else 1
+        exponent, self.tokens = "".join(self.tokens[:length]), self.tokens[length:]
         if not re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", exponent):
             raise ValueError(
                 f"in {self.formula!r} a power must be a plain number, as in x^2; otherwise "
@@ -137,7 +173,7 @@ class _Rewriter:
             raise self.unexpected()
         token = self.tokens.pop(0)
         if token == "(":
-            inner = self.sum()
+            inner = self.sum(bracketed=True)
             if self._peek() != ")":
                 raise self.unexpected()
             self.tokens.pop(0)
@@ -148,31 +184,34 @@ class _Rewriter:
 
     def _expand(self, tree: ast.expr) -> _Part:
         match tree:
-            case ast.Call(func=ast.Name(id="quadratic"), args=[_, *_] as arguments, keywords=[]):
-                check_terms(len(arguments) * (len(arguments) + 3) / 2)
-                mains = [self._factor(argument) for argument in arguments]
-                squares = [
-                    self._raised(m.factor, "2")
-                    for m in mains
-                    if m.factor and not m.factor.categorical
-                ]
-                terms = [part.text for part in mains + squares]
-                terms += [f"{a.text}:{b.text}" for a, b in itertools.combinations(mains, 2)]
-            case ast.Call(
-                func=ast.Name(id="poly"),
-                args=[argument, ast.Constant(value=int() as degree)],
-                keywords=[],
-            ) if degree > 0:
-                check_terms(degree)
+            case ast.Call(func=ast.Name(id="quadratic" | "quad"), args=[_, *_], keywords=[]):
+                terms = self._quadratic(tree.args)
+            case ast.Call(func=ast.Name(id="poly"), args=[argument, *_]):
+                check_terms(degree := degree_of(tree))
                 base = self._factor(argument)
                 assert base.factor is not None
-                terms = [
-                    base.text,
-                    *(self._raised(base.factor, str(n)).text for n in range(2, degree + 1)),
-                ]
+                higher = (self._raised(base.factor, str(n)) for n in range(2, degree + 1))
+                terms = [base.text, *(part.text for part in higher)]
             case _:
                 return self._factor(tree)
         return _Part(f"({' + '.join(terms)})", len(terms))
+
+    def _quadratic(self, arguments: list[ast.expr]) -> list[str]:
+        check_terms(len(arguments) * (len(arguments) + 1) / 2)
+        mains = [self._factor(argument) for argument in arguments]
+        terms = [part.text for part in mains]
+        for factor in (
+            part.factor for part in mains if part.factor and not part.factor.categorical
+        ):
+            values = [Conditions(table, self.names).number(factor.tree) for table in self.tables]
+            every = np.hstack(values)
+            if ((every > every.min()) & (every < every.max())).any() or np.isnan(every).any():
+                terms.append(self._raised(factor, "2").text)
+            else:
+                self.notes.append(
+                    f"{factor.label}^2 is left out, as {factor.label} has no more than two levels."
+                )
+        return terms + [f"{a.text}:{b.text}" for a, b in itertools.combinations(mains, 2)]
 
     def _raised(self, factor: Factor, exponent: str) -> _Part:
         if factor.categorical:
@@ -180,6 +219,7 @@ class _Rewriter:
         return self._factor(ast.BinOp(factor.tree, ast.Pow(), parse(exponent, self.names)))
 
     def _factor(self, tree: ast.expr) -> _Part:
+        sum_coded = False
         match tree:
             case ast.Constant():
                 raise self._arithmetic()
@@ -187,21 +227,21 @@ class _Rewriter:
                 inner, ast.Name
             ):
                 tree, categorical = inner, False
-            case ast.Call(func=ast.Name(id="C"), args=[ast.Name() as inner], keywords=[]):
+            case ast.Call(func=ast.Name(id="C" | "factor"), args=[ast.Name() as inner, *_]):
+                sum_coded = is_sum_coded(tree)
                 tree, categorical = inner, True
             case _:
                 name = column_of(tree, self.names)
-                categorical = name is not None and not self.columns.is_numeric(name)
-        factor = Factor(
-            tree,
-            column_of(tree, self.names) or readable(ast.unparse(tree), self.names),
-            categorical,
-        )
+                categorical = name is not None and not self.tables[0].is_numeric(name)
+        label = column_of(tree, self.names) or readable(ast.unparse(tree), self.names)
+        factor = Factor(tree, label, categorical, sum_coded)
         known = [(ast.dump(f.tree), f.categorical) for f in self.factors]
         if (ast.dump(tree), categorical) not in known:
             known.append((ast.dump(tree), categorical))
             self.factors.append(factor)
         index = known.index((ast.dump(tree), categorical))
+        if sum_coded:
+            self.factors[index] = factor
         return _Part(f"f{index}", 1, self.factors[index])
 
     def _peek(self) -> str:
@@ -210,7 +250,7 @@ class _Rewriter:
     def _arithmetic(self) -> ValueError:
         return ValueError(
             f"in {self.formula!r}, arithmetic on columns must go inside I(...), as in I(1/x) "
-            "or I((a*b)^2)"
+            "or I((a-b)^2)"
         )
 
     def unexpected(self) -> ValueError:
@@ -224,25 +264,3 @@ def _bounded(text: str, terms: int) -> _Part:
     if terms > 10 * MAX_TERMS:  # the count includes repeats; the exact one is checked later
         check_terms(terms)
     return _Part(text, terms)
-
-
-def _tokens(text: str, formula: str) -> list[str]:
-    formulaic = optional("formulaic", "A model formula")
-    tokenize = optional("formulaic.parser.algos.tokenize", "A model formula").tokenize
-    try:
-        found = list(tokenize(text))
-    except formulaic.errors.FormulaicError as error:
-        raise ValueError(
-            f"cannot read the formula {formula!r}; check its brackets and quotes"
-        ) from error
-    tokens: list[str] = []
-    after_name = False
-    for token in found:
-        if token.kind.value == "operator":
-            tokens += re.findall(r"\*\*|\S", token.token)
-        elif after_name and token.kind.value == "name":  # a misspelt name with a space in it
-            tokens[-1] += f" {token.token}"
-        else:
-            tokens.append(token.token)
-        after_name = token.kind.value == "name"
-    return tokens

@@ -1,43 +1,47 @@
 """`design`: from a data frame of candidates and a formula to a table of runs."""
 
-import functools
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxalloc.candidates import Candidates
-from jaxalloc.counts.exchange import MAX_RUNS, ExactDesign, exact
+from jaxalloc._typing import CriterionName, DataFrame, FamilyName, Link
+from jaxalloc.candidates import Candidates, from_factors, information_of
+from jaxalloc.counts.exchange import MAX_RUNS, ExactDesign, exact, infeasibility
 from jaxalloc.counts.rounding import checked_runs
-from jaxalloc.criteria import Criterion
-from jaxalloc.formulas.expressions import rows_where
-from jaxalloc.formulas.model_matrix import ModelMatrix
-from jaxalloc.planning.response import Family, choose_criterion
-from jaxalloc.planning.result import Design
+from jaxalloc.formulas.coding import coding_for
+from jaxalloc.formulas.filters import rows_where
+from jaxalloc.formulas.model_matrix import ModelMatrix, spare_columns
+from jaxalloc.planning import cautions
+from jaxalloc.planning.aims import Aim, Wishes, choose_aim
+from jaxalloc.planning.existing import already_run, own_name, read_runs
+from jaxalloc.planning.response import Family
+from jaxalloc.planning.result import Design, Workings
 from jaxalloc.solution import ADVICE, Solution, Status
-from jaxalloc.solver.evaluate import dependent_columns, evaluate
+from jaxalloc.solver.evaluate import Evaluation, evaluate
 from jaxalloc.solver.solve import solve
-from jaxalloc.tables.columns import UNNAMED, Columns, clean_name
+from jaxalloc.tables.columns import Columns, clean_name
+from jaxalloc.tables.rows import warn_of_totals
 
 
 def design(
-    frame: Any,
+    frame: DataFrame,
     model: str | None = None,
     *,
     runs: int | None = None,
-    criterion: str | None = None,
+    criterion: CriterionName | None = None,
     subset: Sequence[str] | None = None,
     contrast: Mapping[str, float] | None = None,
-    predict_at: Mapping[str, Any] | None = None,
+    predict_at: Mapping[str, object] | None = None,
     quantile: float | None = None,
     where: str | None = None,
     repeats: bool = True,
     lower: float | str | None = None,
     upper: float | str | None = None,
-    existing: Any = None,
-    family: str = "gaussian",
-    link: str | None = None,
+    existing: DataFrame | None = None,
+    family: FamilyName = "gaussian",
+    link: Link | None = None,
     beta: Sequence[float] | Mapping[str, float] | None = None,
     sigma: float | None = None,
     alpha: float | None = None,
@@ -59,10 +63,10 @@ def design(
         predict_at: instead, estimate the linear predictor best at these values of the columns.
         quantile: with `predict_at` and a life-test family, estimate this quantile of the lifetime.
         where: keep only the candidates that meet this condition.
-        repeats: whether a candidate may be run more than once.
+        repeats: whether a candidate may be run more than once, counting the runs already made.
         lower: the fewest runs, or the least weight, at a candidate: a number or a column's name.
         upper: the most, likewise. A blank cell is no limit.
-        existing: a data frame with a row for each run already made. It needs `runs`.
+        existing: the runs already made: a row for each, or with a `count` column. It needs `runs`.
         family: "gaussian", "binomial", "poisson", "gamma", or for life tests "normal", "weibull"
             or "birnbaum-saunders".
         link: as in `models.glm`.
@@ -72,12 +76,133 @@ def design(
         censor_time: when a life test ends: a number or a column's name.
         seed: for the search for whole runs.
     """
+    table = _candidate_table(frame, where)
+    _check_runs(runs, seed, needed=existing is not None or not repeats)
+    taken = [clean_name(name) for name in (lower, upper, censor_time) if isinstance(name, str)]
+    formula = _main_effects(table, taken) if model is None else model
+    made = None
+    if existing is not None:
+        made = read_runs(existing, "the runs already made", table, family == "poisson")
+    matrix = ModelMatrix(formula, table, made and made.table, taken)
+    response = Family(family, link, beta, sigma, alpha, censor_time)
+    response.check(matrix.parameters)
+    notes = _first_notes(matrix, is_default=model is None) + response.notes()
+    least, most = _limit(lower, table, 0), _limit(upper, table, np.inf)
+    if not repeats:
+        unused = 1.0 if made is None else 1.0 - already_run(made, matrix, taken)
+        most = np.minimum(unused, np.inf if most is None else most)
+
+    with jax.enable_x64(True):
+        coding, prior = coding_for(matrix, [made.table] if made else []), None
+        if made is not None:
+            prior = _repeated(response.candidates(coding, made.table), made.counts)
+            count = f"{made.counts.sum():,.0f}"
+            notes += [
+                *made.notes,
+                f"The value and the efficiency include the {count} runs already made.",
+            ]
+        aim = choose_aim(
+            Wishes(criterion, subset, contrast, predict_at, quantile), coding, response
+        )
+        parameters = response.parameters(matrix.parameters)
+        task = _Task(response.candidates(coding, table), prior, aim, parameters, least, most, runs)
+        found, amounts = task.solve(seed)
+        judge = task.per_run
+        ours = found.value if runs is None else judge(amounts).value
+        gain = aim.efficiency(float(ours), float(judge(np.ones(len(amounts))).value))
+
+    chosen = table.frame[amounts > 0].copy()
+    chosen.attrs = {}
+    chosen[own_name("weight" if runs is None else "count", table.names)] = amounts[amounts > 0]
+    return Design(
+        table=chosen,
+        model=formula,
+        parameters=parameters,
+        numeric=matrix.numeric,
+        categorical=matrix.categorical,
+        criterion=aim.name,
+        value=float(found.value) + aim.offset,
+        efficiency_bound=float(found.efficiency_bound),
+        gain=gain,
+        runs=runs,
+        _workings=Workings(notes + task.notes(found, amounts, made), table, amounts, judge),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Task:
+    """The table's problem, as the solvers take it."""
+
+    candidates: Candidates
+    prior: Candidates | None
+    aim: Aim
+    parameters: list[str]
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+    runs: int | None
+
+    def solve(self, seed: int) -> tuple[Solution | ExactDesign, np.ndarray]:
+        found: Solution | ExactDesign
+        if self.runs is None:
+            found = solve(self.candidates, self.aim.criterion, lower=self.lower, upper=self.upper)
+            amounts = found.weights
+        else:
+            found = exact(
+                self.candidates,
+                self.runs,
+                self.aim.criterion,
+                prior=self.prior,
+                lower=self.lower,
+                upper=self.upper,
+                key=jax.random.key(seed),
+            )
+            amounts = found.counts
+        status = Status(int(found.status))
+        if status == Status.SINGULAR:
+            mask = None if self.upper is None else np.broadcast_to(self.upper > 0, len(amounts))
+            raise ValueError(
+                cautions.why_singular(self.candidates, self.prior, self.parameters, mask)
+            )
+        if status == Status.INFEASIBLE and isinstance(found, ExactDesign):
+            raise ValueError(infeasibility(found, ()))
+        if status > Status.SINGULAR:
+            raise ValueError(ADVICE[status])
+        return found, np.asarray(amounts)
+
+    def per_run(self, amounts: np.ndarray) -> Evaluation:
+        with jax.enable_x64(True):
+            prior = jax.tree.map(lambda f: np.asarray(f) / (self.runs or 1) ** 0.5, self.prior)
+            found = evaluate(
+                self.candidates, amounts.astype(float), self.aim.criterion, prior=prior
+            )
+            return jax.device_get(found)
+
+    def notes(self, found: Solution | ExactDesign, amounts: np.ndarray, made: object) -> list[str]:
+        notes, p = [], len(self.parameters)
+        if not found.converged:
+            notes.append("Precision ran out before the optimum was certified.")
+        if cautions.rank_of(cautions.all_rows(self.candidates, self.prior, amounts > 0)) < p:
+            notes.append("The design serves its aim, but the whole model cannot be fitted from it.")
+        elif self.runs == p and made is None:
+            notes.append(
+                f"With {p} runs for {p} parameters, none is left to estimate the error or to test "
+                "the model; add a few."
+            )
+        return notes
+
+
+def _candidate_table(frame: DataFrame, where: str | None) -> Columns:
     table = Columns(frame, "the candidates")
-    if not len(frame):
+    if not len(table):
         raise ValueError("the table of candidates has no rows")
     if where is not None:
         table = Columns(frame[rows_where(table, where)], table.label)
-    if runs is None and (existing is not None or not repeats):
+    warn_of_totals(table)
+    return table
+
+
+def _check_runs(runs: int | None, seed: int, needed: bool) -> None:
+    if runs is None and needed:
         raise ValueError(
             "runs already made, and forbidding repeats, both need the number of new runs (--runs)"
         )
@@ -85,140 +210,34 @@ def design(
         checked_runs(runs, 1, MAX_RUNS)
     if not 0 <= seed < 2**63:
         raise ValueError(f"seed must be from 0 to 2**63 - 1, not {seed}")
-    formula = _main_effects(table, (lower, upper, censor_time)) if model is None else model
-    matrix, response = (
-        ModelMatrix(formula, table),
-        Family(family, link, beta, sigma, alpha, censor_time),
-    )
-    response.check(matrix.parameters)
-    parameters = response.parameters(matrix.parameters)
-    limits = {"lower": _limit(lower, table, 0), "upper": _limit(upper, table, np.inf)}
-    if not repeats:
-        limits["upper"] = np.minimum(1.0, np.inf if upper is None else limits["upper"])
-
-    with jax.enable_x64(True):
-        aims = {"subset": subset, "contrast": contrast, "predict_at": predict_at}
-        aim, name = choose_criterion(criterion, aims, quantile, matrix, response, table)
-        candidates, prior = response.candidates(matrix.rows, table, matrix.parameters), None
-        if existing is not None and len(made := Columns(existing, "the runs already made").frame):
-            done = Columns(made, "the runs already made")
-            prior = response.candidates(matrix.rows_of(done), done, matrix.parameters)
-        found: Solution | ExactDesign
-        if runs is None:
-            found = solve(candidates, aim, **limits)
-            amounts = np.asarray(found.weights)
-        else:
-            found = exact(candidates, runs, aim, prior=prior, key=jax.random.key(seed), **limits)
-            amounts = np.asarray(found.counts)
-        _raise_failure(found, candidates, prior, parameters, limits["upper"])
-        judge = functools.partial(_per_run, candidates, aim, prior, runs or 1)
-        equal = float(judge(np.ones(len(amounts))).value)
-        ours = float(found.value if runs is None else judge(amounts).value)
-        gain = float(
-            np.exp((ours - equal) / (len(aim._static or ()) or len(parameters)))
-            if aim._determinant
-            else equal / ours
-        )
-
-    column = "weight" if runs is None else "count"
-    while column in table.names:
-        column = f"design_{column}"
-    chosen = table.frame[amounts > 0].copy()
-    chosen.attrs = {}
-    chosen[column] = amounts[amounts > 0]
-    return Design(
-        table=chosen,
-        model=formula,
-        parameters=parameters,
-        numeric=matrix.numeric,
-        categorical=matrix.categorical,
-        criterion=name,
-        value=float(found.value),
-        efficiency_bound=float(found.efficiency_bound),
-        gain=gain,
-        runs=runs,
-        _notes=_notes(model is None, response, found, prior),
-        _columns=table,
-        _amounts=amounts,
-        _evaluate=judge,
-    )
 
 
-def _per_run(
-    candidates: Candidates,
-    criterion: Criterion,
-    prior: Candidates | None,
-    runs: int,
-    amounts: np.ndarray,
-) -> Any:
-    with jax.enable_x64(True):
-        scaled = jax.tree.map(lambda factors: np.asarray(factors) / runs**0.5, prior)
-        return jax.device_get(evaluate(candidates, amounts.astype(float), criterion, prior=scaled))
+def _first_notes(matrix: ModelMatrix, is_default: bool) -> list[str]:
+    cautions.warn_of_rounded_dependence(matrix)
+    notes = matrix.notes + cautions.unit_notes(matrix)
+    if is_default:
+        cautions.warn_of_row_numbers(matrix)
+        notes.insert(0, "No model was given, so this is for the main effects of all columns.")
+    return notes
 
 
-def _main_effects(table: Columns, options: tuple[Any, ...]) -> str:
-    taken = [clean_name(option) for option in options if isinstance(option, str)]
-    names = [name for name in table.names if name not in taken and not name.startswith(UNNAMED)]
+def _repeated(candidates: Candidates, counts: np.ndarray) -> Candidates:
+    return from_factors(np.asarray(information_of(candidates).array) * counts[:, None, None] ** 0.5)
+
+
+def _main_effects(table: Columns, taken: list[str]) -> str:
+    names = spare_columns(table, taken)
     if any("`" in name for name in names):
         raise ValueError("a column's name holds a backtick; rename it, or give a model")
     return " + ".join(name if name.isidentifier() else f"`{name}`" for name in names) or "1"
 
 
-def _limit(limit: float | str | None, table: Columns, blank: float) -> Any:
+def _limit(limit: float | str | None, table: Columns, blank: float) -> np.ndarray | None:
     if limit is None:
         return None
-    values = (
-        table.numbers(clean_name(limit), blank) if isinstance(limit, str) else np.float64(limit)
-    )
+    named = isinstance(limit, str)
+    values = table.numbers(clean_name(limit), blank) if named else np.asarray(limit, float)
     if not np.all(values >= 0):
-        where = (
-            f" in {table.place(int(np.argmin(values)), limit)}" if isinstance(limit, str) else ""
-        )
+        where = f" in {table.place(int(np.argmin(values)), str(limit))}" if named else ""
         raise ValueError(f"a limit must be zero or more, not {np.min(values):g}{where}")
     return values
-
-
-def _raise_failure(
-    found: Solution | ExactDesign,
-    candidates: Candidates,
-    prior: Candidates | None,
-    parameters: list[str],
-    upper: Any,
-) -> None:
-    status = Status(int(found.status))
-    if status == Status.SINGULAR:
-        mask = None if upper is None else np.broadcast_to(upper > 0, candidates.k)
-        dependent = np.flatnonzero(dependent_columns(candidates, mask=mask, prior=prior))
-        if not len(dependent):
-            raise ValueError(
-                "the limits leave too few candidates to estimate the model; relax them"
-            )
-        raise ValueError(
-            "these candidates cannot estimate the model, however many runs are made: the terms "
-            f"{', '.join(parameters[index] for index in dependent)} are linearly dependent. "
-            "Drop one of them, or add candidates with more levels"
-        )
-    if status > Status.SINGULAR:
-        raise ValueError(
-            found._advice(status, ()) if isinstance(found, ExactDesign) else ADVICE[status]
-        )
-
-
-def _notes(
-    default_model: bool, family: Family, found: Solution | ExactDesign, prior: Candidates | None
-) -> list[str]:
-    notes = ["No model was given, so this is for the main effects of all columns."] * default_model
-    if family != Family("gaussian", None, None, None, None, None):
-        values = ", ".join(
-            f"{name} = {value}"
-            for name, value in list(family._asdict().items())[1:]
-            if value is not None
-        )
-        notes.append(f"The design is for the {family.name} family with {values}.")
-    if prior is not None:
-        notes.append(f"The value and the efficiency include the {prior.k:,} runs already made.")
-    if not found.converged:
-        notes.append(
-            "Precision ran out before the optimum was certified; centring the columns may help."
-        )
-    return notes

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxalloc._arrays import numerics, varying
+from jaxalloc._arrays import numerics, varying, x64_is_on
 from jaxalloc._batching import batch_size, fold
 from jaxalloc._typing import Backend
 from jaxalloc.methods import tasks as definition
@@ -81,7 +81,7 @@ def _run(task: str, inputs: object, results: object, backend: Backend, *settings
     leaves, structure = jax.tree.flatten(varying(inputs, inputs))
     shapes, result_structure = jax.tree.flatten(results)
     has_twin = backend != "xla" and library.backend_info().native
-    call = _Call(task, settings, has_twin, structure, tuple(shapes), jax.config.jax_enable_x64)
+    call = _Call(task, settings, has_twin, structure, tuple(shapes), x64_is_on())
     return jax.tree.unflatten(result_structure, _task.bind(*leaves, call=call))
 
 

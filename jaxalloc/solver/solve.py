@@ -61,7 +61,7 @@ def solve(
             `Candidates`, whose information matrices are summed.
         lower: the least weight, a scalar or (..., k).
         upper: the greatest weight, a scalar or (..., k).
-        backend: "auto" uses the compiled CPU kernels where they apply, "native" also insists
+        backend: "auto" uses the compiled kernels on a CPU, "native" also insists
             that they are installed, and "xla" never uses them.
         record: keep the start and this many updates in `Solution.path`.
     """

@@ -220,8 +220,8 @@ def _fingerprint(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, Criterion):
-        name, indices, array = stored_form(value)
-        return [name, indices, _fingerprint(array)]
+        name, indices, numbers = stored_form(value)
+        return [name, indices, _fingerprint(numbers)]
     if isinstance(value, Candidates):
         return [_fingerprint(leaf) for leaf in jax.tree.leaves(value)]
     array = np.asarray(value, "<f8")

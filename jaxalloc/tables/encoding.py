@@ -50,7 +50,8 @@ def _guess_code_page(content: bytes, name: str) -> str:
     matches = list(detector.from_bytes(b"\n".join(list(lines)[:2000]), cp_isolation=windows))
     # A few accents or unit signs cannot tell code pages apart; Western text is then the likeliest.
     western = not re.search(rb"[\x80-\xff]{3}", content) or not matches
-    for encoding in ["cp1252"] * western + [match.encoding for match in matches]:
+    guesses = [match.encoding for match in matches]
+    for encoding in ["cp1252", *guesses] if western else guesses:
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError:

@@ -1,20 +1,27 @@
 """Read a table of candidates from CSV, TSV, xlsx or Parquet, as people save them."""
 
+import codecs
+import contextlib
 import io
 import re
 import sys
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxalloc._extras import optional
-from jaxalloc._text import nearest
-from jaxalloc.tables import layout
+from jaxalloc._typing import DataFrame
+from jaxalloc.tables import layout, workbook
 from jaxalloc.tables.columns import MAX_ROWS, UNNAMED, check_rows, clean_name
 from jaxalloc.tables.encoding import as_utf8
+from jaxalloc.tables.output import unguarded
+from jaxalloc.tables.rows import drop_rows
 
 MAX_BYTES = 2 * 10**9
+_LABEL = r"0\d+|\d{16,}"  # such as 007, which stays as it was written
+_OWN_HEADER = re.compile(rb"(\xef\xbb\xbf)?((design_)*run,|[^\n]*,(design_)*count\r?\n)")
 
 
 class Dialect(NamedTuple):
@@ -28,28 +35,69 @@ class Dialect(NamedTuple):
     sheet: str | None = None
 
 
-def read_table(source: str, dialect: Dialect) -> Any:
+def read_table(source: str, dialect: Dialect, dropped: str | None = None) -> DataFrame:
     """The table in a file, or in standard input for "-". Its index holds the file's row numbers."""
+    with _named(source) as name:
+        frame, hidden = _read(_content(source), dialect, name)
+        frame.attrs["can_drop_rows"] = True
+        kept = drop_rows(frame, dropped, hidden, name)
+        return kept if kept is frame else _retyped(kept)
+
+
+def read_beside(source: str, dialect: Dialect) -> DataFrame:
+    """A second table, such as the runs already made. It is taken to be written like the first,
+    unless it is a design as `output` writes them."""
+    with _named(source) as name:
+        content = _content(source)
+        if content.startswith(codecs.BOM_UTF8):
+            dialect = dialect._replace(encoding=None)
+        dialect = dialect._replace(header_row=None, sheet=None)
+        if _OWN_HEADER.match(content):
+            dialect = Dialect(dialect.encoding, delimiter=",", decimal=".", header_row=1)
+        frame, hidden = _read(content, dialect, name)
+        return drop_rows(frame, None, hidden, name)
+
+
+@contextlib.contextmanager
+def _named(source: str) -> Iterator[str]:
+    """Gives the file's name, and puts it before any complaint."""
     optional("pandas", "Reading a table")
     name = "standard input" if source == "-" else source
     try:
-        if source != "-":
-            _check_bytes(Path(source).stat().st_size)
-        content = (
-            sys.stdin.buffer.read(MAX_BYTES + 1) if source == "-" else Path(source).read_bytes()
-        )
-        _check_bytes(len(content))
-        if content.startswith(b"PAR1") and b"\0" in content[:4096]:
-            return _read_parquet(content)
-        if content.startswith(b"PK\x03\x04"):
-            return _read_xlsx(content, dialect)
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError(
-                "it is an old or password-protected Excel file; save it as xlsx or CSV"
-            )
-        return _read_delimited(as_utf8(content, dialect.encoding, name), dialect)
+        yield name
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
+
+
+def _content(source: str) -> bytes:
+    if source != "-":
+        _check_bytes(Path(source).stat().st_size)
+    content = sys.stdin.buffer.read(MAX_BYTES + 1) if source == "-" else Path(source).read_bytes()
+    _check_bytes(len(content))
+    return content
+
+
+def _read(content: bytes, dialect: Dialect, name: str) -> tuple[DataFrame, set[int]]:
+    if content.startswith(b"PAR1") and b"\0" in content[:4096]:
+        return _read_parquet(content), set()
+    if content.startswith(b"PK\x03\x04"):
+        return _read_xlsx(content, dialect)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("it is an old or password-protected Excel file; save it as xlsx or CSV")
+    return _read_delimited(as_utf8(content, dialect.encoding, name), dialect), set()
+
+
+def _retyped(frame: DataFrame) -> DataFrame:
+    """With numbers again where only the rows that were dropped had made a column text."""
+    frame, pandas = frame.copy(), optional("pandas", "Reading a table")
+    for position in range(frame.shape[1]):
+        column = frame.iloc[:, position]
+        if column.dtype.kind != "O" or frame.attrs.get("decimal") == ",":
+            continue
+        if not column.astype(str).str.fullmatch(f"{_LABEL}|True|False").any():
+            with contextlib.suppress(ValueError, TypeError):
+                frame.isetitem(position, pandas.to_numeric(column))
+    return frame
 
 
 def _check_bytes(size: int) -> None:
@@ -59,7 +107,7 @@ def _check_bytes(size: int) -> None:
         )
 
 
-def _read_delimited(content: bytes, dialect: Dialect) -> Any:
+def _read_delimited(content: bytes, dialect: Dialect) -> DataFrame:
     pandas = optional("pandas", "Reading a table")
     if content.count(b"\n", 0) > MAX_ROWS + layout.SAMPLE_ROWS:
         check_rows(content.count(b"\n"))
@@ -81,15 +129,11 @@ def _read_delimited(content: bytes, dialect: Dialect) -> Any:
         or layout.find_decimal(body, delimiter)
     )
     width = max(map(len, rows[header:]))
-    # Labels such as 007 stay as they were written.
-    padded = {
-        j for row in body for j, cell in enumerate(row) if re.fullmatch(r"0\d+|\d{16,}", cell)
-    }
+    padded = {j for row in body for j, cell in enumerate(row) if re.fullmatch(_LABEL, cell)}
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", pandas.errors.DtypeWarning
-            )  # mixed columns are reported when used
+            # Mixed columns are reported when they are used.
+            warnings.simplefilter("ignore", pandas.errors.DtypeWarning)
             frame = pandas.read_csv(
                 io.BytesIO(content),
                 sep=delimiter,
@@ -115,64 +159,36 @@ def _read_delimited(content: bytes, dialect: Dialect) -> Any:
             f"row {beyond.idxmax()} has more cells than the header in row {header + 1}. Quote text "
             f"that holds {delimiter!r}, or name the layout with --delimiter and --header-row"
         )
-    frame = _tidy(frame, rows[header])
+    if b"'" in content:
+        for position in frame.select_dtypes(["object", "string"]):
+            frame[position] = frame[position].map(unguarded)
+    frame = _tidy(frame, [unguarded(name) for name in rows[header]])
     frame.attrs["decimal"] = decimal
     return frame
 
 
-def _read_xlsx(content: bytes, dialect: Dialect) -> Any:
-    pandas = optional("pandas", "Reading a table")
-    optional("openpyxl", "Reading an xlsx file")
+def _read_xlsx(content: bytes, dialect: Dialect) -> tuple[DataFrame, set[int]]:
+    """The table, and the numbers of its hidden rows."""
     try:
-        _check_bytes(
-            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        )
-        with (
-            warnings.catch_warnings(),
-            pandas.ExcelFile(io.BytesIO(content), engine="openpyxl") as book,
-        ):
-            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-            shown = [
-                sheet.title for sheet in book.book.worksheets if sheet.sheet_state == "visible"
-            ]
-            if dialect.sheet is not None and dialect.sheet not in book.sheet_names:
-                raise ValueError(
-                    f"it has no sheet {dialect.sheet!r}. {nearest(dialect.sheet, book.sheet_names)}"
-                )
-            names = shown if dialect.sheet is None else [dialect.sheet]
-            sheets = book.parse(
-                names, header=None, dtype=object, keep_default_na=False, na_values=[""]
-            )
-    except (zipfile.BadZipFile, KeyError, SyntaxError, OSError) as error:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        _check_bytes(sum(item.file_size for item in archive.infolist()))
+        sheet = workbook.read_sheet(content, dialect.sheet)
+    except (zipfile.BadZipFile, LookupError, SyntaxError, OSError) as error:
         raise ValueError(
             f"it is not a readable xlsx file ({error}); save it again as xlsx or CSV"
         ) from error
-    tables = {name: sheet for name, sheet in sheets.items() if len(sheet.dropna(how="all")) > 1}
-    # A sheet with a single column of text, beside one with a table, holds notes.
-    tables = {name: sheet for name, sheet in tables.items() if not _is_prose(sheet)} or tables
-    if len(tables) > 1:
-        raise ValueError(
-            f"it has several sheets: {', '.join(map(repr, tables))}. Choose one with --sheet"
-        )
-    if not tables:
-        raise ValueError("it holds no table")
-    (sheet,) = tables.values()
-    sample = sheet.head(layout.SAMPLE_ROWS).fillna("").to_numpy().tolist()
-    rows = [[cell.strip() if isinstance(cell, str) else cell for cell in row] for row in sample]
+    rows = [
+        [cell.strip() if isinstance(cell, str) else "" if cell is None else cell for cell in row]
+        for row in sheet.cells.head(layout.SAMPLE_ROWS).to_numpy().tolist()
+    ]
     header = _header(rows, dialect)
     text = [[cell for cell in row if isinstance(cell, str)] for row in rows[header + 1 :]]
-    sheet.index = sheet.index + 1
-    frame = _tidy(sheet.iloc[header + 1 :], rows[header]).infer_objects()
+    frame = _tidy(sheet.below(header + 1), rows[header]).infer_objects()
     frame.attrs["decimal"] = dialect.decimal or layout.find_decimal(text, "")
-    return frame
+    return frame, sheet.hidden
 
 
-def _is_prose(sheet: Any) -> bool:
-    cells = sheet.dropna(axis=1, how="all")
-    return cells.shape[1] == 1 and all(isinstance(cell, str) for cell in cells.iloc[:, 0].dropna())
-
-
-def _read_parquet(content: bytes) -> Any:
+def _read_parquet(content: bytes) -> DataFrame:
     arrow, parquet = (
         optional(name, "Reading a Parquet file") for name in ("pyarrow", "pyarrow.parquet")
     )
@@ -195,7 +211,7 @@ def _header(rows: layout.Rows, dialect: Dialect) -> int:
     return dialect.header_row - 1
 
 
-def _tidy(frame: Any, header: list[Any]) -> Any:
+def _tidy(frame: DataFrame, header: list[Any]) -> DataFrame:
     """Name the columns, trim the text, and drop rows and unnamed columns that hold nothing."""
     names = [clean_name(name) for name in header] + [""] * (frame.shape[1] - len(header))
     frame = frame.set_axis(range(len(names)), axis=1)
@@ -212,7 +228,7 @@ def _tidy(frame: Any, header: list[Any]) -> Any:
     empty = blank.all(axis=1)
     frame = (frame[~empty] if empty.any() else frame)[kept]
     if frame.empty:
-        raise ValueError("it has a header but no rows of candidates")
+        raise ValueError("it has a header but no rows")
     # An empty row makes pandas read whole numbers as floats.
     for position in frame.select_dtypes("float") if empty.any() else ():
         if ((frame[position] % 1 == 0) & (frame[position].abs() < 2**53)).all():

@@ -1,37 +1,47 @@
 """Candidates as every combination of some factors' levels."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from jaxalloc._extras import optional
+from jaxalloc._typing import DataFrame
 from jaxalloc.tables.columns import check_rows
+
+Factors: TypeAlias = dict[str, list[Any]]
 
 _FORMS = "write NAME=LOW:HIGH:STEP, NAME=LOW:HIGH/COUNT or NAME=A,B,C"
 
 
-def build_grid(specifications: Sequence[str]) -> Any:
-    """The full factorial of factors such as "temp=20:80:10", "dose=0:1/5" and "catalyst=A,B"."""
-    pandas = optional("pandas", "A grid of candidates")
-    factors: dict[str, list[Any]] = {}
+def read_factors(specifications: Sequence[str]) -> Factors:
+    """The levels of factors such as "temp=20:80:10", "dose=0:1/5" and "catalyst=A,B"."""
+    factors: Factors = {}
     for specification in specifications:
         name, _, levels = (part.strip() for part in specification.partition("="))
         if not name or not levels or name in factors:
             raise ValueError(
                 f"cannot read --grid {specification!r}: {_FORMS}, once for each factor"
             )
-        factors[name] = (
-            _range(levels, specification)
-            if ":" in levels and "," not in levels
-            else _list(levels, specification)
-        )
-        check_rows(math.prod(map(len, factors.values())))
-    frame = pandas.MultiIndex.from_product(factors.values(), names=list(factors)).to_frame(
-        index=False
-    )
-    frame.index = frame.index + 1
-    return frame
+        is_range = ":" in levels and "," not in levels
+        factors[name] = (_range if is_range else _list)(levels, specification)
+    return factors
+
+
+def build_grid(factors: Factors, places: np.ndarray | None = None) -> DataFrame:
+    """The full factorial, numbered from 1; or only its rows at these `places`, from 0."""
+    pandas, shape = optional("pandas", "A grid of candidates"), tuple(map(len, factors.values()))
+    if places is None:
+        check_rows(math.prod(shape))
+        places = np.arange(math.prod(shape))
+    columns, stride = {}, math.prod(shape)
+    for name, levels in factors.items():
+        stride //= len(levels)
+        columns[name] = pandas.Index(levels).take(places // stride % len(levels))
+    return pandas.DataFrame(columns, index=places + 1)
 
 
 def _range(text: str, specification: str) -> list[Any]:
@@ -48,7 +58,16 @@ def _range(text: str, specification: str) -> list[Any]:
             f"cannot read --grid {specification!r}: {_FORMS}, with LOW < HIGH and a positive step"
         ) from error
     check_rows(size)
-    return _plain([float(low + step * index) for index in range(size)])
+    levels = _plain([float(low + step * index) for index in range(size)])
+    if not slash and low + step * (size - 1) != high:
+        shown = levels if size <= 6 else [*levels[:3], "...", *levels[-2:]]
+        warnings.warn(
+            f"--grid {specification} does not reach its upper end, {high}: the levels are "
+            f"{', '.join(map(str, shown))}. The order is LOW:HIGH:STEP, and LOW:HIGH/COUNT always "
+            "includes both ends",
+            stacklevel=2,
+        )
+    return levels
 
 
 def _list(text: str, specification: str) -> list[Any]:

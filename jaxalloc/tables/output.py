@@ -7,9 +7,11 @@ from typing import Any
 
 from jaxalloc._extras import optional
 from jaxalloc._files import check_destination, write_atomically
+from jaxalloc._typing import DataFrame
 
 # What a spreadsheet would run: not signed numbers, nor the bare + and - of a factorial's levels.
-_FORMULA = re.compile(r"\s*([=@]|[-+](?![\d.,]*([eE][-+]?\d+)?$))")
+# Text that already looks guarded is guarded again, so that reading can take one apostrophe off.
+_FORMULA = re.compile(r"'*\s*([=@]|[-+](?![\d.,]*([eE][-+]?\d+)?$))")
 
 
 def check_output(path: str) -> None:
@@ -18,10 +20,10 @@ def check_output(path: str) -> None:
         optional("openpyxl", "Writing an xlsx file")
 
 
-def as_csv(table: Any) -> str:
+def as_csv(table: DataFrame) -> str:
     """CSV has no types, so text that looks like a formula gets a leading apostrophe."""
 
-    def guarded(cell: Any) -> Any:
+    def guarded(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     cells = table.astype(object).map(guarded)
@@ -32,7 +34,14 @@ def as_csv(table: Any) -> str:
     )
 
 
-def write_table(table: Any, path: str) -> None:
+def unguarded(cell: object) -> object:
+    """A cell without the apostrophe that `as_csv` gave it."""
+    if isinstance(cell, str) and cell.startswith("'") and _FORMULA.match(cell):
+        return cell[1:]
+    return cell
+
+
+def write_table(table: DataFrame, path: str) -> None:
     """Write CSV or xlsx, by the file's ending."""
     if Path(path).suffix.lower() == ".xlsx":
         content = _as_xlsx(table)
@@ -42,7 +51,7 @@ def write_table(table: Any, path: str) -> None:
     write_atomically(Path(path), content)
 
 
-def _as_xlsx(table: Any) -> bytes:
+def _as_xlsx(table: DataFrame) -> bytes:
     openpyxl = optional("openpyxl", "Writing an xlsx file")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("design")

@@ -98,3 +98,20 @@ def test_the_cache_heals_is_bounded_and_keeps_quiet(tmp_path):
     healed = run()
     assert healed.keys() == entries.keys()
     assert healed[damaged] > 20
+
+
+@pytest.mark.usefixtures("interruptible")
+def test_ctrl_c_ends_a_long_solve():
+    code = """if True:
+        import os, signal, sys, threading, numpy as np, jaxalloc as ja
+        import jaxalloc.cli.design, jaxalloc.cli.process
+        def endless(_):
+            rows = np.random.default_rng(0).normal(size=(40, 20))
+            solve = lambda n: ja.solve(rows, stop="step", tol=0, max_iter=n).check()
+            threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+            solve(2**31 - 1)
+        jaxalloc.cli.design._design, sys.argv = endless, ["jaxalloc", "design"]
+        jaxalloc.cli.process.run()"""
+    process = python("-c", code)
+    assert "interrupted" in ending_of(process)[1]
+    assert process.returncode == 130

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxalloc.formulas.expressions import rows_where
+from jaxalloc.formulas.filters import rows_where
 from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.tables.columns import Columns
-from jaxalloc.tables.grid import build_grid
+from jaxalloc.tables.grid import build_grid, read_factors
 
 x, C, flow = np.array([[1.0, 2, 3], [5, 7, 4], [0.1, 0.2, 0.3]])
 TABLE = Columns(
@@ -34,6 +34,12 @@ TABLE = Columns(
         ("log(x)^2", {"log(x)^2": np.log(x) ** 2}),
         ("(x + C)^2", {"x": x, "C": C, "x:C": x * C}),
         ("poly(x, 2)", {"x": x, "x^2": x**2}),
+        ("poly(x, degree=2)", {"x": x, "x^2": x**2}),
+        ("poly(x, 2, raw=TRUE)", {"x": x, "x^2": x**2}),
+        ("quad(x)", {"x": x, "x^2": x**2}),
+        ("np.log(x) + pct", {"log(x)": np.log(x), "pct": x + 4}),
+        ("as.factor(x)", {"x[2]": x == 2, "x[3]": x == 3}),
+        ("C(x, Sum)", {"x[1]": [1, 0, -1], "x[2]": [0, 1, -1]}),
         ("C(x) + C", {"x[2]": x == 2, "x[3]": x == 3, "C": C}),
         (
             "Steam Flow (kg/h) + sqrt(`Steam Flow (kg/h)`)",
@@ -51,6 +57,21 @@ def test_formulas_mean_what_they_say(formula, terms):
     assert_allclose(matrix.rows, np.column_stack([np.ones(3), *terms.values()]))
 
 
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("y ~ .", "Intercept a b"),
+        ("y ~ .^2", "Intercept a b a:b"),
+        ("~ . - y", "Intercept a b"),
+        ("y ~ quad(.)", "Intercept a b b^2 a:b"),  # a has two levels
+        ("~ + -1 + a", "a"),
+    ],
+)
+def test_the_dot_is_the_other_columns(formula, terms):
+    table = Columns(pd.DataFrame({"a": [0, 1, 1], "b": x, "y": C}), "the table")
+    assert ModelMatrix(formula, table).parameters == terms.split()
+
+
 def test_the_intercept_can_be_removed():
     assert ModelMatrix("x - 1", TABLE).parameters == ModelMatrix("0 + x", TABLE).parameters == ["x"]
 
@@ -65,7 +86,8 @@ def test_the_intercept_can_be_removed():
         ("2*x", r"I\(\.\.\.\)"),
         ("yield^2", "categories"),
         ("note", "row 1, column 'note'.*'two'"),
-        ("pct", "'5%'"),
+        ("x + C + (x-C)^2", r"I\(\(a-b\)\^2\)"),
+        ("cube(x)", "C.a., poly.a, 2. and quadratic"),
         ("log(x - 1)", "not finite in row 0"),
         ("x +", "the end"),
         ("(x", "cannot read"),
@@ -102,7 +124,7 @@ def test_filters(condition, kept):
 
 
 def test_grids_hold_exact_levels_and_refuse_to_grow_too_large():
-    frame = build_grid(["a=0:1:0.1", "b=-1:1/3", "c=Ni, Pd"])
+    frame = build_grid(read_factors(["a=0:1:0.1", "b=-1:1/3", "c=Ni, Pd"]))
     assert len(frame) == 66
     assert [list(frame[name].unique()) for name in "abc"] == [
         [n / 10 for n in range(11)],
@@ -117,7 +139,7 @@ def test_grids_hold_exact_levels_and_refuse_to_grow_too_large():
         (["a"], "NAME"),
     ):
         with pytest.raises(ValueError, match=message):
-            build_grid(bad)
+            build_grid(read_factors(bad))
 
 
 @pytest.mark.parametrize("variant", ["ni", "Ni.", "Ｎｉ", "N\ni", "<b>Ni</b>"])

@@ -70,7 +70,9 @@ def test_a_faint_row_or_a_few_last_digits_are_not_rounding(rng, backend):
 
 
 def test_centred_columns_give_the_reference_values():
-    assert_allclose(ja.solve(powers(np.arange(-15, 16), 2), "I").value, 2.19722, rtol=3e-6)
+    x = np.linspace(-1, 1, 31)  # on three points, the weights follow Lagrange's polynomials
+    best = sum(np.mean(f**2) ** 0.5 for f in (1 - x * x, x * (x + 1) / 2, x * (x - 1) / 2)) ** 2
+    assert_allclose(ja.solve(powers(np.arange(-15, 16), 2), "I").value, best, rtol=1e-9)
     with jax.enable_x64(False):
         cubic = powers(np.arange(-30, 31), 3)
         assert_allclose(ja.solve(cubic, "I").check().value, 3.0499, rtol=3e-5)

@@ -43,8 +43,31 @@ def exercise(seed):
                 np.testing.assert_allclose(T.T @ np.tensordot(best, A, 1) @ T, np.eye(p), atol=tol)
 
 
+def exercise_options(seed):
+    """Working sets, sifting, duplicates, bounds, priors, targets and derivatives."""
+    rng = np.random.default_rng(seed)
+    for k, p in ((5, 2), (61, 3), (483, 5), (2111, 17)):
+        rows, point = rng.normal(size=(k, p)).round(seed % 4), rng.normal(size=p)
+        rows[:p] = np.eye(p)
+        for name, criterion, more in (
+            ("D", "D", {"upper": max(3 / k, 0.004), "lower": 0.1 / k}),
+            ("I", "I", {"prior": np.eye(p)}),
+            ("Contrast", ja.Contrast(point), {"prior": np.eye(p) / 100}),
+        ):
+            found = ja.solve(rows, criterion, backend="native", **more).check()
+            assert oracle.bound(rows, found.weights, name, point, **more) >= 1 - 1e-6
+            judged = ja.evaluate(rows, found.weights, criterion, **more)
+            np.testing.assert_allclose(judged.value, found.value, rtol=1e-9)
+    small = rows[:40, :4] + rng.normal(size=(40, 4))
+    assert ja.solve(ja.from_matrices(oracle.as_matrices(small)), ja.Subset([1])).converged
+    assert not ja.dependent_columns(small).any()
+    slope = jax.grad(lambda x: (ja.solve(x, "A").weights ** 2).sum())(small)
+    assert abs(np.vdot(slope, small)) < 1e-6  # the weights do not depend on a common scale
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(exercise, [0, 2, 4, 6]))
+        list(pool.map(exercise_options, [0, 2]))
     print(ja.backend_info().instruction_set)

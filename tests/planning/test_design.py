@@ -63,7 +63,7 @@ def test_a_life_test_from_a_table():
         ({"repeats": False}, "--runs"),
         ({"where": "x > 9"}, "no candidate"),
         (
-            {"model": "C(x)", "runs": 4, "existing": pd.DataFrame({"x": [7]})},
+            {"model": "C(x)", "predict_at": {"x": 7}},
             "'7', which no candidate has",
         ),
     ],

@@ -176,7 +176,8 @@ struct Curvature {
       const Matrix<V> entries = arena.matrix<V>(s * rows, k);
       for (int n = 0; n < s * rows; ++n) {
         for (int a = 0; a < r; ++a) {
-          const Chunk<V>*left = chunks(&y(n / rows, a * k)), *right = chunks(&other(n % rows, a * k));
+          const Chunk<V>*left = chunks(&y(n / rows, a * k)),
+                *right = chunks(&other(n % rows, a * k));
           for (int l = 0; l * kSpan<V> < k; ++l) chunks(entries[n])[l] += left[l] * right[l];
         }
       }

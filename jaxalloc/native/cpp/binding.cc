@@ -71,12 +71,17 @@ class Frame {
     const Slices<const int32_t> parameters = optional<int32_t>(1);
     const int k = candidates.k, p = candidates.p, s = argument_axis(2);
     const Goal goal = Goal(attribute<int32_t>("goal"));
-    const Problems<Real> read = {candidates,  prior,
-                                 parameters,  goal,
+    const Problems<Real> read = {candidates,
+                                 prior,
+                                 parameters,
+                                 goal,
                                  attribute<bool>("determinant"),
-                                 s,           optional(int64_t{p} * s),
-                                 optional(k), optional(k),
-                                 optional(k), required(1),
+                                 s,
+                                 optional(int64_t{p} * s),
+                                 optional(k),
+                                 optional(k),
+                                 optional(k),
+                                 required(1),
                                  required<int32_t>(1)};
     const bool targeted = goal == Goal::kColumns || goal == Goal::kMatrix;
     if (!candidates.factors.data || (prior.k > 0 && prior.p != p)) throw Mismatch{};
@@ -147,7 +152,8 @@ void evaluate(Frame<Real> frame, Threads& threads) {
 template <class Real>
 void dependent_columns(Frame<Real> frame, Threads& threads) {
   const Problems<Real> problems = frame.problems();
-  const DependentColumns<Real> call = {problems, frame.template result<bool>(problems.candidates.p)};
+  const DependentColumns<Real> call = {problems,
+                                       frame.template result<bool>(problems.candidates.p)};
   run(chosen_tasks<Real>().dependent_columns, call, whole(frame, problems.candidates), threads);
 }
 
@@ -198,9 +204,9 @@ ffi::Error dispatch(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Rem
 }  // namespace
 }  // namespace jaxalloc
 
-#define JAXALLOC_HANDLER(task)                                                                   \
-  XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                                 \
-      jaxalloc_##task, (jaxalloc::dispatch<jaxalloc::task<float>, jaxalloc::task<double>>),      \
+#define JAXALLOC_HANDLER(task)                                                              \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                            \
+      jaxalloc_##task, (jaxalloc::dispatch<jaxalloc::task<float>, jaxalloc::task<double>>), \
       xla::ffi::Ffi::Bind().Ctx<xla::ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs())
 
 #pragma GCC visibility push(default)

@@ -7,7 +7,7 @@
 namespace jaxalloc {
 namespace {
 
-constexpr int kBlock = 240;  // candidates; a whole number of tiles with every instruction set
+constexpr int kBlock = 240;       // candidates; a whole number of tiles with every instruction set
 constexpr int kLeastAspect = 16;  // a part has this many rows for each column, and more
 
 // Some of the candidates in a caller's array.

@@ -130,7 +130,8 @@ inline Singular singular_values(Arena& arena, Table columns, int count, int leng
     }
   }
   for (int i = 0; i < count; ++i) {  // many rotations leave a vector's length a few ε from 1
-    found.values[i] = sqrt(dot(columns[i], columns[i], length)) / normalise(found.vectors[i], count);
+    found.values[i] =
+        sqrt(dot(columns[i], columns[i], length)) / normalise(found.vectors[i], count);
   }
   return found;
 }

@@ -13,7 +13,7 @@
 namespace jaxalloc {
 namespace {
 
-const int kMostInLanes = TUNE(LANES, 60);  // larger systems in lanes overflow the second cache
+constexpr int kMostInLanes = 60;                // larger systems in lanes overflow the second cache
 constexpr double kMostEntriesInHand = 1 << 16;  // longer lists are taken on one at a time
 
 // One problem in hand, with the memory that lasts as long as it does.
@@ -64,7 +64,8 @@ inline void put_in_lane(const Members<Real>& one, int count, Members<Lanes>& all
     if (!one.basis.is_d()) put(one.basis.target[i], one.basis.s, all.basis.target[i]);
   }
   put(one.basis.real, p, all.basis.real);
-  put(one.lower, count, all.lower), put(one.upper, count, all.upper), put(one.init, count, all.init);
+  put(one.lower, count, all.lower), put(one.upper, count, all.upper),
+      put(one.init, count, all.init);
   all.basis.rank[lane] = one.basis.rank, all.basis.rounding[lane] = one.basis.rounding;
   all.total[lane] = one.total, all.tol[lane] = one.tol, all.max_iter[lane] = one.max_iter;
 }

@@ -1,4 +1,5 @@
-// Judge a given design, or the candidates' columns, without solving. The twin of methods/evaluate.py.
+// Judge a given design, or the candidates' columns, without solving. The twin of
+// methods/evaluate.py.
 #pragma once
 
 #include "assess.h"
@@ -56,7 +57,8 @@ inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table d
     price(arena, problem.usable, problem.unwhitened(arena, tried, s), s, latest);
 
     Real largest = 0, check = 0;
-    for (int l = 0; l < count; ++l) largest = max(largest, keep(unused(l), latest[l])), check += latest[l];
+    for (int l = 0; l < count; ++l)
+      largest = max(largest, keep(unused(l), latest[l])), check += latest[l];
     if (!finite(check)) return;
     const Real shrink = 1 / (nonzero(largest) * nonzero(total));
     total = 0;
@@ -112,7 +114,8 @@ inline void dependent_columns(const DependentColumns<Real>& call, int64_t index,
   if (!spectrum.finite) return;
   spectrum.resolve(arena);
   const Dependence dependence(arena, mean, spectrum);
-  for (int j = 0; j < listed.p; ++j) call.columns[index][j] = dependence.proven && dependence.columns[j];
+  for (int j = 0; j < listed.p; ++j)
+    call.columns[index][j] = dependence.proven && dependence.columns[j];
 }
 
 }  // namespace

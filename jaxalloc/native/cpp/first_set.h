@@ -6,11 +6,14 @@
 namespace jaxalloc {
 namespace {
 
-constexpr int kLargestSet = 8192;           // MAX_NEWTON_SIZE
-constexpr int kSupportPerParameter = 16;    // supports stay far below p(p+1)/2 when p is large
-const int kCrowdedRoom = TUNE(CROOM, 96);  // places for newcomers, where each moves little weight
-const int kSiftedParameters = TUNE(SIFTP, 16);  // from here on, sifting costs less than the rounds it saves
-const int kSiftedPerMember = TUNE(SIFTN, 8);
+constexpr int kLargestSet = 8192;         // MAX_NEWTON_SIZE
+constexpr int kSupportPerParameter = 16;  // supports stay far below p(p+1)/2 when p is large
+constexpr int kCrowdedRoom = 96;          // places for newcomers, where each moves little weight
+constexpr int kSiftedParameters = 16;  // from here on, sifting costs less than the rounds it saves
+constexpr int kSiftedPerMember =
+    8;  // the sieve starts from this many candidates for each place in the set
+constexpr int kSetsPerSurvivors = 4;    // it stops early at a quarter of a usual set
+constexpr int kSurvivorsPerSpare = 16;  // and the set gets a spare place for this many survivors
 
 // Room for a usual support, and for those that come close.
 constexpr int usual_size(int p) {
@@ -19,7 +22,7 @@ constexpr int usual_size(int p) {
 }
 
 // Up to this many candidates, one round on all of them costs less than several on a few.
-inline int direct_size(int p) { return usual_size(p) * TUNE(DIRECT, 16) / 10; }
+constexpr int direct_size(int p) { return usual_size(p) * 8 / 5; }
 
 // Distinct places in the list of usable candidates.
 class Set {
@@ -28,7 +31,8 @@ class Set {
   int size = 0;
 
   Set(Arena& arena, int count)
-      : places(arena.vector<int>(min(count, 2 * kLargestSet))), inside_(arena.vector<bool>(count)) {}
+      : places(arena.vector<int>(min(count, 2 * kLargestSet))),
+        inside_(arena.vector<bool>(count)) {}
 
   bool holds(int place) const { return inside_[place]; }
   void add(int place) {
@@ -99,7 +103,7 @@ class FirstSet {
     }
     if (length == 0) return false;
     Sieve sieve(arena_, problem_, places, length, spare_);
-    if (!sieve.run(crowded ? kCrowdedRoom / 2 : size_ / TUNE(ENOUGH, 4))) return false;
+    if (!sieve.run(crowded ? kCrowdedRoom / 2 : size_ / kSetsPerSurvivors)) return false;
     const int s = problem_.basis.s;
     price(arena_, problem_.usable, problem_.unwhitened(arena_, sieve.found.dual, s), s, merit_);
     for (int l = 0; l < count_; ++l) merit_[l] = -1 / (1 + merit_[l]);
@@ -108,7 +112,8 @@ class FirstSet {
       merit_[entry.place] = entry.claim / entry.room;
       weights_[entry.place] = problem_.lower[entry.place] + entry.weight();
     }
-    if (!crowded) size_ = min(size_, sieve.count + sieve.count / TUNE(MORE, 16) + problem_.basis.p / 2);
+    if (!crowded)
+      size_ = min(size_, sieve.count + sieve.count / kSurvivorsPerSpare + problem_.basis.p / 2);
     return true;
   }
 

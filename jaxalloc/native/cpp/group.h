@@ -15,27 +15,26 @@ namespace {
 template <class RightSide>
 [[gnu::always_inline]] inline void solve_tile(Matrix<Lanes> root, int first, int order, RightSide b,
                                               Matrix<Lanes> x, Lanes* norms, bool keep = true) {
-  for_tiles(
-      first, order, [&](int row, auto size) __attribute__((always_inline)) {
-        Tile<size.value, kTile> tile;
-        tile.each([&](int i, int j, Lanes& s) { s = b(row + i, j); });
-        tile.template add_products<-1>(root.at(first, row), x.at(first, 0), row - first);
-        tile.solve(root.at(row, row));
-        if (keep || row + size.value < order)
-          tile.each([&](int i, int j, Lanes& s) { x(row + i, j) = s; });
-        tile.add_squares_to(norms);
-      });
+  for_tiles(first, order, [&](int row, auto size) __attribute__((always_inline)) {
+    Tile<size.value, kTile> tile;
+    tile.each([&](int i, int j, Lanes& s) { s = b(row + i, j); });
+    tile.template add_products<-1>(root.at(first, row), x.at(first, 0), row - first);
+    tile.solve(root.at(row, row));
+    if (keep || row + size.value < order)
+      tile.each([&](int i, int j, Lanes& s) { x(row + i, j) = s; });
+    tile.add_squares_to(norms);
+  });
 }
 
 // Whitened problems. Masked candidates are squeezed out, and zero ones pad k to whole tiles.
 struct Group {
   const int k, r, p;
-  Matrix<Lanes> rows;          // (r k, p); row a of candidate l is at a k + l
-  Matrix<Lanes> target;        // (p, p) lower triangle: the A criterion's K, of unit norm
-  Lanes* start;         // (k) starting weights
-  Lanes count = {};     // of true candidates
-  Lanes offset = {};    // what whitening took out of the log value
-  Lanes rounding = {};  // the relative error that it may have put into a certificate
+  Matrix<Lanes> rows;    // (r k, p); row a of candidate l is at a k + l
+  Matrix<Lanes> target;  // (p, p) lower triangle: the A criterion's K, of unit norm
+  Lanes* start;          // (k) starting weights
+  Lanes count = {};      // of true candidates
+  Lanes offset = {};     // what whitening took out of the log value
+  Lanes rounding = {};   // the relative error that it may have put into a certificate
   Lanes tol = {};
   Flags max_iter = {};
   Flags sound = {};  // holds a problem without a fault
@@ -247,7 +246,8 @@ class Loader {
       for (int j = 0; j < p; ++j) volume.include(scale[j]), volume.include(triangle_(j, j));
     }
     group.offset = Real(trace ? 2 : -2) * volume.log();
-    group.rounding = kEpsilon * (kWhiteningNoise * sqrt(condition) + (squared ? condition : Lanes{}));
+    group.rounding =
+        kEpsilon * (kWhiteningNoise * sqrt(condition) + (squared ? condition : Lanes{}));
     const Real noise = kRankNoise * kEpsilon * sqrt(Real(p));
     return condition * (squared ? noise : noise * noise) < 1;
   }
@@ -255,7 +255,7 @@ class Loader {
   const Solve<Real>& call_;
   Bucket& bucket_;
   Matrix<Lanes> triangle_;  // R of the scaled rows' QR, stored like a Cholesky factor
-  Lanes* norms_;     // (p) mean squares of the scaled columns
+  Lanes* norms_;            // (p) mean squares of the scaled columns
   Lanes share_ = {};
 };
 

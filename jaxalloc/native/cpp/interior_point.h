@@ -9,17 +9,17 @@
 namespace jaxalloc {
 namespace {
 
-constexpr Real kMostSteps = 200;         // on one set of candidates
-constexpr Real kPatience = 40;           // updates without progress before giving up
-constexpr Real kCertifiedPatience = 2;   // the same, once tol is met
-constexpr Real kMargin = 1e-3;           // the search aims this far below tol, to settle the support
-constexpr Real kNear = 1e-2;             // the relative gap at which landings begin
-constexpr Real kInteriorShare = 0.05;    // of equal weights, mixed into `init`
-constexpr Real kProgress = 0.9;          // a gap that falls to this share of the last is moving
-constexpr Real kVisibleGap = 4;          // a gap below this many times ε√p cannot be told from zero
-constexpr Real kScoreNoise = 8;          // a step that loses this times the rounding has overshot
-constexpr Real kExhausted = 1e-2;        // products below this share of the visible gap are spent
-constexpr Real kTotalNoise = 32;         // a sum of weights is found to within this many times ε
+constexpr Real kMostSteps = 200;        // on one set of candidates
+constexpr Real kPatience = 40;          // updates without progress before giving up
+constexpr Real kCertifiedPatience = 2;  // the same, once tol is met
+constexpr Real kMargin = 1e-3;          // the search aims this far below tol, to settle the support
+constexpr Real kNear = 1e-2;            // the relative gap at which landings begin
+constexpr Real kInteriorShare = 0.05;   // of equal weights, mixed into `init`
+constexpr Real kProgress = 0.9;         // a gap that falls to this share of the last is moving
+constexpr Real kVisibleGap = 4;         // a gap below this many times ε√p cannot be told from zero
+constexpr Real kScoreNoise = 8;         // a step that loses this times the rounding has overshot
+constexpr Real kExhausted = 1e-2;       // products below this share of the visible gap are spent
+constexpr Real kTotalNoise = 32;        // a sum of weights is found to within this many times ε
 
 // Weights, with a dual H that bounds the optimum's score by witness + log(1 + its gap).
 template <class V>
@@ -281,7 +281,8 @@ class InteriorPoint {
       Chunk<V> sums[size.value];
       unrolled<size.value>([&](int n) { sums[n] = levels[n] * spare_; });
       for (int l = 0; l < k_; ++l) {
-        unrolled<size.value>([&](int n) { sums[n] += room_[l] * max(g[l] - levels[n], Chunk<V>{}); });
+        unrolled<size.value>(
+            [&](int n) { sums[n] += room_[l] * max(g[l] - levels[n], Chunk<V>{}); });
       }
       // Padding adds the level 0, which must not show: a lone problem may have no padding.
       unrolled<size.value>([&](int n) {
@@ -303,7 +304,8 @@ class InteriorPoint {
   void offer(const Design<V>& design, Flag eligible) {
     const Flag higher =
         (design.bound > best.bound) | ((design.bound == best.bound) & (design.gap < best.gap));
-    best.take(eligible & (certified(design) == certified(best) ? higher : certified(design)), design);
+    best.take(eligible & (certified(design) == certified(best) ? higher : certified(design)),
+              design);
   }
 
   const Members<V>& problem_;

@@ -7,9 +7,6 @@
 // These headers are compiled once per instruction set. They use an unnamed namespace, and standard
 // templates only on its types, so that the linker cannot swap one set's code for another's.
 #pragma once
-#ifndef TUNE
-#define TUNE(name, value) (value)
-#endif
 
 #include <cfloat>
 #include <type_traits>

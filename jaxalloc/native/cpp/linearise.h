@@ -40,7 +40,8 @@ inline void own_transform(const OwnTransform<Real>& call, int64_t index, Arena& 
   if (!(noise * squared_norm(own, p, p) < 1)) {
     const Singular eigen = singular_values(arena, matrix, p, p);
     copy(eigen.vectors, p, p, own);
-    for (int i = 0; i < p; ++i) scale(own[i], p, eigen.values[i] > noise ? 1 / sqrt(eigen.values[i]) : 0);
+    for (int i = 0; i < p; ++i)
+      scale(own[i], p, eigen.values[i] > noise ? 1 / sqrt(eigen.values[i]) : 0);
     if (const int s = call.dual_columns) {
       const Table dual = table_of(arena, call.dual[index], p, s, s);
       tilt(arena, eigen, noise, product(arena, problem.factor, dual, {p, p, s}), p, s, own);
@@ -117,7 +118,8 @@ class HessianFactor {
       multiply(rows, rows, {count, width_, width_}, gram, Result::kAdd, Skip::kLowerResult);
     });
     symmetrise(gram, width_);
-    const Real size = sqrt(squared_norm(gram, width_, width_)) + free_.count * dot(mean_, mean_, width_);
+    const Real size =
+        sqrt(squared_norm(gram, width_, width_)) + free_.count * dot(mean_, mean_, width_);
     const PseudoInverse inverse(arena_, gram, width_, size);
     const auto solved = [&](Table right) {
       const Table lifted = lift(right, n);
@@ -153,7 +155,8 @@ class HessianFactor {
             for (int j = i; j < p_; ++j) row[entry + j - i] += x[i] * x[j];
           }
         }
-        for (int entry = 0; entry < width_; ++entry) row[entry] = row[entry] * scales_[entry] - mean_[entry];
+        for (int entry = 0; entry < width_; ++entry)
+          row[entry] = row[entry] * scales_[entry] - mean_[entry];
       }
       visit(first, block.count, rows);
     }
@@ -172,7 +175,8 @@ class HessianFactor {
   void add_lowered(Table lifted, int n, Real sign, Table vectors) const {
     for_blocks([&](int first, int count, Table rows) {
       for (int pull = 0; pull < n; ++pull) {
-        for (int l = 0; l < count; ++l) vectors(pull, first + l) += sign * dot(rows[l], lifted[pull], width_);
+        for (int l = 0; l < count; ++l)
+          vectors(pull, first + l) += sign * dot(rows[l], lifted[pull], width_);
       }
     });
   }
@@ -194,7 +198,8 @@ inline void respond(const Respond<Real>& call, int64_t index, Arena& arena) {
   const Table pulls = arena.matrix(n, free.count);
   const auto each_entry = [&](auto visit) {
     for (int pull = 0; pull < n; ++pull) {
-      for (int l = 0; l < free.count; ++l) visit(pulls(pull, l), ptrdiff_t{pull} * k + free.position(l));
+      for (int l = 0; l < free.count; ++l)
+        visit(pulls(pull, l), ptrdiff_t{pull} * k + free.position(l));
     }
   };
   each_entry([&](Real& entry, ptrdiff_t at) { entry = call.pulls[index][at]; });

@@ -38,7 +38,8 @@ inline void multiplicative_alone(const Solve<Real>& call, int64_t index, Arena& 
   const List& list = problem.usable;
   const Basis<Real>& basis = problem.basis;
   Real *const weights = arena.vector(list.count), *const g = arena.vector(list.count);
-  for (int l = 0; l < list.count; ++l) weights[l] = problem.init ? problem.init[l] : Real(1) / list.count;
+  for (int l = 0; l < list.count; ++l)
+    weights[l] = problem.init ? problem.init[l] : Real(1) / list.count;
   Assessment<Real> found(arena, basis);
   Real step = kInfinity;
   for (int iterations = 0;; ++iterations) {
@@ -60,7 +61,8 @@ inline void multiplicative_alone(const Solve<Real>& call, int64_t index, Arena& 
     Strip steps = {};
     for (int n = 0; n * kStrip < list.count; ++n) {
       const Strip weight = chunks(weights)[n], sensitivity = chunks(g)[n];
-      chunks(weights)[n] = basis.determinant ? update_d(weight, sensitivity) : update_a(weight, sensitivity, basis.p);
+      chunks(weights)[n] = basis.determinant ? update_d(weight, sensitivity)
+                                             : update_a(weight, sensitivity, basis.p);
       steps = max(steps, abs(chunks(weights)[n] - weight));
     }
     step = largest_of(steps);

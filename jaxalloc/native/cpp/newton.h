@@ -9,9 +9,9 @@ namespace jaxalloc {
 namespace {
 
 constexpr Real kStepFraction = 0.99;  // of the way to the nearest bound
-constexpr Real kVanishing = 0.6;  // a slack that the predictor shrinks below this heads for zero
-constexpr Real kCentring = 0.01;  // the products' sum is kept above this share of the true gap
-constexpr Real kAstray = 100;     // a gap of this many times the products' sum has left the path
+constexpr Real kVanishing = 0.6;    // a slack that the predictor shrinks below this heads for zero
+constexpr Real kCentring = 0.01;    // the products' sum is kept above this share of the true gap
+constexpr Real kAstray = 100;       // a gap of this many times the products' sum has left the path
 constexpr Real kLeastClimb = 0.25;  // a corrected step keeps this share of the plain one's slope
 constexpr Real kDamping = 8;        // a Hessian is factorised to this times ε√k of its diagonal
 
@@ -102,7 +102,8 @@ class Newton {
     for (int i = 0; i < k_; ++i) {
       const V own = forced[i];
       V sum = pull[i];
-      for (int j = i + 1; j < k_; ++j) sum -= hessian(i, j) * forced[j], pull[j] -= hessian(i, j) * own;
+      for (int j = i + 1; j < k_; ++j)
+        sum -= hessian(i, j) * forced[j], pull[j] -= hessian(i, j) * own;
       pull[i] = free_[i] * sum, moved += own;
     }
     cholesky_solve<2>(root_, k_, solved_);

@@ -40,11 +40,11 @@ class Prepared {
   enum Purpose { kSolve, kJudge };
 
   const int64_t index;
-  List listed;  // all that are present
-  List usable;  // those that can have weight
+  List listed;                              // all that are present
+  List usable;                              // those that can have weight
   Real *lower = nullptr, *upper = nullptr;  // infinite for no cap
   Real* init = nullptr;                     // with those of the unusable, it sums to 1
-  const bool floored, capped;  // whether lower bounds were given, and upper ones
+  const bool floored, capped;               // whether lower bounds were given, and upper ones
   const Real tol;
   const int max_iter;
   Basis<Real> basis;

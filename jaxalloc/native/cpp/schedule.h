@@ -41,7 +41,8 @@ inline std::string_view instruction_set() {
 template <class Real>
 Tasks<Real> chosen_tasks(bool few = false) {
 #if defined(__x86_64__)
-  if (instruction_set() == "avx512") return few ? avx512_narrow::tasks(Real{}) : avx512::tasks(Real{});
+  if (instruction_set() == "avx512")
+    return few ? avx512_narrow::tasks(Real{}) : avx512::tasks(Real{});
   if (instruction_set() == "avx2") return avx2::tasks(Real{});
 #endif
   return baseline::tasks(Real{});

@@ -55,7 +55,8 @@ void take_best(Arena& arena, Real* merit, int count, int wanted, Take take) {
 }
 
 // The same, but from different parts of the list where they have a positive merit. On a fine grid
-// the best are all neighbours, which would waste the set; so each run of neighbours offers only one.
+// the best are all neighbours, which would waste the set; so each run of neighbours offers only
+// one.
 template <class Take>
 void take_spread(Arena& arena, Real* merit, int count, int wanted, Take take) {
   const Arena::Scope scope(arena);

@@ -11,11 +11,11 @@
 namespace jaxalloc {
 namespace {
 
-const int kMostSiftings = TUNE(SIFTS, 40);
-const Real kSiftRate = TUNE(RATE, 1.5), kMomentum = TUNE(MOM, 0.7);
+constexpr int kMostSiftings = 40;
+constexpr Real kSiftRate = 1.5, kMomentum = 0.7;  // the fastest that seldom overshoot
 constexpr Real kLargestPush = 2;     // a claim changes by at most about e² in one update
-const Real kFaded = TUNE(FADE, 1e-2);  // this share of the mean weight, and falling, is dropped
-const Real kLeastPliant = TUNE(PLIANT, 0.02);  // the rate grows as less weight is below its caps
+constexpr Real kFaded = 1e-2;        // this share of the mean weight, and falling, is dropped
+constexpr Real kLeastPliant = 0.02;  // the rate grows as less weight is below its caps
 constexpr Real kLargestClaim = 1e6;  // times the room
 
 class Sieve {
@@ -111,7 +111,8 @@ class Sieve {
     const Real pace = rate / max<Real>(pliant_ / spare_, kLeastPliant);
     for (int n = 0; n < count; ++n) {
       Entry& entry = entries[n];
-      const Real excess = 2 * (prices_[n] - Real(level)) / (prices_[n] + Real(level));  // about its log
+      const Real excess =
+          2 * (prices_[n] - Real(level)) / (prices_[n] + Real(level));  // about its log
       entry.push = min(max(pace * excess + momentum * entry.push, -kLargestPush), kLargestPush);
       const Real quarter = 1 + entry.push / 4, half = quarter * quarter;
       entry.claim *= half * half;

@@ -13,19 +13,18 @@ namespace {
 // y = B' z for lower-triangular B and kTile columns z. Adds each column's squared norm to `norms`.
 [[gnu::always_inline]] inline void multiply_tile(Matrix<Lanes> b, int order, Matrix<Lanes> z,
                                                  Lanes* norms) {
-  for_tiles(
-      0, order, [&](int row, auto size) __attribute__((always_inline)) {
-        Tile<size.value, kTile> tile;
-        unrolled<size.value>([&](int m) __attribute__((always_inline)) {
-          tile.each([&](int i, int j, Lanes& s) {
-            if (i == m) s = b(row + m, row + i) * z(row + m, j);
-            if (i < m) s += b(row + m, row + i) * z(row + m, j);
-          });
-        });
-        const int next = row + size.value;
-        if (next < order) tile.add_products(b.at(next, row), z.at(next, 0), order - next);
-        tile.add_squares_to(norms);
+  for_tiles(0, order, [&](int row, auto size) __attribute__((always_inline)) {
+    Tile<size.value, kTile> tile;
+    unrolled<size.value>([&](int m) __attribute__((always_inline)) {
+      tile.each([&](int i, int j, Lanes& s) {
+        if (i == m) s = b(row + m, row + i) * z(row + m, j);
+        if (i < m) s += b(row + m, row + i) * z(row + m, j);
       });
+    });
+    const int next = row + size.value;
+    if (next < order) tile.add_products(b.at(next, row), z.at(next, 0), order - next);
+    tile.add_squares_to(norms);
+  });
 }
 
 class Sweep {
@@ -34,7 +33,7 @@ class Sweep {
   Lanes gap = {};        // max g − Σ w g
   Lanes rounding = {};   // the relative error that factorising M may have put into a certificate
   Flags trusted = {};    // M is invertible, clear of rounding error
-  Matrix<Lanes> root;           // (p, p) U, with U'U = M
+  Matrix<Lanes> root;    // (p, p) U, with U'U = M
 
   Sweep(Arena& arena, const Group& group, bool trace)
       : sensitivities(arena.vector<Lanes>(group.k)),
@@ -137,8 +136,7 @@ class Sweep {
       unrolled<kTile>([&](int j) { leverage[j] = focused[j] = Lanes{}; });
       for (int first = l; first < r * k; first += k) {
         const Matrix<Lanes> x = group_.rows.at(first, 0), z = z_;
-        solve_tile(
-            u, 0, p, [=](int i, int j) { return x(j, i); }, z, leverage, Trace);
+        solve_tile(u, 0, p, [=](int i, int j) { return x(j, i); }, z, leverage, Trace);
         if (Trace) multiply_tile(b, p, z, focused);
       }
       unrolled<kTile>([&](int j) {

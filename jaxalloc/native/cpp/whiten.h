@@ -20,9 +20,9 @@ struct Mean {
 class Spectrum {
  public:
   const int p;
-  Real* const scale;   // zero for a column of zeros
-  const Table root;    // R: a triangle, or diag(lengths) V' once the singular values are known
-  const Table undo;    // R⁻ᵀ, with rows of zeros for the directions that carry no information
+  Real* const scale;    // zero for a column of zeros
+  const Table root;     // R: a triangle, or diag(lengths) V' once the singular values are known
+  const Table undo;     // R⁻ᵀ, with rows of zeros for the directions that carry no information
   Singular singular{};  // found only where the rank is in doubt
   Real noise = 0;       // the singular value below which a direction cannot be told from none
   int rank = 0;

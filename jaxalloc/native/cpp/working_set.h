@@ -13,8 +13,9 @@ namespace jaxalloc {
 namespace {
 
 constexpr int kRoundsOfPatience = 24;  // without progress, before giving up
-const Real kFar = TUNE(FAR, 0.9);  // a round that follows a bound below this is solved roughly
-const Real kRough = TUNE(ROUGH, 0.1);  // the tolerance of such a round
+constexpr Real kFar = 0.9;             // a round that follows a bound below this is solved roughly
+constexpr Real kRough = 0.1;           // the tolerance of such a round
+constexpr int kSpareRoom = 6;          // a round takes in at least this many more newcomers than p
 constexpr int kMostTies = 256;         // up to this many tied candidates all share the weight
 constexpr Real kTieWidth = 100;        // a tie is a sensitivity within this many gaps of the level
 
@@ -45,7 +46,8 @@ class WorkingSet {
         best_weights_(whole_ ? weights_ : arena.vector(count_)),
         prices_(arena.vector(whole_ ? 0 : count_)) {
     if (whole_) {
-      for (int l = 0; l < count_; ++l) set_.add(l), weights_[l] = problem.init ? problem.init[l] : 0;
+      for (int l = 0; l < count_; ++l)
+        set_.add(l), weights_[l] = problem.init ? problem.init[l] : 0;
       warm_ = true;
       return;
     }
@@ -104,7 +106,7 @@ class WorkingSet {
     if (live && !settled) exchange(round);
     // While the set is still far from the optimum's support, a rough answer shows what it lacks.
     rough_ = bound < kFar && idle_ == 0 && problem_.tol < kRough && !shared_;
-    warm_ = TUNE(WARM, 1) && !shared_;
+    warm_ = !shared_;
   }
 
   void write_weights(Real* stored) const { duplicates_.share_out(problem_, best_weights_, stored); }
@@ -170,7 +172,7 @@ class WorkingSet {
   void exchange(const Round& round) {
     const int p = problem_.basis.p;
     const Real at = level();
-    const int wanted = max(p + TUNE(ROOM, 6), crowded_ ? kCrowdedRoom : 0);
+    const int wanted = max(p + kSpareRoom, crowded_ ? kCrowdedRoom : 0);
     retain(round, min(2 * usual_size(p) + p * (p + 1) / 2 + kMostTies, kLargestSet * 7 / 8));
     Real* const violation = arena_.vector(count_);
     const int most = min(max(wanted, set_.size / 2), kLargestSet - set_.size);
@@ -186,7 +188,8 @@ class WorkingSet {
     Real anchored = kInfinity;
     const auto slack = [&](int n) {
       const int l = set_.places[n];
-      const Real found = min(round.interior[n] - problem_.lower[l], problem_.upper[l] - round.interior[n]);
+      const Real found =
+          min(round.interior[n] - problem_.lower[l], problem_.upper[l] - round.interior[n]);
       return found > 0 ? found : 0;
     };
     if (!problem_.basis.full_rank) {

@@ -46,7 +46,7 @@ def changed(stored: Probes, fresh: Probes, dtype: str) -> list[str]:
             return False
         tolerance = _TOLERANCE[dtype]
         sizes, averages = (np.array([old[key], new[key]]) for key in ("size", "averages"))
-        return np.allclose(*sizes, rtol=tolerance, atol=0) and np.allclose(
+        return np.allclose(sizes[0], sizes[1], rtol=tolerance, atol=0) and np.allclose(
             *averages, rtol=tolerance, atol=tolerance
         )
 

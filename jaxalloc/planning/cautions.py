@@ -1,0 +1,124 @@
+"""What a user should hear about a table and its model: doubts beforehand, and why it failed."""
+
+import warnings
+
+import numpy as np
+
+from jaxalloc.candidates import Candidates, information_of
+from jaxalloc.formulas.model_matrix import ModelMatrix
+from jaxalloc.solver.evaluate import dependent_columns
+from jaxalloc.tables.scales import units_of
+
+_MOST_DECIMALS = 9  # a number with more was computed, not typed
+_COARSEST = 0.05  # rounding explains a relation only if it is this small against the columns
+_SLACK = 1.5  # a least-squares relation is not the one with the least largest error
+_EXACT = 1e-10
+_SAMPLE = 10_000  # rows on which a relation is looked for
+_FEWEST_NUMBERED = 4
+
+
+def unit_notes(model: ModelMatrix) -> list[str]:
+    """A note for each column whose text was read as numbers, or looks as if it should be."""
+    table, notes = model.candidates, []
+    for name in model.numeric:
+        if unit := table.scale(name).description:
+            notes.append(f"{name} is read as numbers, in {unit}; C({name}) makes it categories.")
+    for name, levels in model.categorical.items():
+        units = units_of(table.pandas.Series(levels, dtype=object))
+        if units.notna().all() and 1 < units.nunique() < len(levels):
+            notes.append(f"{name} mixes units, so it is taken as categories and not as numbers.")
+    return notes
+
+
+def warn_of_row_numbers(model: ModelMatrix) -> None:
+    """Warn of a column that only counts the rows, in a model that the user did not choose."""
+    table = model.candidates
+    if len(table) < _FEWEST_NUMBERED or len(model.variables) < 2:
+        return
+    for name in model.numeric:
+        if (np.diff(table.numbers(name)) == 1).all():
+            warnings.warn(
+                f"column {name!r} counts the rows, yet it is a factor of the default model; if it "
+                "is only a label, name the factors with --model",
+                stacklevel=2,
+            )
+
+
+def warn_of_rounded_dependence(model: ModelMatrix) -> None:
+    """Warn of columns, such as a mixture's parts, that only their rounding keeps independent."""
+    names = [name for name in model.numeric if name in model.parameters]
+    has_constant = "Intercept" in model.parameters or bool(model.categorical)
+    if len(names) < 2 or len(model.rows) <= len(names) + 1:
+        return
+    every = max(1, len(model.rows) // _SAMPLE)
+    values = np.column_stack([model.candidates.numbers(name) for name in names])
+    centre = values.mean(0) if has_constant else 0
+    sample = values[np.random.default_rng(0).integers(every, size=len(values)) == 0]
+    spread = np.sqrt(np.square(sample - centre).mean(0))
+    if not spread.all() or not np.isfinite(spread).all():
+        return
+    relation = np.linalg.svd((sample - centre) / spread, full_matrices=False)[2][-1]
+    error = np.abs((values - centre) @ (relation / spread)).max()
+    if not _EXACT < error < _COARSEST:
+        return
+    allowed = np.abs(relation / spread) @ [_half_unit(column) for column in sample.T]
+    if error <= _SLACK * allowed:
+        involved = [n for n, share in zip(names, relation, strict=True) if abs(share) > _COARSEST]
+        warnings.warn(
+            f"the columns {', '.join(involved)} are linearly dependent to within the digits "
+            "typed, and the design exploits their rounding. For a mixture, end the model with "
+            "- 1; otherwise drop one of them",
+            stacklevel=2,
+        )
+
+
+def why_singular(
+    candidates: Candidates, prior: Candidates | None, parameters: list[str], mask: np.ndarray | None
+) -> str:
+    """Why no design can estimate the model."""
+    dependent = np.flatnonzero(dependent_columns(candidates, mask=mask, prior=prior))
+    opening = "these candidates cannot estimate the model, however many runs are made"
+    rows = all_rows(candidates, prior, mask)
+    if not len(dependent):
+        if rank_of(rows) == len(parameters) and mask is not None:
+            return "the limits leave too few candidates to estimate the model; relax them"
+        return f"{opening}: its terms are too nearly dependent. Centre the columns, or drop terms"
+    zero = [parameters[j] for j in dependent if not rows[:, j].any()]
+    tied = [j for j in dependent if rows[:, j].any()]
+    causes = []
+    if zero:
+        verb, them = ("are", "them all") if len(zero) > 1 else ("is", "it")
+        causes.append(f"{', '.join(zero)} {verb} zero at every candidate. Drop {them}")
+    if tied:
+        surplus = len(tied) - rank_of(rows[:, tied])
+        mixture = parameters[tied[0]] == "Intercept" and len(tied) > 2 and surplus == 1
+        causes.append(
+            f"the terms {', '.join(parameters[j] for j in tied)} are linearly dependent. Drop "
+            f"{surplus if surplus > 1 else 'one'} of them"
+            + (" (for a mixture, end the model with - 1)" if mixture else "")
+        )
+    return f"{opening}: {'; and '.join(causes)}, or add candidates with more levels"
+
+
+def all_rows(
+    candidates: Candidates, prior: Candidates | None, mask: np.ndarray | None
+) -> np.ndarray:
+    """The rows of the factors of the candidates in `mask`, and of the prior."""
+    parts = [np.asarray(information_of(candidates).array)[... if mask is None else mask]]
+    if prior is not None:
+        parts.append(np.asarray(information_of(prior).array))
+    return np.vstack([part.reshape(-1, candidates.p) for part in parts])
+
+
+def rank_of(rows: np.ndarray) -> int:
+    """The rank, whatever the columns' units."""
+    sizes = np.abs(rows).max(0, initial=0)
+    return int(np.linalg.matrix_rank(rows / np.where(sizes > 0, sizes, 1))) if rows.size else 0
+
+
+def _half_unit(column: np.ndarray) -> float:
+    """Half the last decimal place that the column uses."""
+    for decimals in range(_MOST_DECIMALS + 1):
+        if np.allclose(np.round(column, decimals), column, rtol=1e-14, atol=0):
+            return 0.5 * 10.0**-decimals
+    return 0.0

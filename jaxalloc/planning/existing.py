@@ -1,0 +1,108 @@
+"""The runs already made: how many each row stands for, and which candidates they used."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxalloc._typing import DataFrame
+from jaxalloc.formulas.model_matrix import ModelMatrix
+from jaxalloc.tables.columns import Columns
+from jaxalloc.tables.levels import find_level
+from jaxalloc.tables.rows import warn_of_totals
+
+_LIKE_COUNTS = ("n", "runs", "reps", "replicates", "repeats", "freq", "frequency", "counts")
+_DIGITS = 12  # to which two settings must agree
+
+
+class Made(NamedTuple):
+    """A table of runs, with no row that counts none."""
+
+    table: Columns
+    counts: np.ndarray
+    notes: list[str]
+
+
+def own_name(name: str, taken: Sequence[object]) -> str:
+    """What a column that we add is called, in a table that has the names `taken`."""
+    return own_name(f"design_{name}", taken) if name in taken else name
+
+
+def read_runs(
+    frame: DataFrame, label: str, candidates: Columns | None, counted_response: bool = False
+) -> Made | None:
+    """A row is one run, unless the table has the `count` column that a design is written with."""
+    table, taken = Columns(frame, label, candidates), candidates.names if candidates else []
+    warn_of_totals(table)
+    counts, notes = np.ones(len(table)), []
+    others = [name for name in table.names if name not in taken]
+    is_run_sheet = own_name("run", taken) in others
+    named = [name for name in others if name.startswith("design_") and name.endswith("_count")]
+    plain = [] if is_run_sheet else [name for name in others if name.casefold() == "count"]
+    if plain and not named and counted_response:
+        raise ValueError(
+            f"column {plain[0]!r} of {label} could be numbers of runs, or the counts observed. "
+            "Rename it: to design_count if it is numbers of runs"
+        )
+    if named or plain:
+        counts = _whole_numbers(table, (named or plain)[0])
+        notes.append(f"Column {(named or plain)[0]!r} of {label} gives each row's number of runs.")
+    elif not is_run_sheet:
+        notes += _doubts(table, others, own_name("weight", taken))
+    if not counts.any():
+        return None
+    return Made(Columns(frame[counts > 0], label, candidates), counts[counts > 0], notes)
+
+
+def already_run(made: Made, model: ModelMatrix, limits: Sequence[str]) -> np.ndarray:
+    """True for the candidates that were run. Of equal candidates, as many as there were runs."""
+    candidates, pandas = model.candidates, model.candidates.pandas
+    keys = [np.zeros(len(candidates) + len(made.table), int)]
+    for name in candidates.names:
+        if name not in made.table.names or (name in limits and name not in model.variables):
+            continue
+        ours, theirs = _settings(name, candidates, made.table)
+        identifies = len(np.unique(ours)) == len(ours)
+        # Another column, such as remarks or results, may have been edited since.
+        if name in model.variables or identifies or np.isin(theirs, ours).all():
+            keys.append(np.concatenate([ours, theirs]))
+    groups = pandas.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys)))).ngroup()
+    own, done = groups.iloc[: len(candidates)], groups.to_numpy()[len(candidates) :]
+    runs = np.bincount(done, made.counts, len(groups))
+    return own.groupby(own).cumcount().to_numpy() < runs[own.to_numpy()]
+
+
+def _settings(name: str, candidates: Columns, made: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """A column of both tables, as numbers that are equal where the settings are."""
+    ours, theirs = candidates.numbers_or_nan(name), made.numbers_or_nan(name)
+    if np.isfinite(ours).all() and np.isfinite(theirs).all():
+        size = np.abs(ours).max() or 1
+        return np.round(ours / size, _DIGITS), np.round(theirs / size, _DIGITS)
+    (ours, levels), (codes, found) = (t.categories(name, True) for t in (candidates, made))
+    places = [find_level(label, levels) for label in found]
+    return ours, np.array([*(len(levels) if at is None else at for at in places), -1])[codes]
+
+
+def _whole_numbers(table: Columns, name: str) -> np.ndarray:
+    counts = table.numbers(name)
+    if (wrong := (counts < 0) | (counts % 1 != 0)).any():
+        row = int(wrong.argmax())
+        raise ValueError(
+            f"{table.place(row, name)} holds {counts[row]:g}, which is not a number of runs. "
+            "Correct it, or rename the column if it holds something else"
+        )
+    return counts
+
+
+def _doubts(table: Columns, others: list[str], weight: str) -> list[str]:
+    if weight in others and np.isclose(table.numbers_or_nan(weight).sum(), 1, rtol=1e-4):
+        raise ValueError(
+            f"column {weight!r} of {table.label} holds shares, not runs. Give a row for each run, "
+            "or a column named count"
+        )
+    return [
+        f"Each row of {table.label} is taken as one run; if {name!r} is the number of runs, "
+        "rename it to count."
+        for name in others
+        if name.casefold() in _LIKE_COUNTS
+    ]

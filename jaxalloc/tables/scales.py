@@ -1,0 +1,113 @@
+"""Cells that stand for numbers without being plain ones: prices, percentages, dates and times."""
+
+import re
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxalloc._extras import optional
+from jaxalloc._typing import Series
+
+_WITH_UNIT = r"^([-+−]?)([$€£]?)\s*([-+−]?[\d.,' \u00a0\u202f]*\d)\s*(\D*)$"
+_ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?([ T]\d\d?:\d\d.*)?"
+_OTHER_DATE = r"^(\d\d?)([./-])(\d\d?)\2(\d{4})([ T]\d\d?:\d\d.*)?$"
+_CLOCK = r"^(?:(-?\d+) days?,? \+?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$"
+_MONTHS = 12
+
+
+class Scale(NamedTuple):
+    """How a column's text becomes numbers. Plain numbers are read as they are on any scale."""
+
+    unit: str = ""  # that every cell carries, such as $ or mg
+    hours: bool = False  # times of day, or durations
+    origin: str | None = None  # the first of the dates, from which days are counted
+    day_first: bool | None = None  # for dates that end with the year; None if it cannot be told
+
+    @classmethod
+    def of(cls, text: Series) -> Self:
+        """The scale of a column, from its distinct cells as text."""
+        if text.empty:
+            return cls()
+        if (text.str.fullmatch(_ISO_DATE) | text.str.fullmatch(_OTHER_DATE)).all():
+            day_first = _is_day_first(text)
+            return cls(origin=str(_moments(text, day_first).min()), day_first=day_first)
+        if text.str.fullmatch(_CLOCK).all() and not text.str.fullmatch(r"1:\d\d").all():
+            return cls(hours=True)  # but 1:10 and 1:20 are dilutions
+        units = units_of(text)
+        return (
+            cls(unit=units.iloc[0])
+            if units.nunique(dropna=False) == 1 and units.notna().all()
+            else cls()
+        )
+
+    @property
+    def description(self) -> str | None:
+        """What the numbers count, unless they are plain."""
+        if self.origin is not None:
+            return f"days since {self.origin.removesuffix(' 00:00:00')}"
+        return "hours" if self.hours else self.unit or None
+
+    def read(self, text: Series, decimal: str | None) -> np.ndarray:
+        """The numbers; NaN for a cell that is not on this scale."""
+        plain = _plain(text, decimal)
+        if self.origin is not None:
+            pandas = optional("pandas", "Reading dates")
+            elapsed = _moments(text, self.day_first) - pandas.Timestamp(self.origin)
+            found = (elapsed / pandas.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+        elif self.hours:
+            parts = text.str.extract(_CLOCK).astype(float)
+            hours = parts.fillna(0).to_numpy() @ [24, 1, 1 / 60, 1 / 3600]
+            found = np.where(parts[1].notna(), hours, np.nan)
+        elif self.unit:
+            parts = text.str.extract(_WITH_UNIT)
+            digits = (parts[0] + parts[2]).where(units_of(text) == self.unit, "")
+            found = _plain(_ungrouped(digits, decimal), decimal)
+        else:
+            return plain
+        return np.where(np.isnan(found), plain, found)
+
+
+def units_of(text: Series) -> Series:
+    """Each cell's unit: empty for a plain number, and missing if it is no number at all."""
+    parts = text.str.extract(_WITH_UNIT)
+    return (parts[1] + " " + parts[3]).map(str.strip, na_action="ignore")
+
+
+def could_be_either_date(text: str) -> bool:
+    """Whether the text is a date whose day and month cannot be told apart."""
+    match = re.fullmatch(_OTHER_DATE, text)
+    return match is not None and max(int(match[1]), int(match[3])) <= _MONTHS
+
+
+def _plain(text: Series, decimal: str | None) -> np.ndarray:
+    text = text.str.replace("−", "-")
+    if decimal == ",":  # where a point separates thousands, 1.250 is not 1.25
+        text = text.mask(text.str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}")).str.replace(",", ".")
+    numbers = optional("pandas", "Reading numbers").to_numeric(text, errors="coerce")
+    return numbers.to_numpy(float, na_value=np.nan)
+
+
+def _ungrouped(digits: Series, decimal: str | None) -> Series:
+    """Without separators of thousands. One that could be a decimal mark is left in."""
+    digits = digits.str.replace("[' \u00a0\u202f](?=\\d{3})", "", regex=True)
+    mark = "." if decimal == "," else ","
+    grouped = digits.str.fullmatch(rf"-?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}]\d+)?")
+    return digits.mask(grouped, digits.str.replace(mark, ""))
+
+
+def _is_day_first(text: Series) -> bool | None:
+    parts = text.str.extract(_OTHER_DATE).dropna(subset=0)
+    if (parts[1] == ".").any() or (parts[0].astype(int) > _MONTHS).any():
+        return True
+    return False if (parts[2].astype(int) > _MONTHS).any() else None
+
+
+def _moments(text: Series, day_first: bool | None) -> Series:
+    if day_first is not None:
+        order = r"\4-\3-\1\5" if day_first else r"\4-\1-\3\5"
+        text = text.map(lambda cell: re.sub(_OTHER_DATE, order, cell))
+    dates = text.where(text.str.fullmatch(_ISO_DATE))
+    pandas = optional("pandas", "Reading dates")
+    return pandas.to_datetime(dates, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(
+        None
+    )
