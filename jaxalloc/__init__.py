@@ -12,28 +12,36 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxalloc import models, plot, study
     from jaxalloc.candidates import Candidates, from_factors, from_matrices, stack
+    from jaxalloc.constraints import AtLeast, AtMost, Exactly
     from jaxalloc.counts.exchange import ExactDesign, exact
     from jaxalloc.counts.rounding import apportion
-    from jaxalloc.criteria import Contrast, Linear, Subset
+    from jaxalloc.criteria import Contrast, Determinant, Largest, Linear, Subset
     from jaxalloc.native.library import backend_info
     from jaxalloc.planning.design import design
     from jaxalloc.planning.result import Design
+    from jaxalloc.scenarios import average, worst_case
     from jaxalloc.solution import Solution, SolveError, Status
     from jaxalloc.solver.evaluate import Evaluation, dependent_columns, evaluate
     from jaxalloc.solver.solve import solve
 
 __all__ = [
+    "AtLeast",
+    "AtMost",
     "Candidates",
     "Contrast",
     "Design",
+    "Determinant",
     "Evaluation",
     "ExactDesign",
+    "Exactly",
+    "Largest",
     "Linear",
     "Solution",
     "SolveError",
     "Status",
     "Subset",
     "apportion",
+    "average",
     "backend_info",
     "dependent_columns",
     "design",
@@ -46,13 +54,16 @@ __all__ = [
     "solve",
     "stack",
     "study",
+    "worst_case",
 ]
 
 _HOMES = {
     "candidates": ("Candidates", "from_factors", "from_matrices", "stack"),
     "counts.exchange": ("ExactDesign", "exact"),
     "counts.rounding": ("apportion",),
-    "criteria": ("Contrast", "Linear", "Subset"),
+    "constraints": ("AtLeast", "AtMost", "Exactly"),
+    "scenarios": ("average", "worst_case"),
+    "criteria": ("Contrast", "Determinant", "Largest", "Linear", "Subset"),
     "planning.design": ("design",),
     "planning.result": ("Design",),
     "native.library": ("backend_info",),

@@ -67,6 +67,11 @@ def divide_by_root(matrix: Array, right: Array) -> tuple[Array, Array]:
 eigh = _one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 qr = _one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
 qr_triangle = _one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+invert_triangle = _one_at_a_time(
+    lambda upper: linalg.solve_triangular(
+        upper, jnp.zeros_like(upper) + jnp.eye(upper.shape[-1], dtype=upper.dtype)
+    )
+)
 svd = _one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 
 

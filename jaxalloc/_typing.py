@@ -24,7 +24,7 @@ Rows: TypeAlias = ArrayLike | Sparse
 """Regressor rows: an array, nested lists, a table of numbers or a sparse matrix."""
 
 PathLike: TypeAlias = str | os.PathLike[str]
-CriterionName: TypeAlias = Literal["D", "A", "I"]
+CriterionName: TypeAlias = Literal["D", "A", "I", "E"]
 Method: TypeAlias = Literal["auto", "multiplicative", "interior-point"]
 Stop: TypeAlias = Literal["efficiency", "step"]
 Backend: TypeAlias = Literal["auto", "xla", "native"]

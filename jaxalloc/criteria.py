@@ -23,6 +23,7 @@ class Criterion:
     """Base of the criteria. A subclass is a pytree whose only child is `_array`."""
 
     _determinant: ClassVar[bool] = False  # else the trace family
+    _largest: ClassVar[bool] = False
     _kind: ClassVar[GoalKind] = "columns"
     _axes: ClassVar[int] = 0  # trailing axes of `_array`, each of length p
     _array: Any = None
@@ -69,6 +70,13 @@ class A(Criterion):
     """Minimise tr M⁻¹."""
 
     _kind = "all"
+
+
+class E(Criterion):
+    """Maximise the least eigenvalue of M."""
+
+    _kind = "all"
+    _largest = True
 
 
 class Integrated(Criterion):
@@ -138,22 +146,48 @@ class Subset(Criterion):
 
 
 class TotalVariance(Criterion):
-    """Minimise tr K' M⁻ K, for K of shape (p, s). Unlike `Linear`, it keeps all of K's digits."""
+    """Minimise tr K M⁻ K', for K of shape (..., s, p). Unlike `Linear`, it keeps K's digits."""
+
+    _axes = 1
 
     def __init__(self, K: ArrayLike) -> None:
-        self._array = as_real(K, "K")
+        self._array = as_real(K, type(self).__name__)
+        if self._array.ndim < 2 or not self._array.shape[-2]:
+            raise ValueError(
+                f"{type(self).__name__} needs one or more rows, of shape (..., n, p), "
+                f"not {self._array.shape}"
+            )
 
     def _target(self, p: int) -> Array:
-        return self._array
+        return self._array.mT
 
 
-class JointVariance(TotalVariance):
-    """Maximise −log det K' M⁻ K, for K of shape (p, s) with independent columns."""
+class Determinant(TotalVariance):
+    """Maximise −log det K M⁻ K', often called D_A, for independent rows `K` (..., s, p)."""
 
     _determinant = True
 
+    def _check(self, p: int) -> None:
+        super()._check(p)
+        if self._array.shape[-2] > p:
+            raise ValueError(
+                f"Determinant needs independent rows, so at most {p}, not {self._array.shape[-2]}"
+            )
 
-_NAMED = {"D": D(), "A": A(), "I": Integrated()}
+
+class Largest(TotalVariance):
+    """Minimise the largest c' M⁻ c over the rows of `C` (..., n, p).
+
+    With the rows of a region this is the G criterion, and with the identity, MV.
+    """
+
+    _largest = True
+
+    def __init__(self, C: ArrayLike) -> None:
+        super().__init__(C)
+
+
+_NAMED = {"D": D(), "A": A(), "I": Integrated(), "E": E()}
 
 # Stored sweeps know criteria by these names, so they must never change.
 _STORED_NAMES = {
@@ -163,6 +197,9 @@ _STORED_NAMES = {
     Linear: "Linear",
     Contrast: "Contrast",
     Subset: "Subset",
+    E: "E",
+    Largest: "Largest",
+    Determinant: "Determinant",
 }
 
 
@@ -173,8 +210,8 @@ def as_criterion(criterion: CriterionName | Criterion) -> Criterion:
     if isinstance(criterion, str) and criterion in _NAMED:
         return _NAMED[criterion]
     raise (ValueError if isinstance(criterion, str) else TypeError)(
-        f"criterion must be {', '.join(map(repr, _NAMED))}, ja.Linear(L), ja.Contrast(c) or "
-        f"ja.Subset(indices), not {criterion!r}"
+        f"criterion must be {', '.join(map(repr, _NAMED))}, ja.Linear(L), ja.Contrast(c), "
+        f"ja.Subset(indices), ja.Determinant(K) or ja.Largest(C), not {criterion!r}"
     )
 
 
@@ -186,6 +223,7 @@ def goal_of(criterion: Criterion, p: int, dtype: DTypeLike) -> Goal:
         None if target is None else jnp.asarray(target, dtype),
         criterion._kind,
         criterion._determinant,
+        criterion._largest,
     )
 
 

@@ -4,9 +4,10 @@ The shapes given are those of one problem. In a flat batch every array has one m
 the batch's size, or 1 if the whole batch shares the array.
 """
 
-from dataclasses import field
+from dataclasses import field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +17,7 @@ from jaxalloc._typing import Backend, Method, Stop
 from jaxalloc.solution import Solution
 
 GoalKind: TypeAlias = Literal["all", "mean", "columns", "matrix"]
+Rule: TypeAlias = Literal["log", "mean", "worst", "standardised"]
 
 OWN_AXES = {
     "array": 3,
@@ -28,8 +30,18 @@ OWN_AXES = {
     "tol": 0,
     "max_iter": 0,
     "runs": 0,
+    "total": 0,
+    "rows": 2,
+    "limits": 1,
+    "equal": 1,
+    "sizes": 1,
+    "probabilities": 1,
+    "references": 1,
 }
 """For each array of a `Problem`, by name, how many trailing axes belong to one problem."""
+
+PER_SCENARIO = ("array", "parameters", "target")
+"""The arrays that have one more axis of their own, in front, when there are scenarios."""
 
 MAX_NEWTON_SIZE = 8192
 """The order of the largest linear system that a method or a derivative may set up."""
@@ -83,16 +95,47 @@ class Goal:
 
     "all": K is the identity. "mean": KK' is the mean of the A_l.
     "columns": `target` is K, (p, s). "matrix": `target` is KK', (p, p).
+
+    With `largest`, the trace gives way to the largest eigenvalue for "all", and to the largest
+    diagonal entry for "columns".
     """
 
     target: Array | None
     kind: GoalKind = field(metadata=STATIC)
     determinant: bool = field(metadata=STATIC)
+    largest: bool = field(default=False, metadata=STATIC)
 
     @property
     def full_rank(self) -> bool:
         """Whether it needs every parameter, so that an optimal M is never singular."""
         return self.kind == "all"
+
+
+@pytree
+class Constraints:
+    """rows · w <= limits, or = where `equal`."""
+
+    rows: Array  # (m, k)
+    limits: Array  # (m,)
+    equal: Array  # (m,)
+    sizes: Array | None = None  # (m,) once rows are centred: the limits' former size, for rounding
+
+
+@pytree
+class Blend:
+    """How S scenarios make one criterion, from their scores.
+
+    "log": the mean score. "mean": the mean of exp(−score). "worst": the least score, and
+    "standardised": the least of score − reference.
+    """
+
+    probabilities: Array  # (S,)
+    references: Array | None  # (S,)
+    rule: Rule = field(metadata=STATIC)
+
+    @property
+    def is_worst(self) -> bool:
+        return self.rule in ("worst", "standardised")
 
 
 @pytree
@@ -108,6 +151,45 @@ class Problem:
     tol: Array  # ()
     max_iter: Array  # () int32
     runs: Array | None = None  # () int32, for `exact`; the prior and bounds then count runs
+    constraints: Constraints | None = None
+    blend: Blend | None = None
+    total: Array | None = None  # () the weights' sum, if it is not 1. No form sees this.
+    free_total: bool = field(default=False, metadata=STATIC)  # nor this
+
+    @property
+    def scenarios(self) -> int:
+        """Their number; 0 for a problem without any."""
+        return 0 if self.blend is None else self.blend.probabilities.shape[-1]
+
+    @property
+    def m(self) -> int:
+        """The number of constraints."""
+        return 0 if self.constraints is None else self.constraints.rows.shape[-2]
+
+    @property
+    def is_minimax(self) -> bool:
+        """Whether the criterion is the worst of several, which only `jax.numpy` solves."""
+        return self.goal.largest or (self.blend is not None and self.blend.is_worst)
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it has more than bounds and one smooth criterion. Its value is then a score."""
+        return self.m > 0 or self.blend is not None or self.goal.largest
+
+    @property
+    def parts(self) -> int:
+        """The length of `Optimum.emphasis`."""
+        if self.goal.largest:
+            return 0 if self.goal.target is None else self.goal.target.shape[-1]
+        return self.scenarios if self.is_minimax else 0
+
+    def by_scenario(self) -> "Problem":
+        """For one problem, the flat batch in which each scenario is a problem by itself."""
+        apart = PER_SCENARIO if self.blend is not None else ()
+        return jax.tree.map_with_path(
+            lambda path, leaf: leaf if path[-1].name in apart else leaf[None],
+            replace(self, blend=None),
+        )
 
     @property
     def dtype(self) -> np.dtype:
@@ -124,6 +206,8 @@ class Problem:
     @property
     def dual_columns(self) -> int:
         """The width of `Optimum.dual`."""
+        if self.goal.largest:
+            return self.candidates.p if self.goal.full_rank else 0
         if self.goal.full_rank:
             return 0
         return self.candidates.p if self.goal.target is None else self.goal.target.shape[-1]
@@ -143,6 +227,10 @@ class Optimum(NamedTuple):
 
     solution: Solution
     dual: Array  # (p, s) the certificate's H, a multiple of M⁻K; s is 0 if M cannot be singular
+    # Only for a general problem, whose dual has a leading axis for the scenarios, or of 1:
+    multipliers: Array | None = None  # (m,) of the constraints; a proof, if they conflict
+    faults: Array | None = None  # (S,) a Status code for each scenario
+    emphasis: Array | None = None  # (parts,) the weights of the worst case
 
 
 class Verdict(NamedTuple):
@@ -168,6 +256,8 @@ class Linearised:
     determinant: bool = field(metadata=STATIC)
 
 
-def default_tol(dtype: np.dtype) -> float:
+def default_tol(dtype: np.dtype, minimax: bool = False) -> float:
     """The tolerance that `tol=None` stands for."""
-    return 1e-6 if dtype == jnp.float64 else 1e-4
+    if dtype == jnp.float64:
+        return 1e-6
+    return 1e-2 if minimax else 1e-4

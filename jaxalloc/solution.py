@@ -13,7 +13,7 @@ from jaxalloc._arrays import x64_is_on
 
 
 class Status(enum.IntEnum):
-    """How a problem ended. The last three have NaN weights."""
+    """How a problem ended. From SINGULAR on, it has NaN weights."""
 
     CONVERGED = 0
     MAX_ITERATIONS = 1
@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     SINGULAR = 3
     INVALID_INPUT = 4
     INFEASIBLE = 5
+    UNBOUNDED = 6
 
 
 ADVICE = {
@@ -33,20 +34,25 @@ ADVICE = {
         "centre nearly dependent columns, or use float64 (JAX_ENABLE_X64=1)"
     ),
     Status.SINGULAR: (
-        "the candidates, or those that init or the bounds allow, cannot estimate the criterion at "
+        "the candidates, or those that init or the limits allow, cannot estimate the criterion at "
         "this precision. For raw powers and other nearly dependent columns, centre the variables "
         "first, or use float64 (JAX_ENABLE_X64=1). ja.dependent_columns names any columns that "
         "are truly dependent; those need more candidates, a prior or a smaller model"
     ),
     Status.INVALID_INPUT: (
         "an input holds NaN or infinity, a matrix is asymmetric or indefinite, the criterion or "
-        "init is all zero, init or lower is negative, a model's parameter is impossible, its mean "
+        "init is all zero, a Determinant's rows are dependent, total is not positive, a probability "
+        "is negative, init or lower is negative, a model's parameter is impossible, its mean "
         "overflows, or mask leaves no candidate. Correct the values, or mask the rows that hold "
         "them; against overflow, use smaller units or float64"
     ),
     Status.INFEASIBLE: (
-        "no weights within the bounds sum to 1. Keep lower <= upper and "
+        "no weights within the bounds sum to 1, or to your total. Keep lower <= upper and "
         "sum(lower) <= 1 <= sum(upper)"
+    ),
+    Status.UNBOUNDED: (
+        "with total=None nothing limits some weights. Give every candidate a cost under AtMost, "
+        "or an upper bound, or give a total"
     ),
 }
 
@@ -96,6 +102,12 @@ class Solution:
         status: a `Status` code.
         path: None unless `record` was given. Its `value`, `step` and `efficiency_bound` have an
             entry for the start and for each update, and are NaN once the run has ended.
+        prices: None without constraints. (..., m) the gain in log efficiency for one more unit of
+            each limit, in order. For `INFEASIBLE`, those in conflict are not zero.
+        least_favourable: for a worst case or `Largest`, (..., S) the prior over the scenarios, or
+            the rows, under which this design is also the best on average.
+        scenario_status: with scenarios, (..., S) a `Status` code that is not 0 for those that
+            failed the problem.
     """
 
     weights: Array
@@ -104,6 +116,9 @@ class Solution:
     iterations: Array
     status: Array
     path: Path | None = None
+    prices: Array | None = None
+    least_favourable: Array | None = None
+    scenario_status: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -112,11 +127,53 @@ class Solution:
 
     def check(self) -> Self:
         """Return the solution, or raise `SolveError` naming the failures, causes and remedies."""
-        raise_failures(self.status, lambda status, _: ADVICE[status])
+        raise_failures(
+            self.status, lambda status, at: explain(status, at, self.prices, self.scenario_status)
+        )
         return self
+
+    def __getitem__(self, index: Any) -> Self:
+        return indexed(self, index)
 
     def __repr__(self) -> str:
         return describe(self, "weights", ("value", "efficiency_bound", "iterations"))
+
+
+def indexed(result: Any, index: Any) -> Any:
+    """The results of some of the batch's problems."""
+    places = np.arange(result.status.size).reshape(result.status.shape)
+    own = result.status.ndim
+    concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(index))
+    chosen = places[index] if concrete else jax.numpy.asarray(places)[index]
+    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[own:])[chosen], result)
+
+
+def explain(
+    status: Status, index: tuple[int, ...], prices: Array | None, scenarios: Array | None
+) -> str:
+    """The cause and remedy of one problem's status, naming its constraints or scenarios."""
+    if status == Status.INFEASIBLE and prices is not None:
+        conflict = np.flatnonzero(np.nan_to_num(np.asarray(prices)[index]))
+        if len(conflict):
+            return (
+                f"no weights meet {_listing('constraint', conflict)} (rows counted from 0), "
+                "within the bounds and the total. Relax one of these"
+            )
+    if scenarios is not None and len(
+        failed := np.flatnonzero(np.asarray(scenarios)[index] == status)
+    ):
+        return f"in {_listing('scenario', failed)} (counted from 0), {ADVICE[status]}"
+    return ADVICE[status]
+
+
+def _listing(noun: str, numbers: np.ndarray) -> str:
+    more = (
+        f" and {len(numbers) - _CANDIDATES_LISTED} more"
+        if len(numbers) > _CANDIDATES_LISTED
+        else ""
+    )
+    names = ", ".join(map(str, numbers[:_CANDIDATES_LISTED]))
+    return f"{noun}s {names}{more}" if len(numbers) > 1 else f"{noun} {names}"
 
 
 def raise_failures(codes: Array, advise: Callable[[Status, tuple[int, ...]], str]) -> None:

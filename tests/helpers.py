@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxalloc as ja
+from tests import oracle
 
 ROOT = pathlib.Path(__file__).parents[1]
 both_forms = pytest.mark.parametrize("backend", ["auto", "xla"])
@@ -57,3 +58,27 @@ def multi_response_factors():
 
 def powers(x, degree):
     return np.vander(np.asarray(x, float), degree + 1, increasing=True)
+
+
+def pools():
+    """Group testing in pools of 1 to 61, from the README of gtDesign."""
+    x = np.arange(1, 62)
+    positive = 0.93 - 0.89 * 0.93**x
+    rows = np.column_stack([0.89 * x * 0.93 ** (x - 1), 1 - 0.93**x, -(0.93**x)])
+    return rows / np.sqrt(positive * (1 - positive))[:, None]
+
+
+def doses():
+    """At most 100 patients, of whom at most 10 are expected to fail."""
+    dose = np.arange(1, 151)
+    success, harm = (1 / (1 + np.exp(middle - 0.2 * dose)) for middle in (10, 20))
+    rows = powers(dose, 1) * np.sqrt(success * (1 - success))[:, None]
+    return rows, [ja.AtMost([np.ones(150), 1 - success * (1 - harm)], [100, 10])]
+
+
+def rods():
+    """Rods in stock at 18 densities, and a limited additive."""
+    stock = [1, 3, 14, 59, 52, 29, 25, 32, 36, 29, 36, 38, 12, 10, 8, 2, 3, 3]
+    density, additive = np.r_[94.9, 95.1 + np.arange(17) / 10].repeat(3), np.tile([0, 10, 20], 18)
+    rows = oracle.quadratic(np.column_stack([(density - 95.8) / 0.9, additive / 10 - 1]))
+    return rows, [ja.Exactly(np.eye(18).repeat(3, 1), stock), ja.AtMost(additive, 1965)]

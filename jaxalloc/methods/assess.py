@@ -102,7 +102,8 @@ def best_response(sensitivities: Array, problem: Prepared) -> Array:
     lower, upper = problem.lower, problem.upper
     spare = jnp.maximum(problem.total - lower.sum(), 0)
     if not problem.capped:
-        return sensitivities @ lower + spare * jnp.where(upper > 0, sensitivities, 0).max()
+        best = jnp.where(upper > 0, sensitivities, jnp.finfo(lower.dtype).min).max()
+        return sensitivities @ lower + spare * best
     return sensitivities @ (lower + greedy_fill(sensitivities, upper - lower, spare))
 
 

@@ -89,8 +89,8 @@ class System(NamedTuple):
     iterate: newton.Iterate
 
 
-def start(problem: Prepared) -> State:
-    """A point inside the bounds, near `init` if there is one."""
+def inner_point(problem: Prepared) -> tuple[Array, Array]:
+    """Weights inside the bounds, near `init` if there is one, and their slacks."""
     lower, upper, total = problem.lower, problem.upper, problem.total
     spare = jnp.maximum(total - lower.sum(), 0)
     room = jnp.minimum(upper - lower, spare)
@@ -103,9 +103,15 @@ def start(problem: Prepared) -> State:
     if problem.capped:
         filled = upper.sum() <= total * (1 + TOTAL_NOISE * epsilon(upper))
         weights = jnp.where(filled, upper, weights)
-    zero, dual = jnp.zeros((), lower.dtype), problem.basis.blank_dual()
+    return weights, jnp.where(active_bounds(problem), slacks, 1)
+
+
+def start(problem: Prepared) -> State:
+    """The search, before its first update."""
+    weights, slacks = inner_point(problem)
+    zero, dual = jnp.zeros((), weights.dtype), problem.basis.blank_dual()
     nothing = Design(weights, zero + jnp.nan, zero - 1, zero + jnp.inf, zero > 0, dual, zero)
-    iterate = newton.Iterate(jnp.where(_active(problem), slacks, 1), jnp.zeros_like(slacks))
+    iterate = newton.Iterate(slacks, jnp.zeros_like(slacks))
     origin = Origin(iterate, zero - jnp.inf, zero)
     search = Search(iterate, origin, nothing, nothing, jnp.zeros((), jnp.int32))
     return State(unstarted(weights, problem), search)
@@ -138,7 +144,7 @@ def advance(problem: Prepared, state: State) -> State:
 
 
 def _survey(problem: Prepared, state: State) -> Survey:
-    active, slacks = _active(problem), state.private.iterate.slacks
+    active, slacks = active_bounds(problem), state.private.iterate.slacks
     weights = jnp.where(active[0], problem.lower + slacks[0], state.progress.weights)
     inside, found, sensitivities = _judge(problem, weights)
     stake = sensitivities @ (weights - problem.lower)
@@ -246,7 +252,7 @@ def _sides(problem: Prepared, lower_side: Array, upper_side: Array) -> Array:
     return jnp.stack([lower_side, upper_side]) if problem.capped else lower_side[None]
 
 
-def _active(problem: Prepared) -> Array:
+def active_bounds(problem: Prepared) -> Array:
     """(sides, k) the bounds of the weights that can move."""
     lower, upper, total = problem.lower, problem.upper, problem.total
     slack = TOTAL_NOISE * epsilon(lower) * total
@@ -264,14 +270,17 @@ def _judge(problem: Prepared, weights: Array) -> tuple[Design, Assessment, Array
     return design, found, sensitivities
 
 
-def _land(problem: Prepared, weights: Array, held: Array, tightest: Design) -> Design:
-    """Put the `held` weights on their bounds, restore the total and certify the result."""
+def on_bounds(problem: Prepared, weights: Array, held: Array) -> Array:
+    """Put the `held` weights on their bounds, and restore the total."""
     lower, upper, total = problem.lower, problem.upper, problem.total
     weights = jnp.clip(jnp.where(held[0], lower, jnp.where(held[-1], upper, weights)), lower, upper)
     room = jnp.minimum(weights - lower, upper - weights)
-    weights = jnp.clip(
-        weights + room * ((total - weights.sum()) / nonzero(room.sum())), lower, upper
-    )
+    return jnp.clip(weights + room * ((total - weights.sum()) / nonzero(room.sum())), lower, upper)
+
+
+def _land(problem: Prepared, weights: Array, held: Array, tightest: Design) -> Design:
+    """The design `on_bounds`, with its certificate."""
+    weights, total = on_bounds(problem, weights, held), problem.total
     design, found, _ = _judge(problem, weights)
     if not problem.basis.full_rank:
         # A singular M has many generalised inverses, and few of them prove anything. The

@@ -45,7 +45,7 @@ def mehrotra_step(
     that exist on weights that can move.
     """
     slacks, duals = iterate
-    sign, count = _signs(slacks), active.sum().astype(slacks.dtype)
+    sign, count = signs(slacks), active.sum().astype(slacks.dtype)
     root, (unit, pull) = _solve(hessian, iterate, active[0], residual)
 
     def direction(pull: Array, targets: Array) -> Iterate:
@@ -83,7 +83,7 @@ def landing_step(
 ) -> Array:
     """The Newton change in the weights (k,) that puts the `held` ones exactly on their bounds."""
     free = movable & ~held.any(0)
-    forced = -(_signs(iterate.slacks) * iterate.slacks * held).sum(0)
+    forced = -(signs(iterate.slacks) * iterate.slacks * held).sum(0)
     _, (unit, pull) = _solve(hessian, iterate, free, residual - hessian @ forced)
     return forced + pull - unit * ((pull.sum() + forced.sum()) / nonzero(unit.sum()))
 
@@ -93,7 +93,8 @@ def complementarity(iterate: Iterate) -> Array:
     return (iterate.slacks * iterate.duals).sum()
 
 
-def _signs(slacks: Array) -> Array:
+def signs(slacks: Array) -> Array:
+    """(sides, 1) how each slack changes with its weight."""
     return jnp.array([[1], [-1]], slacks.dtype)[: len(slacks)]
 
 

@@ -61,6 +61,7 @@ def prepare(problem: Problem, also_usable: Array | None = None) -> Prepared:
     if target is not None and not problem.goal.full_rank:
         valid &= jnp.isfinite(target).all() & (target != 0).any()
         estimable = within_span(target, spectrum, find_dependence(mean, spectrum))
+        valid &= jnp.isfinite(basis.offset) | ~estimable  # a determinant's K is independent
     init = None
     if problem.init is not None:
         init = jnp.where(mask, problem.init, 0)

@@ -10,6 +10,7 @@ from jaxalloc._batching import batch_size, each
 from jaxalloc.methods import interior_point, linearise, multiplicative, working_set
 from jaxalloc.methods.driver import conclude, drive, with_path
 from jaxalloc.methods.evaluate import judge
+from jaxalloc.methods.general import rounds
 from jaxalloc.methods.prepare import Prepared, mean_of, prepare
 from jaxalloc.methods.rank import find_dependence
 from jaxalloc.methods.whiten import decompose
@@ -20,6 +21,8 @@ _SHARE_AT_ONCE, _LEAST_AT_ONCE = 16, 32  # a pass advances a 16th of the batch, 
 
 
 def solve(problem: Problem, options: Options) -> Optimum:
+    if problem.is_general:
+        return each(rounds.solve, problem)
     k, r, p = problem.candidates.array.shape[-3:]
     order = 0 if options.method == "multiplicative" else working_set.newton_size(problem)
     prepared = each(_whitened if order in (0, k) else prepare, problem)

@@ -163,7 +163,11 @@ def _normalise(target: Array, determinant: bool) -> tuple[Array, Array, Array]:
     if determinant:
         orthonormal, triangle = qr(target)
         degree = jnp.asarray(target.shape[1], target.dtype)
-        return orthonormal, degree, -2 * jnp.log(jnp.abs(jnp.diag(triangle))).sum()
+        pivots = jnp.abs(jnp.diag(triangle))
+        pivots = jnp.where(
+            pivots > RANK_NOISE * epsilon(pivots) * jnp.abs(triangle).max(0), pivots, 0
+        )
+        return orthonormal, degree, -2 * jnp.log(pivots).sum()
     largest = nonzero(jnp.abs(target).max())
     size = largest * nonzero(jnp.linalg.norm(target / largest))
     return target / size, jnp.ones((), target.dtype), 2 * jnp.log(size)

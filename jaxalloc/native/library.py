@@ -10,7 +10,7 @@ import jax
 import jaxlib
 
 _LIBRARY = "jaxalloc/native/libjaxalloc_kernels.so"
-_INTERFACE = 3  # equal to kInterface in cpp/binding.cc; both change with the calls' arguments
+_INTERFACE = 4  # equal to kInterface in cpp/binding.cc; both change with the calls' arguments
 _TASKS = ("solve", "evaluate", "dependent_columns", "own_transform", "respond", "matrix_root")
 
 

@@ -5,7 +5,7 @@ from typing import get_args
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxalloc._arrays import varying
@@ -19,14 +19,25 @@ Result = tuple[tuple[int, ...], DTypeLike]  # the shape for one problem, and the
 def solve(problem: Problem, options: Options) -> Optimum:
     k, p, real = problem.candidates.k, problem.candidates.p, problem.dtype
     scalars: list[Result] = [((), real), ((), real), ((), np.int32), ((), np.int32)]
-    weights, value, bound, iterations, status, dual = _on_problem(
+    copies, columns = max(problem.scenarios, 1), problem.dual_columns
+    more: list[Result] = [
+        ((copies * p, columns), real),
+        ((problem.m,), real),
+        ((problem.scenarios,), np.int32),
+    ]
+    weights, value, bound, iterations, status, dual, multipliers, faults = _on_problem(
         "solve",
         problem,
-        [((k,), real), *scalars, ((p, problem.dual_columns), real)],
+        [((k,), real), *scalars, *more],
         multiplicative=np.bool_(options.method == "multiplicative"),
         step_rule=np.bool_(options.stop == "step"),
+        as_score=np.bool_(problem.is_general),
     )
-    return Optimum(Solution(weights, value, bound, iterations, status), dual)
+    solution = Solution(weights, value, bound, iterations, status)
+    if not problem.is_general:
+        return Optimum(solution, dual)
+    duals = dual.reshape(len(dual), copies, p, columns)
+    return Optimum(solution, duals, multipliers, faults, multipliers[:, :0])
 
 
 def evaluate(problem: Problem) -> Verdict:
@@ -60,11 +71,19 @@ def _on_problem(
     target = goal.target
     if target is not None and goal.kind == "matrix":
         target = _matrix_root(target)
+    rules, blend = problem.constraints, problem.blend
+
+    def merged(array: Array | None) -> Array | None:
+        """With the scenarios end to end."""
+        return array if array is None or blend is None else lax.collapse(array, 1, 3)
+
     arguments = [
-        *(_factors(candidates), candidates.mask),
-        *((None, None) if prior is None else (_factors(prior), prior.mask)),
-        *(candidates.parameters, target, problem.lower, problem.upper, problem.init),
-        *(problem.tol, problem.max_iter, *more),
+        *(merged(_factors(candidates)), candidates.mask),
+        *((None, None) if prior is None else (merged(_factors(prior)), prior.mask)),
+        *(candidates.parameters, merged(target), problem.lower, problem.upper, problem.init),
+        *(problem.tol, problem.max_iter),
+        *((None,) * 4 if rules is None else (rules.rows, rules.limits, rules.sizes, rules.equal)),
+        *(None if blend is None else blend.probabilities, *more),
     ]
     return _call(
         task,
@@ -75,6 +94,8 @@ def _on_problem(
         determinant=np.bool_(goal.determinant),
         squared=np.bool_(candidates.squared),
         squared_prior=np.bool_(prior is not None and prior.squared),
+        scenarios=np.int32(problem.scenarios),
+        logarithmic=np.bool_(blend is None or blend.rule == "log"),
         **settings,
     )
 

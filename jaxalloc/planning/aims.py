@@ -12,7 +12,7 @@ from jaxalloc._text import nearest
 from jaxalloc.criteria import (
     Contrast,
     Criterion,
-    JointVariance,
+    Determinant,
     Subset,
     TotalVariance,
     as_criterion,
@@ -78,7 +78,7 @@ def _lettered(letter: str, coding: Coding, p: int) -> Aim:
     if letter == "D":
         return Aim(as_criterion("D"), "D", p, 2 * coding.log_determinant)
     if letter == "A" and not coding.is_raw:
-        return Aim(TotalVariance(coding.targets(np.eye(p))[0]), "A")
+        return Aim(TotalVariance(coding.targets(np.eye(p))[0].T), "A")
     return Aim(as_criterion("A" if letter == "A" else "I"), letter)
 
 
@@ -88,7 +88,7 @@ def _subset(subset: Sequence[str], coding: Coding, parameters: list[str]) -> Aim
     if coding.is_raw:
         return Aim(Subset(indices), "Ds", len(indices))
     target, offset = coding.targets(np.eye(len(parameters))[:, indices], joint=True)
-    return Aim(JointVariance(target), "Ds", len(indices), offset)
+    return Aim(Determinant(target.T), "Ds", len(indices), offset)
 
 
 def _prediction(

@@ -66,7 +66,7 @@ def _solve_jvp(
     sound = jnp.maximum(found.solution.status, optimum.solution.status) < Status.SINGULAR
     point = _point(problem, optimum.solution.weights, optimum.dual, sound, options.backend)
     changes = functools.partial(_changes, backend=options.backend)
-    moved, gained = each(changes, problem, _inexact(change), point)
+    moved, gained = each(changes, problem, inexact(change), point)
     return found, tangent._replace(solution=replace(tangent.solution, weights=moved, value=gained))
 
 
@@ -84,7 +84,7 @@ def _value_at_jvp(
     (problem, weights, value), (change, moved, _) = primals, tangents
     sound, no_dual = jnp.isfinite(value), jnp.zeros((problem.candidates.p, 0), value.dtype)
     point = _unbatched(_point(*_batched((problem, weights, no_dual, sound)), "auto"))
-    local, shift = _localise(problem, _inexact(change), point, jnp.where(sound, moved, 0))
+    local, shift = _localise(problem, inexact(change), point, jnp.where(sound, moved, 0))
     return value_at(*primals), jnp.where(sound, smooth.value_change(local, shift, problem.goal), 0)
 
 
@@ -169,18 +169,19 @@ def _localise(
     problem: Problem, change: Problem, point: Point, moved: Array
 ) -> tuple[smooth.Local, smooth.Local]:
     def localise(varying: Problem, weights: Array) -> smooth.Local:
-        whole = jax.tree.map(
-            lambda new, old: old if new is None else new,
-            varying,
-            problem,
-            is_leaf=lambda x: x is None,
-        )
-        return smooth.localise(whole, weights, point.transform, point.sound)
+        return smooth.localise(with_leaves(problem, varying), weights, point.transform, point.sound)
 
-    return jax.jvp(localise, (_inexact(problem), point.weights), (change, moved))
+    return jax.jvp(localise, (inexact(problem), point.weights), (change, moved))
 
 
-def _inexact(tree: T) -> T:
+def with_leaves(problem: Problem, some: Problem) -> Problem:
+    """`problem`, with the leaves that `some` has in place of its own."""
+    return jax.tree.map(
+        lambda new, old: old if new is None else new, some, problem, is_leaf=lambda x: x is None
+    )
+
+
+def inexact(tree: T) -> T:
     """`tree` with None in place of the leaves that have no tangent."""
     return jax.tree.map(
         lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None, tree

@@ -5,7 +5,8 @@
 
 import dataclasses
 import math
-from typing import TypeAlias
+from collections.abc import Iterable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,28 +17,32 @@ from jaxalloc._arrays import varying
 from jaxalloc._inputs import as_array, as_floats, as_real, check_batches, check_entries
 from jaxalloc._typing import ArrayLike, CriterionName, Rows
 from jaxalloc.candidates import Candidates, as_candidates, information_of
+from jaxalloc.constraints import Constraint, as_constraints, joined
 from jaxalloc.criteria import Criterion, as_criterion, goal_of
-from jaxalloc.problem import OWN_AXES, Information, Problem, default_tol
+from jaxalloc.problem import OWN_AXES, PER_SCENARIO, Information, Problem, default_tol
+from jaxalloc.scenarios import Scenarios, parts_of
 
 MAX_PARAMETERS = 2000
 
-Admitted: TypeAlias = np.ndarray | Array | Candidates
-Arguments: TypeAlias = dict[str, Admitted | float]
+Admitted: TypeAlias = np.ndarray | Array | Candidates | Scenarios
+Arguments: TypeAlias = dict[str, Any]  # by name; each is a pytree that `jit` can take
 
 
-def admit(candidates: Rows | Candidates) -> Admitted:
+def admit(candidates: Rows | Candidates | Scenarios) -> Admitted:
     """`candidates` ready for `jit`, refused if too large before they are copied to a device."""
-    if isinstance(candidates, jax.Array | Candidates):
+    if isinstance(candidates, jax.Array | Candidates | Scenarios):
         return candidates
     rows = as_array(candidates, "candidates")
     check_entries(rows.shape[-2:], "candidates")
     return as_floats(rows, "candidates")
 
 
-def admit_arguments(mask: ArrayLike | None, **numbers: Rows | Candidates | None) -> Arguments:
+def admit_arguments(
+    mask: ArrayLike | None, **numbers: Rows | Candidates | Scenarios | None
+) -> Arguments:
     """The arguments that are not None, ready for `jit`: each is one array, or `Candidates`."""
     arguments: Arguments = {
-        name: value if isinstance(value, Candidates) else as_floats(value, name)
+        name: value if isinstance(value, Candidates | Scenarios) else as_floats(value, name)
         for name, value in numbers.items()
         if value is not None
     }
@@ -48,17 +53,39 @@ def admit_arguments(mask: ArrayLike | None, **numbers: Rows | Candidates | None)
     return arguments
 
 
+def admit_limits(constraints: Iterable[Constraint] | None, total: ArrayLike | None) -> Arguments:
+    """The constraints and the total, where they are not the defaults."""
+    arguments: Arguments = {}
+    if constraints is not None and (listed := as_constraints(constraints)):
+        arguments["constraints"] = listed
+    if total is None:
+        arguments["free_total"] = ()
+    elif not isinstance(total, int | float):
+        arguments["total"] = as_floats(total, "total")
+    elif not 0 < total < math.inf:
+        raise ValueError(f"total must be positive, or None to leave it free, not {total}")
+    elif total != 1:
+        arguments["total"] = float(total)
+    return arguments
+
+
 def checked_problem(
     candidates: Admitted, criterion: CriterionName | Criterion, arguments: Arguments
 ) -> Problem:
     """The problem, with the caller's leading axes. Raises on a wrong shape or dtype."""
-    listed = _masked(information_of(as_candidates(candidates)), arguments.get("mask"))
+    if isinstance(candidates, Scenarios):
+        listed, blend = parts_of(candidates)
+    else:
+        listed, blend = information_of(as_candidates(candidates)), None
+    listed = _masked(listed, arguments.get("mask"), blend is not None)
     k, p, dtype = listed.k, listed.p, listed.array.dtype
     if p > MAX_PARAMETERS:
         raise ValueError(
             f"the candidates have {p:,} parameters; the limit is {MAX_PARAMETERS:,}. "
             "Check that the last two axes are (candidates, parameters)"
         )
+    goal = goal_of(as_criterion(criterion), p, dtype)
+    minimax = goal.largest or (blend is not None and blend.is_worst)
     start = "weights" if "weights" in arguments else "init"
 
     def real(name: str) -> Array | None:
@@ -66,23 +93,35 @@ def checked_problem(
 
     problem = Problem(
         candidates=listed,
-        goal=goal_of(as_criterion(criterion), p, dtype),
+        goal=goal,
         prior=_as_prior(arguments.get("prior"), p, dtype),
         lower=_as_bound(real("lower"), "lower", k),
         upper=_as_bound(real("upper"), "upper", k),
         init=_checked_length(real(start), start, k),
-        tol=jnp.asarray(arguments.get("tol", default_tol(dtype)), dtype),
+        tol=jnp.asarray(arguments.get("tol", default_tol(dtype, minimax)), dtype),
         max_iter=jnp.asarray(arguments.get("max_iter", 0), jnp.int32),
         runs=jnp.asarray(arguments["runs"]) if "runs" in arguments else None,
+        constraints=joined(arguments["constraints"], k, dtype)
+        if "constraints" in arguments
+        else None,
+        blend=blend,
+        total=real("total"),
+        free_total="free_total" in arguments,
     )
-    _check_leading_axes(problem, {"goal": "criterion", "init": start})
+    own_priors = isinstance(arguments.get("prior"), Scenarios)
+    if blend is not None:
+        problem = _with_scenario_axes(problem, own_priors)
+    elif own_priors:
+        raise ValueError("a prior with scenarios needs candidates with the same scenarios")
+    _check_leading_axes(problem, {"goal": "criterion", "init": start, "blend": "probabilities"})
     return problem
 
 
 def leading_axes(problem: Problem) -> list[tuple[int, ...]]:
     """The batch shape of each leaf of a problem with the caller's axes."""
+    more = PER_SCENARIO if problem.blend is not None else ()
     return [
-        leaf.shape[: leaf.ndim - OWN_AXES[path[-1].name]]
+        leaf.shape[: leaf.ndim - OWN_AXES[path[-1].name] - (path[-1].name in more)]
         for path, leaf in jax.tree.leaves_with_path(problem)
     ]
 
@@ -103,6 +142,28 @@ def flatten(problem: Problem) -> tuple[Problem, tuple[int, ...]]:
     return varying(jax.tree.unflatten(jax.tree.structure(problem), leaves), problem), batch_shape
 
 
+def _with_scenario_axes(problem: Problem, own_priors: bool) -> Problem:
+    """Gives the criterion's array and the prior an entry for every scenario."""
+    count, goal, prior = problem.scenarios, problem.goal, problem.prior
+    if goal.largest:
+        raise ValueError('scenarios need a determinant or a trace criterion, not "E" or Largest')
+
+    def spread(array: Array, own: int, name: str) -> Array:
+        if array.shape[-own - 1 : -own] not in ((), (1,), (count,)):
+            raise ValueError(
+                f"the last leading axis of {name} must list the {count} scenarios, or have "
+                f"length 1, not {array.shape[-own - 1]}"
+            )
+        return jnp.broadcast_to(array, (*array.shape[: -own - 1], count, *array.shape[-own:]))
+
+    if goal.target is not None:
+        goal = dataclasses.replace(goal, target=spread(goal.target, 2, "the criterion"))
+    if prior is not None:
+        array = prior.array if own_priors else prior.array[..., None, :, :, :]
+        prior = dataclasses.replace(prior, array=spread(array, 3, "prior"))
+    return dataclasses.replace(problem, goal=goal, prior=prior)
+
+
 def _check_leading_axes(problem: Problem, spelling: dict[str, str]) -> None:
     """`spelling` gives the caller's name for a field, where it is another."""
     shapes: dict[str, tuple[int, ...]] = {}
@@ -115,12 +176,12 @@ def _check_leading_axes(problem: Problem, spelling: dict[str, str]) -> None:
     check_batches(**shapes)
 
 
-def _masked(listed: Information, given: Admitted | float | None) -> Information:
+def _masked(listed: Information, given: Array | None, scenarios: bool) -> Information:
     if given is None:
         return listed
     mask = jnp.asarray(given)
     _checked_length(mask, "mask", listed.k)
-    check_batches(candidates=listed.array.shape[:-3], mask=mask.shape[:-1])
+    check_batches(candidates=listed.array.shape[: -4 if scenarios else -3], mask=mask.shape[:-1])
     return dataclasses.replace(listed, mask=mask if listed.mask is None else mask & listed.mask)
 
 
@@ -141,10 +202,10 @@ def _as_bound(bound: Array | None, name: str, k: int) -> Array | None:
 def _as_prior(prior: Admitted | float | None, p: int, dtype: np.dtype) -> Information | None:
     if prior is None:
         return None
-    if isinstance(prior, Candidates):
-        if prior.p != p:
-            raise ValueError(f"prior must have the candidates' {p} parameters, not {prior.p}")
-        listed = information_of(prior)
+    if isinstance(prior, Candidates | Scenarios):
+        listed = parts_of(prior)[0] if isinstance(prior, Scenarios) else information_of(prior)
+        if listed.p != p:
+            raise ValueError(f"prior must have the candidates' {p} parameters, not {listed.p}")
         return dataclasses.replace(listed, array=listed.array.astype(dtype), parameters=None)
     matrix = as_real(prior, "prior", dtype)
     if matrix.shape[-2:] != (p, p):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,22 @@ from jaxalloc._arrays import nonzero, numerics
 from jaxalloc._batching import each
 from jaxalloc._typing import ArrayLike, CriterionName, Rows
 from jaxalloc.candidates import Candidates
+from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.problem import Problem, Verdict
-from jaxalloc.solver import forms
+from jaxalloc.scenarios import Scenarios
+from jaxalloc.solver import forms, smooth
 from jaxalloc.solver.derivative import value_at
-from jaxalloc.solver.door import Admitted, Arguments, admit, admit_arguments, checked_problem
+from jaxalloc.solver.door import (
+    Admitted,
+    Arguments,
+    admit,
+    admit_arguments,
+    admit_limits,
+    checked_problem,
+)
+from jaxalloc.solver.general.evaluate import evaluate_general
 from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
-from jaxalloc.solver.smooth import summed
 
 
 @jax.tree_util.register_dataclass
@@ -27,37 +37,43 @@ class Evaluation:
 
     Attributes:
         value: the criterion; −inf or inf if the design cannot estimate it.
-        information: (..., p, p) M, prior included.
+        information: (..., p, p) M, prior included; with scenarios, (..., S, p, p).
         sensitivities: (..., k) the gradient of the log efficiency in the weights. Without prior
             or bounds, a design is optimal when none exceeds 1.
-        efficiency_bound: the equivalence theorem's bound; 0 for weights outside the bounds.
+        efficiency_bound: a lower bound on the efficiency; 0 for weights outside the limits.
+        efficiencies: with scenarios, (..., S) the efficiency in each, against its own optimum.
     """
 
     value: Array
     information: Array
     sensitivities: Array
     efficiency_bound: Array
+    efficiencies: Array | None = None
 
 
 def evaluate(
-    candidates: Rows | Candidates,
+    candidates: Rows | Candidates | Scenarios,
     weights: ArrayLike,
     criterion: CriterionName | Criterion = "D",
     *,
     mask: ArrayLike | None = None,
-    prior: Rows | Candidates | None = None,
+    prior: Rows | Candidates | Scenarios | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    constraints: Iterable[Constraint] | None = None,
+    total: ArrayLike | None = 1.0,
 ) -> Evaluation:
     """The value, information, sensitivities and efficiency bound of any design.
 
-    `weights` (..., k) are normalised, so run counts will do; the other arguments are as in
-    `solve`. Invalid values give NaN. `value` and `information` are differentiable. For a design
+    `weights` (..., k) are scaled to sum to `total`, so run counts will do; with `total=None` they
+    are taken as they are. The other arguments are as in `solve`.
+    Invalid values give NaN. `value` and `information` are differentiable. For a design
     with singular information the bound is true but may be less sharp than the one `solve` finds.
     """
     if weights is None:
         raise TypeError("weights must hold real numbers, not None")
     arguments = admit_arguments(mask, weights=weights, prior=prior, lower=lower, upper=upper)
+    arguments |= admit_limits(constraints, total)
     admitted = admit(candidates)
     return _evaluate(batch_layout(admitted), admitted, as_criterion(criterion), arguments)
 
@@ -82,6 +98,8 @@ def _evaluate(
     layout: Layout | None, candidates: Admitted, criterion: Criterion, arguments: Arguments
 ) -> Evaluation:
     def evaluate_batch(problem: Problem) -> Evaluation:
+        if problem.is_general or problem.total is not None or problem.free_total:
+            return Evaluation(*each(evaluate_general, problem))
         return each(_with_derivatives, problem, forms.evaluate(lax.stop_gradient(problem)))
 
     return on_batch(evaluate_batch, checked_problem(candidates, criterion, arguments), layout)
@@ -93,15 +111,9 @@ def _with_derivatives(problem: Problem, verdict: Verdict) -> Evaluation:
     if problem.candidates.mask is not None:
         weights = jnp.where(problem.candidates.mask, weights, 0)
     weights /= nonzero(weights.sum())
-    matrix = summed(problem.candidates, weights)
-    if problem.prior is not None:
-        own = jnp.diag(problem.candidates.identity)
-        matrix += (
-            summed(problem.prior, jnp.ones(problem.prior.k, problem.dtype)) * own * own[:, None]
-        )
     return Evaluation(
         value_at(problem, weights, verdict.value),
-        jnp.where(jnp.isnan(verdict.value), jnp.nan, matrix),
+        jnp.where(jnp.isnan(verdict.value), jnp.nan, smooth.information(problem, weights)),
         verdict.sensitivities,
         verdict.efficiency_bound,
     )

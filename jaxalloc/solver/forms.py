@@ -35,6 +35,14 @@ def solve(problem: Problem, options: Options) -> Optimum:
     results = Optimum(
         Solution(real(k), real(), real(), whole(), whole(), path), real(p, problem.dual_columns)
     )
+    if problem.is_general:
+        results = results._replace(
+            dual=real(max(problem.scenarios, 1), p, problem.dual_columns),
+            multipliers=real(problem.m),
+            faults=whole(problem.scenarios),
+            emphasis=real(problem.parts),
+        )
+        backend = "xla" if problem.is_minimax else backend
     return _run("solve", (problem,), results, backend, options)
 
 

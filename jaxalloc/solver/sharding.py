@@ -6,10 +6,12 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxalloc.candidates import Candidates, information_of
 from jaxalloc.problem import Problem
+from jaxalloc.scenarios import Scenarios
 from jaxalloc.solver.door import Admitted, flatten, leading_axes
 
 T = TypeVar("T")
@@ -24,11 +26,13 @@ class Layout(NamedTuple):
 
 def batch_layout(candidates: Admitted) -> Layout | None:
     """The layout of rows or `Candidates`; None unless their batch is on several devices."""
-    array, own = (
-        (information_of(candidates).array, 3)
-        if isinstance(candidates, Candidates)
-        else (candidates, 2)
-    )
+    array: np.ndarray | jax.Array
+    if isinstance(candidates, Scenarios):
+        array, own = jax.tree.leaves(candidates)[0], 4
+    elif isinstance(candidates, Candidates):
+        array, own = information_of(candidates).array, 3
+    else:
+        array, own = candidates, 2
     traced = isinstance(array, jax.core.Tracer)
     sharding = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
     if not isinstance(sharding, NamedSharding) or array.ndim <= own:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import nonzero, numerics
-from jaxalloc._linalg import qr
+from jaxalloc._linalg import invert_triangle, qr
 from jaxalloc.problem import Goal, Information, Problem
 
 
@@ -21,7 +21,9 @@ class Local(NamedTuple):
 
     candidates: Information
     information: Array  # (p, p), equal to the identity at the design
-    aim: Array | None  # KK' for the trace family, an orthonormal K for a subset, None for D
+    aim: (
+        Array | None
+    )  # KK' for a trace, K for `Largest`, K orthonormal for a determinant; None for D
 
 
 def summed(candidates: Information, weights: Array) -> Array:
@@ -33,6 +35,18 @@ def summed(candidates: Information, weights: Array) -> Array:
         return jnp.einsum("l,lij->ij", weights, array)
     rows = array.reshape(-1, candidates.p)
     return (array * weights[:, None, None]).reshape(rows.shape).T @ rows
+
+
+def information(problem: Problem, weights: Array) -> Array:
+    """M in the caller's coordinates."""
+    matrix = summed(problem.candidates, weights)
+    if problem.prior is None:
+        return matrix
+    own = jnp.diag(problem.candidates.identity)
+    return (
+        matrix
+        + summed(problem.prior, jnp.ones(problem.prior.k, problem.dtype)) * own * own[:, None]
+    )
 
 
 def localise(problem: Problem, weights: Array, transform: Array, sound: Array) -> Local:
@@ -74,10 +88,46 @@ def gain_scale(local: Local, goal: Goal) -> Array | float:
 def value_change(local: Local, change: Local, goal: Goal) -> Array:
     """The first-order change in the value."""
     improvement = (slope(local, goal) * change.information).sum()
-    if goal.determinant:
+    if local.aim is None or change.aim is None:
         return improvement
-    assert change.aim is not None
+    if goal.determinant:
+        dual = inverse_at_identity(local.information) @ local.aim
+        return improvement - 2 * (dual @ inverse_at_identity(local.aim.T @ dual) * change.aim).sum()
     return (inverse_at_identity(local.information) * change.aim).sum() - improvement
+
+
+def score_change(local: Local, goal: Goal) -> Array:
+    """The score less that of the design: zero, with the score's derivatives."""
+    if local.aim is None:
+        degree = lax.stop_gradient(nonzero(jnp.round(jnp.trace(local.information))))
+        return _log_determinant_at_identity(local.information) / degree
+    inverse = inverse_at_identity(local.information)
+    if goal.determinant:
+        return -_log_determinant_at_identity(local.aim.T @ inverse @ local.aim) / local.aim.shape[1]
+    return _log_change((inverse * local.aim).sum())
+
+
+def row_score_changes(local: Local) -> Array:
+    """The same for each row of `Largest`."""
+    assert local.aim is not None
+    return _log_change((local.aim * (inverse_at_identity(local.information) @ local.aim)).sum(0))
+
+
+def _log_change(variance: Array) -> Array:
+    variance = nonzero(variance)
+    return -jnp.log(variance / lax.stop_gradient(variance))
+
+
+@jax.custom_jvp
+def _log_determinant_at_identity(matrix: Array) -> Array:
+    return jnp.where(False, matrix[0, 0], 0)
+
+
+@_log_determinant_at_identity.defjvp
+def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _log_determinant_at_identity(*primals), (
+        inverse_at_identity(*primals) * tangents[0]
+    ).sum()
 
 
 @jax.custom_jvp
@@ -133,7 +183,13 @@ def _aim(problem: Problem, candidates: Information, transform: Array, sound: Arr
     if goal.kind == "matrix":
         return transform.T @ (target + target.T) @ transform / 2
     target = transform.T @ target
-    return qr(lax.stop_gradient(target))[0] if goal.determinant else target @ target.T
+    if goal.largest:
+        return target
+    if not goal.determinant:
+        return target @ target.T
+    orthonormal, triangle = qr(lax.stop_gradient(target))
+    undo = invert_triangle(jnp.where(sound, triangle, jnp.eye(len(triangle), dtype=target.dtype)))
+    return orthonormal + (target - lax.stop_gradient(target)) @ undo
 
 
 def _transformed(listed: Information, transform: Array, sound: Array) -> Information:

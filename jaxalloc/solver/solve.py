@@ -3,29 +3,42 @@
 import functools
 import math
 import numbers
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import get_args
 
 import jax
 import numpy as np
 
 from jaxalloc._arrays import numerics
+from jaxalloc._batching import each
 from jaxalloc._inputs import as_floats, as_whole, one_of
 from jaxalloc._typing import ArrayLike, Backend, CriterionName, Method, Rows, Stop
 from jaxalloc.candidates import Candidates
+from jaxalloc.constraints import Constraint, signs_of
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.methods import interior_point, multiplicative, working_set
 from jaxalloc.native import library
 from jaxalloc.problem import MAX_NEWTON_SIZE, Options, Problem
+from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Solution
 from jaxalloc.solver.derivative import differentiable_solve
-from jaxalloc.solver.door import Admitted, Arguments, admit, admit_arguments, checked_problem
+from jaxalloc.solver.door import (
+    Admitted,
+    Arguments,
+    admit,
+    admit_arguments,
+    admit_limits,
+    checked_problem,
+)
+from jaxalloc.solver.general.solve import solve_general
 from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
 
 _METHODS, _STOPS, _BACKENDS = get_args(Method), get_args(Stop), get_args(Backend)
 
 
 def solve(
-    candidates: Rows | Candidates,
+    candidates: Rows | Candidates | Scenarios,
     criterion: CriterionName | Criterion = "D",
     *,
     method: Method = "auto",
@@ -34,9 +47,11 @@ def solve(
     max_iter: ArrayLike | None = None,
     init: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    prior: Rows | Candidates | None = None,
+    prior: Rows | Candidates | Scenarios | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    constraints: Iterable[Constraint] | None = None,
+    total: ArrayLike | None = 1.0,
     backend: Backend = "auto",
     record: int | None = None,
 ) -> Solution:
@@ -44,16 +59,18 @@ def solve(
 
     Leading axes of all arrays broadcast, and each problem is solved as if alone. Wrong shapes,
     dtypes and options raise; bad values give that problem a `Status`. `weights` and `value` are
-    differentiable in the candidates, `prior`, `lower`, `upper` and the criterion's array.
+    differentiable in the candidates, `prior`, the limits and the criterion's array.
 
     Args:
-        candidates: regressor rows (..., k, p), or a `Candidates`.
-        criterion: "D", "A", "I", or a `Linear`, `Contrast` or `Subset`.
+        candidates: regressor rows (..., k, p), a `Candidates`, an `average` or a `worst_case`.
+        criterion: "D", "A", "I", "E", or a `Linear`, `Contrast`, `Subset`, `Determinant` or
+            `Largest`.
         method: "interior-point", or "multiplicative", the paper's, for D and A without prior or
             bounds. "auto" is the former, unless `stop` is "step".
         stop: "efficiency" stops at efficiency_bound >= 1 - tol. "step" is the paper's rule:
             no weight moved by as much as tol.
-        tol: by default 1e-6 in float64 and 1e-4 in float32.
+        tol: by default 1e-6 in float64 and 1e-4 in float32; there 1e-2 for "E", `Largest`
+            and a worst case.
         max_iter: the most updates; by default 10,000, or 100,000 for the multiplicative method.
         init: (..., k) starting weights, of any positive sum.
         mask: (..., k) booleans. A False candidate is ignored, even if it holds NaN.
@@ -61,12 +78,15 @@ def solve(
             `Candidates`, whose information matrices are summed.
         lower: the least weight, a scalar or (..., k).
         upper: the greatest weight, a scalar or (..., k).
+        constraints: a list of `AtMost`, `AtLeast` and `Exactly`, with up to 2,000 rows in all.
+        total: the weights' sum; None if only the constraints and bounds limit it.
         backend: "auto" uses the compiled kernels on a CPU, "native" also insists
             that they are installed, and "xla" never uses them.
         record: keep the start and this many updates in `Solution.path`.
     """
     options = _checked_options(method, stop, backend, record)
     arguments = admit_arguments(mask, init=init, prior=prior, lower=lower, upper=upper)
+    arguments |= admit_limits(constraints, total)
     if tol is not None:
         arguments["tol"] = _checked_tol(tol)
     if max_iter is not None:
@@ -103,6 +123,14 @@ def _solve(
     assert named is not None
     problem = checked_problem(candidates, named, {"max_iter": method.MAX_ITER, **arguments})
     _check_combination(problem, options)
+    if problem.is_general or problem.total is not None or problem.free_total:
+        solve_one = functools.partial(solve_general, options=options)
+        found = on_batch(functools.partial(each, solve_one), problem, layout)
+        if found.prices is None:
+            return found
+        return replace(
+            found, prices=found.prices * signs_of(arguments["constraints"]).astype(problem.dtype)
+        )
     finishes = options.method == "interior-point" and "max_iter" not in arguments
     return on_batch(
         lambda flat: differentiable_solve(flat, options, finishes).solution, problem, layout
@@ -125,6 +153,10 @@ def _checked_options(method: Method, stop: Stop, backend: Backend, record: int |
 def _check_combination(problem: Problem, options: Options) -> None:
     if options.backend == "native":
         library.require()
+    if options.record is not None and (
+        problem.is_general or problem.free_total or problem.total is not None
+    ):
+        raise ValueError('record cannot follow constraints, a total, scenarios, "E" or Largest')
     if options.method == "interior-point":
         if options.stop == "step":
             raise ValueError(
@@ -133,8 +165,11 @@ def _check_combination(problem: Problem, options: Options) -> None:
             )
         check_newton_size(problem)
         return
-    extras = [name for name in ("prior", "lower", "upper") if getattr(problem, name) is not None]
-    if not problem.goal.full_rank:
+    names = ("prior", "lower", "upper", "constraints", "total")
+    extras = [name for name in names if getattr(problem, name) is not None]
+    if problem.free_total or problem.scenarios:
+        extras.append("a free total" if problem.free_total else "scenarios")
+    if not problem.goal.full_rank or problem.goal.largest:
         extras.append("a criterion other than D and A")
     if extras:
         raise ValueError(

@@ -8,7 +8,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr int kInterface = 3;  // equal to _INTERFACE in library.py
+constexpr int kInterface = 4;  // equal to _INTERFACE in library.py
 
 struct Mismatch {};  // the buffers are not those that tasks.py passes
 
@@ -60,29 +60,34 @@ class Frame {
     return {data, length};
   }
 
-  Information<Real> information(bool squared) {
-    const int k = argument_axis(1), r = argument_axis(2), p = argument_axis(3);
-    return {optional(int64_t{k} * r * p), optional<bool>(k), k, r, p, squared};
+  Information<Real> information(bool squared, int copies = 1) {
+    const int k = argument_axis(1) / copies, r = argument_axis(2), p = argument_axis(3);
+    return {optional(int64_t{copies} * k * r * p), optional<bool>(k), k, r, p, squared};
   }
 
   Problems<Real> problems() {
-    const Information<Real> candidates = information(attribute<bool>("squared"));
-    const Information<Real> prior = information(attribute<bool>("squared_prior"));
-    const Slices<const int32_t> parameters = optional<int32_t>(1);
+    const int scenarios = attribute<int32_t>("scenarios"), copies = std::max(scenarios, 1);
+    const Information<Real> candidates = information(attribute<bool>("squared"), copies);
+    const Information<Real> prior = information(attribute<bool>("squared_prior"), copies);
+    const Slices<const int32_t> parameters = optional<int32_t>(copies);
     const int k = candidates.k, p = candidates.p, s = argument_axis(2);
     const Goal goal = Goal(attribute<int32_t>("goal"));
-    const Problems<Real> read = {candidates,
-                                 prior,
-                                 parameters,
-                                 goal,
-                                 attribute<bool>("determinant"),
-                                 s,
-                                 optional(int64_t{p} * s),
-                                 optional(k),
-                                 optional(k),
-                                 optional(k),
-                                 required(1),
-                                 required<int32_t>(1)};
+    Problems<Real> read = {candidates,
+                           prior,
+                           parameters,
+                           goal,
+                           attribute<bool>("determinant"),
+                           s,
+                           optional(int64_t{copies} * p * s),
+                           optional(k),
+                           optional(k),
+                           optional(k),
+                           required(1),
+                           required<int32_t>(1)};
+    const int m = argument_axis(1);
+    read.constraints = {m, optional(int64_t{m} * k), optional(m), optional(m), optional<bool>(m)};
+    read.scenarios = scenarios, read.probabilities = optional(scenarios);
+    read.logarithmic = attribute<bool>("logarithmic");
     const bool targeted = goal == Goal::kColumns || goal == Goal::kMatrix;
     if (!candidates.factors.data || (prior.k > 0 && prior.p != p)) throw Mismatch{};
     if (targeted != (read.target.data != nullptr)) throw Mismatch{};
@@ -129,14 +134,20 @@ void solve(Frame<Real> frame, Threads& threads) {
   call.iterations = frame.template result<int32_t>(1);
   call.status = frame.template result<int32_t>(1);
   call.dual_columns = frame.result_axis(2);
-  call.dual = frame.result(int64_t{call.problems.candidates.p} * call.dual_columns);
+  const int scenarios = call.problems.scenarios;
+  call.dual = frame.result(frame.result_axis(1) * int64_t{call.dual_columns});
+  call.multipliers = frame.result(call.problems.constraints.m);
+  call.faults = frame.template result<int32_t>(scenarios);
+  call.as_score = frame.template attribute<bool>("as_score");
   Buckets buckets(frame.count(), call.problems, [&](int64_t index) {
     constexpr Real kNaN = std::numeric_limits<Real>::quiet_NaN();
     std::fill_n(call.weights[index], k, kNaN);
     *call.value[index] = *call.bound[index] = kNaN, *call.status[index] = kInvalidInput;
   });
+  for (Bucket& bucket : buckets.list) bucket.scenarios = scenarios;
   threads.run(buckets.list, [&](Bucket& bucket) {
-    chosen_tasks<Real>(bucket.count * sizeof(Real) <= kNarrowBytes).solve(call, bucket, threads);
+    const bool few = bucket.count * sizeof(Real) <= kNarrowBytes && scenarios == 0;
+    chosen_tasks<Real>(few).solve(call, bucket, threads);
   });
 }
 

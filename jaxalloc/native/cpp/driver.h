@@ -7,6 +7,7 @@
 
 #include <optional>
 
+#include "average.h"
 #include "status.h"
 #include "working_set.h"
 
@@ -25,61 +26,45 @@ class Slot {
   bool busy() const { return set_.has_value(); }
   WorkingSet& set() { return *set_; }
 
+  const Scenarios& scenarios() const { return *scenarios_; }
+
   void begin(const Solve<Real>& call, int64_t index) {
     arena_.clear();
-    problem_.emplace(arena_, call.problems, index, Prepared::kSolve);
-    if (problem_->fault != kNoFault) return fail(call, index, problem_->fault);
-    set_.emplace(arena_, *problem_);
+    const Scenarios& each = scenarios_.emplace(arena_, call.problems, index);
+    for (int n = 0; n < call.problems.scenarios; ++n) call.faults[index][n] = each[n].fault;
+    if (each.fault != kNoFault) return fail(call, index, each.fault);
+    set_.emplace(arena_, call.problems, each);
   }
 
   void advance(const Solve<Real>& call, const Round& round) {
     set_->advance(round);
-    if (set_->live) return;
-    const Prepared& problem = *problem_;
-    set_->write_weights(call.weights[problem.index]);
-    if (const int s = min(call.dual_columns, problem.basis.s)) {
-      const Table dual = problem.unwhitened(arena_, set_->dual, s);
-      store(dual, problem.basis.p, s, call.dual[problem.index], call.dual_columns);
-    }
-    conclude(call, problem.index, {problem.value(set_->score), set_->bound, 0, set_->iterations});
-    set_.reset();
+    if (!set_->live) finish(call), set_.reset();
   }
 
  private:
+  void finish(const Solve<Real>& call) {
+    const Scenarios& each = *scenarios_;
+    const int64_t index = each[0].index;
+    for (int j = 0; j < call.problems.constraints.m; ++j)
+      call.multipliers[index][j] = set_->multipliers[j];
+    if (set_->fault != kNoFault) return fail(call, index, set_->fault);
+    set_->write_weights(call.weights[index]);
+    for (int n = 0; n < each.count && call.dual_columns > 0; ++n) {
+      const Arena::Scope scope(arena_);
+      const int s = min(call.dual_columns, each[n].basis.s);
+      Real* const stored =
+          call.dual[index] + int64_t{n} * call.problems.candidates.p * call.dual_columns;
+      store(each[n].unwhitened(arena_, set_->dual.at(n * each.p, 0), s), each[n].basis.p, s, stored,
+            call.dual_columns);
+    }
+    const Real value = call.as_score ? set_->score + each.shift : each[0].value(set_->score);
+    conclude(call, index, {value, set_->bound, 0, set_->iterations});
+  }
+
   Arena arena_;
-  std::optional<Prepared> problem_;
+  std::optional<Scenarios> scenarios_;
   std::optional<WorkingSet> set_;
 };
-
-inline void put_in_lane(const Members<Real>& one, int count, Members<Lanes>& all, int lane) {
-  const int p = one.basis.p;
-  const auto put = [=](const Real* from, int length, Lanes* to) {
-    for (int j = 0; j < length; ++j) to[j][lane] = from[j];
-  };
-  for (int a = 0; a < one.r; ++a) {
-    for (int l = 0; l < count; ++l) put(one.rows[a * one.k + l], p, all.rows[a * all.k + l]);
-  }
-  for (int i = 0; i < p; ++i) {
-    put(&one.basis.prior(i, i), p - i, &all.basis.prior(i, i));
-    if (!one.basis.is_d()) put(one.basis.target[i], one.basis.s, all.basis.target[i]);
-  }
-  put(one.basis.real, p, all.basis.real);
-  put(one.lower, count, all.lower), put(one.upper, count, all.upper),
-      put(one.init, count, all.init);
-  all.basis.rank[lane] = one.basis.rank, all.basis.rounding[lane] = one.basis.rounding;
-  all.total[lane] = one.total, all.tol[lane] = one.tol, all.max_iter[lane] = one.max_iter;
-}
-
-inline Design<Real> from_lane(Arena& arena, const Design<Lanes>& all, int lane) {
-  Design<Real> one(arena, all.k, all.p, all.s);
-  for (int l = 0; l < all.k; ++l) one.weights[l] = all.weights[l][lane];
-  for (int i = 0; i < all.p; ++i) {
-    for (int j = 0; j < all.s; ++j) one.dual(i, j) = all.dual(i, j)[lane];
-  }
-  one.score = all.score[lane], one.witness = all.witness[lane], one.bound = all.bound[lane];
-  one.gap = all.gap[lane], one.landed = all.landed[lane];
-  return one;
-}
 
 class Driver {
  public:
@@ -107,7 +92,8 @@ class Driver {
         const int64_t index = bucket_.claim();
         if (index < 0) return false;
         slot.begin(call_, index);
-      } else if (slot.set().size() > kMostInLanes) {
+      } else if (call_.problems.scenarios > 0 ||
+                 slot.set().size() + call_.problems.constraints.m > kMostInLanes) {
         round_alone(slot);
       } else {
         return true;
@@ -118,8 +104,13 @@ class Driver {
   void round_alone(Slot& slot) {
     const Arena::Scope scope(scratch_);
     const Members<Real> members = slot.set().restricted(scratch_);
-    const InteriorPoint<Real> search(scratch_, members);
-    slot.advance(call_, {search.best, search.tightest.weights, int(search.iterations)});
+    const auto search_with = [&](auto objective) {
+      const InteriorPoint<Real, decltype(objective)> search(scratch_, members, objective);
+      slot.advance(call_, {search.best, search.tightest.weights, int(search.iterations)});
+    };
+    if (call_.problems.scenarios == 0) return search_with(Assessor<Real>(scratch_, members));
+    const auto model = [&](Arena& arena, int n) { return slot.set().model(arena, n); };
+    search_with(Average(scratch_, slot.scenarios(), slot.set().size(), model));
   }
 
   void round_in_lanes(int largest) {
@@ -128,10 +119,11 @@ class Driver {
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!slots_[lane].busy()) continue;
       const Members<Real> one = slots_[lane].set().restricted(scratch_);
-      if (!members) members.emplace(scratch_, largest, one.r, one.capped, one.basis);
+      if (!members) members.emplace(scratch_, largest, one.r, one.capped, one.basis, one.rules.m);
       put_in_lane(one, slots_[lane].set().size(), *members, lane);
     }
-    const InteriorPoint<Lanes> search(scratch_, *members);
+    Assessor<Lanes> assessor(scratch_, *members);
+    const InteriorPoint<Lanes, Assessor<Lanes>> search(scratch_, *members, assessor);
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!slots_[lane].busy()) continue;
       const Arena::Scope own(scratch_);

@@ -1,6 +1,8 @@
 // The working set's members, and how the first ones are chosen.
 #pragma once
 
+#include "limits.h"
+#include "scenarios.h"
 #include "sift.h"
 
 namespace jaxalloc {
@@ -53,24 +55,27 @@ class FirstSet {
   bool warm = false;     // the members' weights are worth starting from
 
   // `merit` is scratch, with an entry for each usable candidate.
-  FirstSet(Arena& arena, const Prepared& problem, Set& set, Real* weights, Real* merit)
+  FirstSet(Arena& arena, const Scenarios& scenarios, const Limits& limits, Set& set, Real* weights,
+           Real* merit)
       : arena_(arena),
-        problem_(problem),
+        scenarios_(scenarios),
+        limits_(limits),
+        problem_(scenarios[0]),
         set_(set),
         weights_(weights),
         merit_(merit),
-        count_(problem.usable.count),
-        size_(min(usual_size(problem.basis.p), kLargestSet - problem.basis.p)) {
+        count_(problem_.usable.count),
+        size_(min(usual_size(scenarios.p), kLargestSet - scenarios.p - 2 * limits.m)) {
     const Arena::Scope scope(arena);
     measure_room();
-    if (problem.init) {
-      for (int l = 0; l < count_; ++l) merit_[l] = weights_[l] = problem.init[l];
+    if (problem_.init) {
+      for (int l = 0; l < count_; ++l) merit_[l] = weights_[l] = problem_.init[l];
       warm = true;
     } else {
-      price(arena, problem.usable, problem.transform, problem.basis.p, merit_);
-      warm = (crowded || problem.basis.p >= kSiftedParameters) && sift();
+      scenarios.leverages(arena, merit_);
+      warm = (crowded || (scenarios.p >= kSiftedParameters && !scenarios.averaged)) && sift();
     }
-    for (int l = 0; problem.bounded() && l < count_; ++l) {
+    for (int l = 0; problem_.bounded() && l < count_; ++l) {
       if (!(room(l) > 0)) merit_[l] = -kInfinity;
     }
     choose();
@@ -124,14 +129,22 @@ class FirstSet {
     const int wanted = max(size_ - 1, 1);  // the spanning ones are mostly among them
     warm ? take_best(arena_, merit, count_, wanted, take)
          : take_spread(arena_, merit, count_, wanted, take);
+    Set needed(arena_, scenarios_.averaged || limits_.m > 0 ? count_ : 0);
     int* const spanning = arena_.vector<int>(problem_.basis.p);
     int found = 0;
     take_spanning(arena_, problem_, set_.places, set_.size, [&](int l) { spanning[found++] = l; });
+    const auto need = [&](int l) {
+      if (set_.size < kLargestSet - found) needed.add(l), set_.add(l);
+    };
+    for (int n = 1; n < scenarios_.count; ++n)
+      take_spanning(arena_, scenarios_[n], set_.places, set_.size, need);
+    limits_.extremes(need);
     double held = 0;
     for (int n = 0; n < set_.size; ++n) held += room(set_.places[n]);
     const bool roomy = !problem_.capped || held >= 2 * spare_;
     if (!roomy) set_.clear();
     for (int n = 0; n < found; ++n) set_.add(spanning[n]);
+    for (int n = 0; n < needed.size; ++n) set_.add(needed.places[n]);
     roomy ? spread_over_members() : fill_by_merit();
   }
 
@@ -182,7 +195,9 @@ class FirstSet {
   }
 
   Arena& arena_;
-  const Prepared& problem_;
+  const Scenarios& scenarios_;
+  const Limits& limits_;
+  const Prepared& problem_;  // the first scenario, for the bounds that they share
   Set& set_;
   Real *const weights_, *const merit_;
   const int count_;

@@ -3,8 +3,7 @@
 // Problems need nearly the same number of updates, so a register's worth runs to its end together.
 #pragma once
 
-#include "assess.h"
-#include "newton.h"
+#include "elastic.h"
 
 namespace jaxalloc {
 namespace {
@@ -21,37 +20,8 @@ constexpr Real kScoreNoise = 8;         // a step that loses this times the roun
 constexpr Real kExhausted = 1e-2;       // products below this share of the visible gap are spent
 constexpr Real kTotalNoise = 32;        // a sum of weights is found to within this many times ε
 
-// Weights, with a dual H that bounds the optimum's score by witness + log(1 + its gap).
-template <class V>
-struct Design {
-  const int k, p, s;
-  V* const weights;
-  const Matrix<V> dual;
-  V score = all<V>(kNaN), witness = {};
-  V bound = all<V>(-1);
-  V gap = all<V>(kInfinity);  // as the bound has it, before the allowance for rounding
-  FlagsOf<V> landed = {};     // weights off the support are exactly on their bounds
-
-  Design(Arena& arena, int k, int p, int s)
-      : k(k), p(p), s(s), weights(arena.vector<V>(k)), dual(arena.matrix<V>(p, s)) {}
-
-  void take_dual(FlagsOf<V> where, const Design& other) {
-    for (int i = 0; i < p; ++i) {
-      for (int j = 0; j < s; ++j) dual(i, j) = where ? other.dual(i, j) : dual(i, j);
-    }
-    witness = where ? other.witness : witness;
-  }
-
-  void take(FlagsOf<V> where, const Design& other) {
-    if (!any(where)) return;
-    take_dual(where, other);
-    for (int l = 0; l < k; ++l) weights[l] = where ? other.weights[l] : weights[l];
-    score = where ? other.score : score, bound = where ? other.bound : bound;
-    gap = where ? other.gap : gap, landed = where ? other.landed : landed;
-  }
-};
-
-template <class V>
+// An Objective is an Assessor, or an Average of them.
+template <class V, class Objective>
 class InteriorPoint {
   using Flag = FlagsOf<V>;
 
@@ -61,19 +31,22 @@ class InteriorPoint {
   V iterations = {};
 
   // Runs the search to its end.
-  InteriorPoint(Arena& arena, const Members<V>& problem)
-      : best(arena, problem.k, problem.basis.p, problem.basis.s),
-        tightest(arena, best.k, best.p, best.s),
+  InteriorPoint(Arena& arena, const Members<V>& problem, Objective& objective)
+      : best(arena, problem.k, objective.dual_rows(), objective.dual_columns(), problem.rules.m),
+        tightest(arena, best.k, best.p, best.s, best.m),
+        arena_(arena),
         problem_(problem),
         k_(problem.k),
-        inside_(arena, k_, best.p, best.s),
-        landing_(arena, k_, best.p, best.s),
-        at_(arena, problem.capped ? 2 : 1, k_),
-        origin_(arena, at_.sides, k_),
-        active_(arena.matrix<V>(at_.sides, k_)),
+        m_(problem.rules.m),
+        inside_(arena, k_, best.p, best.s, m_),
+        landing_(arena, k_, best.p, best.s, m_),
+        elastic_(arena, problem),
+        at_(arena, problem.capped ? 2 : 1, elastic_.variables()),
+        origin_(arena, at_.sides, at_.k),
+        active_(arena.matrix<V>(at_.sides, at_.k)),
         room_(arena.vector<V>(k_)),
-        assessor_(arena, problem),
-        newton_(arena, at_, active_),
+        assessor_(objective),
+        newton_(arena, at_, active_, k_, problem.rules.rows, m_),
         floor_(kVisibleGap * kEpsilon * sqrt(problem.basis.rank)),
         live_(problem.max_iter >= 0) {
     start();
@@ -103,6 +76,11 @@ class InteriorPoint {
       activate(0, l, moves, above);
       if (problem_.capped) activate(1, l, moves & (range < total - least), range - above);
     }
+    if (m_ == 0) return;
+    for (int l = k_; l < at_.k; ++l)
+      activate(0, l, Flag{}, V{}), activate(at_.sides - 1, l, Flag{}, V{});
+    elastic_.measure(inside_.weights);
+    elastic_.start(at_, movable, [&](int l, V slack) { activate(0, l, slack > 0, slack); });
   }
 
   void activate(int side, int l, Flag active, V slack) {
@@ -132,8 +110,8 @@ class InteriorPoint {
     live_ &= (!inside_.landed) & (iterations < problem_.max_iter);
     if (!any(live_)) return;
 
-    const Flag overshot = first ? Flag{} : has_overshot();
     set_system(first);
+    const Flag overshot = first ? Flag{} : has_overshot();
     const V products = at_.complementarity();
     newton_.step(products, inside_.gap);
     const Flag near = live_ & (!overshot) & (min(products, inside_.gap) < kNear * stake_);
@@ -153,10 +131,10 @@ class InteriorPoint {
     for (int l = 0; l < k_; ++l) {
       w[l] = active_(0, l) > 0 ? min(lower[l] + at_.slacks(0, l), problem_.upper[l]) : w[l];
     }
-    judge(inside_);
-    stake_ = V{};
+    judge(inside_, at_.duals[0]);
+    stake_ = keep(elastic_.settled(inside_.multipliers), inside_.excess);
     for (int l = 0; l < k_; ++l) stake_ += g[l] * (w[l] - lower[l]);
-    aim_ = max(problem_.tol * kMargin, floor_) * stake_;
+    aim_ = max(problem_.tol * kMargin, floor_) * stake_ + 2 * elastic_.rounding;
     inside_.landed = first ? Flag((!loose_) | (inside_.gap <= aim_)) : Flag{};
   }
 
@@ -166,7 +144,7 @@ class InteriorPoint {
     const V ceiling = inside_.score + log1p(inside_.gap);
     const Flag tighter = live_ & assessor_.found.trusted & !(ceiling >= ceiling_);
     ceiling_ = tighter ? ceiling : ceiling_;
-    if (!problem_.basis.full_rank) tightest.take(tighter, inside_);
+    if (needs_vouching()) tightest.take(tighter, inside_);
     tightest.gap = tighter ? inside_.gap : tightest.gap;
   }
 
@@ -176,13 +154,13 @@ class InteriorPoint {
     at_.each([&](int side, int l, Real) {
       growth.include(at_.slacks(side, l) / origin_.slacks(side, l));
     });
-    const V gain = inside_.score - origin_score_ + origin_target_ * growth.log();
-    return !(gain > -kScoreNoise * (floor_ + assessor_.found.rounding));
+    const V gain = merit_ - origin_merit_ + origin_target_ * growth.log();
+    return !(gain > -kScoreNoise * (floor_ + assessor_.found.rounding + blur_ + origin_blur_));
   }
 
   // The first iterate gets duals that spread its gap evenly over the bounds.
   void set_system(bool first) {
-    const V* const g = assessor_.sensitivities;
+    const V* const g = gains();
     V level = {}, inertia = {}, bounds = {};
     for (int l = 0; l < k_; ++l) {
       const V slack = active_(0, l) * min(at_.slacks(0, l), at_.slacks(at_.sides - 1, l));
@@ -190,12 +168,26 @@ class InteriorPoint {
     }
     level /= nonzero(inertia);
     for (int l = 0; l < k_; ++l) newton_.residual[l] = g[l] - level;
-    assessor_.curvature(newton_.hessian);
+    assessor_.curvature(arena_, newton_.hessian);
+    merit_ = inside_.score;
+    if (m_ > 0) set_constraints();
     if (!first) return;
     at_.each([&](int side, int l, Real) { bounds += active_(side, l); });
     at_.each([&](int side, int l, Real) {
-      at_.duals(side, l) = keep(active_(side, l) > 0, inside_.gap / (bounds * at_.slacks(side, l)));
+      if (l < k_)
+        at_.duals(side, l) =
+            keep(active_(side, l) > 0, inside_.gap / (bounds * at_.slacks(side, l)));
     });
+  }
+
+  void set_constraints() {
+    V* const misses = newton_.misses;
+    elastic_.set_system(at_, inside_.multipliers, newton_.residual, misses);
+    misses[m_] = -problem_.total;
+    for (int l = 0; l < k_; ++l) misses[m_] += inside_.weights[l];
+    const V spent = elastic_.spent(at_);
+    merit_ -= spent, blur_ = elastic_.rounding + kEpsilon * spent + abs(misses[m_]);
+    for (int j = 0; j < m_; ++j) blur_ += abs(inside_.multipliers[j] * misses[j]);
   }
 
   // Puts the held weights on their bounds, restores the total and certifies the result.
@@ -214,18 +206,20 @@ class InteriorPoint {
     }
     const V share = (total - sum) / nonzero(leeway);
     for (int l = 0; l < k_; ++l) restored += w[l] = clipped(l, w[l] + room(l) * share);
-    judge(landing_);
-    if (!problem_.basis.full_rank) vouch();
+    judge(landing_, newton_.landed_duals);
+    if (needs_vouching()) vouch();
     landing_.landed = abs(restored - total) <= kTotalNoise * kEpsilon * total;
+    if (m_ > 0) landing_.landed &= elastic_.settled(inside_.multipliers);
     landing_.bound = landing_.landed ? landing_.bound : all<V>(-1);
   }
 
-  // A singular M has many generalised inverses, and few of them prove anything. The interior
-  // iterate's ceiling holds for every design, so it certifies this one too.
+  // A singular M has many generalised inverses, and few of them prove anything; multipliers may be
+  // as loose. The interior iterate's ceiling holds for every design, so it certifies this one too.
   void vouch() {
-    const Assessment<V>& found = assessor_.found;
+    const auto& found = assessor_.found;
     const V gap = expm1(max(V{}, ceiling_ - landing_.score));
-    const Flag better = found.trusted & (!found.regular) & (gap < landing_.gap);
+    const Flag doubtful = m_ > 0 ? Flag(landing_.excess == 0) : Flag(!found.regular);
+    const Flag better = found.trusted & doubtful & (gap < landing_.gap);
     landing_.take_dual(better, tightest);
     landing_.bound = better ? found.certificate(gap) : landing_.bound;
     landing_.gap = better ? gap : landing_.gap;
@@ -241,7 +235,8 @@ class InteriorPoint {
       shift(at_.slacks(side, l), origin_.slacks(side, l), newton_.change.slacks(side, l));
       shift(at_.duals(side, l), origin_.duals(side, l), newton_.change.duals(side, l));
     });
-    origin_score_ = overshot ? origin_score_ : inside_.score;
+    origin_merit_ = overshot ? origin_merit_ : merit_,
+    origin_blur_ = overshot ? origin_blur_ : blur_;
     origin_target_ = overshot ? origin_target_ : newton_.target;
   }
 
@@ -253,47 +248,28 @@ class InteriorPoint {
     return on_target | stuck | out_of_updates | out_of_precision | !finite(at_.complementarity());
   }
 
-  void judge(Design<V>& design) {
+  bool needs_vouching() const { return !problem_.basis.full_rank || m_ > 0; }
+  const V* gains() const { return m_ > 0 ? elastic_.reduced : assessor_.sensitivities; }
+
+  // The multipliers come from the elastic variables' `duals`.
+  void judge(Design<V>& design, const V* duals) {
     assessor_.assess(design.weights);
-    const Assessment<V>& found = assessor_.found;
-    V gap = best_response();
-    for (int l = 0; l < k_; ++l) {
-      gap -= assessor_.sensitivities[l] * (design.weights[l] - problem_.lower[l]);
+    const auto& found = assessor_.found;
+    V gap = {};
+    if (m_ > 0) {
+      elastic_.measure(design.weights);
+      elastic_.read_multipliers(duals, loose_, design.multipliers);
+      elastic_.reduce(assessor_.sensitivities, design.multipliers);
+      design.excess = elastic_.excess;
+      gap = elastic_.excess - elastic_.charge + elastic_.rounding;
     }
+    const V* const g = gains();
+    gap += most_added(problem_, g, room_, spare_);
+    for (int l = 0; l < k_; ++l) gap -= g[l] * (design.weights[l] - problem_.lower[l]);
     design.gap = found.trusted ? max(V{}, gap) : all<V>(kInfinity);
     design.bound = found.certificate(design.gap);
     design.witness = design.score = found.score;
     copy(found.dual, design.p, design.s, design.dual);
-  }
-
-  // The most that the spare weight can add to g·w. Under caps that is, by duality, the least of
-  // level · spare + Σ room · (g − level)₊, and the best level is one of the sensitivities.
-  V best_response() const {
-    const V* const g = assessor_.sensitivities;
-    V reach = {};
-    if (!problem_.capped) {
-      for (int l = 0; l < k_; ++l) reach = max(reach, keep(room_[l] > 0, g[l]));
-      return reach * spare_;
-    }
-    Chunk<V> least = all<Chunk<V>>(kInfinity);
-    for_tiles(0, k_ / kSpan<V>, [&](int first, auto size) {
-      const Chunk<V>* const levels = chunks(g) + first;
-      Chunk<V> sums[size.value];
-      unrolled<size.value>([&](int n) { sums[n] = levels[n] * spare_; });
-      for (int l = 0; l < k_; ++l) {
-        unrolled<size.value>(
-            [&](int n) { sums[n] += room_[l] * max(g[l] - levels[n], Chunk<V>{}); });
-      }
-      // Padding adds the level 0, which must not show: a lone problem may have no padding.
-      unrolled<size.value>([&](int n) {
-        least = chunks(problem_.upper)[first + n] > 0 ? min(least, sums[n]) : least;
-      });
-    });
-    if constexpr (kAlone<V>) {
-      return -largest_of(-least);
-    } else {
-      return least;
-    }
   }
 
   Flag certified(const Design<V>& design) const {
@@ -308,21 +284,25 @@ class InteriorPoint {
               design);
   }
 
+  Arena& arena_;
   const Members<V>& problem_;
-  const int k_;
+  const int k_, m_;
   Design<V> inside_, landing_;
+  Elastic<V> elastic_;
   const Iterate<V> at_;
   const Iterate<V> origin_;  // where the last step began, so that an overshoot can be taken back
   const Matrix<V> active_;
   V* const room_;  // how much of the spare weight each candidate can take
-  Assessor<V> assessor_;
+  Objective& assessor_;
   Newton<V> newton_;
   const V floor_;  // the least relative gap that rounding lets one see
   V spare_ = {};   // the total, less the lower bounds
   V stake_ = {};   // what that weight contributes to g·w. A prior may dwarf it, so it scales gaps.
   V aim_ = {};     // the gap at which the search is over
-  V ceiling_ = all<V>(kInfinity), origin_score_ = {}, origin_target_ = {}, idle_ = {};
-  Flag live_, loose_ = {};  // `loose_` says that the bounds leave more than one design
+  V ceiling_ = all<V>(kInfinity), origin_target_ = {}, idle_ = {};
+  V merit_ = {}, origin_merit_ = {};  // the score, less what the elastic variables cost
+  V blur_ = {}, origin_blur_ = {};    // how far rounding in the constraints may have moved that
+  Flag live_, loose_ = {};            // `loose_` says that the bounds leave more than one design
 };
 
 }  // namespace

@@ -56,6 +56,7 @@ constexpr int kSpan = kAlone<V> ? kStrip : 1;
 
 constexpr Real kEpsilon = sizeof(Real) == 4 ? FLT_EPSILON : DBL_EPSILON;
 constexpr Real kTiny = sizeof(Real) == 4 ? FLT_MIN : DBL_MIN;
+constexpr Real kHuge = sizeof(Real) == 4 ? FLT_MAX : DBL_MAX;
 constexpr Real kInfinity = __builtin_inf(), kNaN = __builtin_nan("");
 
 constexpr int divide_up(int count, int size) { return (count + size - 1) / size; }
@@ -112,6 +113,10 @@ inline V sqrt(V a) {
 template <class V>
 inline V log1p(V a) {
   return each_lane(a, [](Real x) -> Real { return __builtin_log1p(x); });
+}
+template <class V>
+inline V exp(V a) {
+  return each_lane(a, [](Real x) -> Real { return __builtin_exp(x); });
 }
 template <class V>
 inline V expm1(V a) {

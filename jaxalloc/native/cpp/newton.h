@@ -3,7 +3,7 @@
 // one for the upper.
 #pragma once
 
-#include "cholesky.h"
+#include "schur.h"
 
 namespace jaxalloc {
 namespace {
@@ -48,27 +48,35 @@ class Newton {
   const Matrix<V> held;     // (sides, k) 1 for the bounds that the predictor is heading for
   V target = {};            // for each product; the step raises score + target · Σ log slacks
 
-  // `active` (sides, k) is 1 for the bounds that exist on weights that can move, else 0.
-  Newton(Arena& arena, const Iterate<V>& at, Matrix<V> active)
-      : hessian(arena.matrix<V>(at.k, at.k)),
+  V* const misses;        // (m + 1) of the constraints and the total, set by the caller
+  V* const landed_duals;  // of the elastic variables, as `land` predicts them
+
+  // `active` is 1 for the bounds that exist on variables that can move, else 0. The first k
+  // variables are the weights, and the rest belong to the m constraints with these `rows`.
+  Newton(Arena& arena, const Iterate<V>& at, Matrix<V> active, int k, Matrix<V> rows, int m)
+      : hessian(arena.matrix<V>(k, k)),
         residual(arena.vector<V>(at.k)),
         change(arena, at.sides, at.k),
         held(arena.matrix<V>(at.sides, at.k)),
+        misses(arena.vector<V>(m + 1)),
+        landed_duals(arena.vector<V>(m ? at.k : 0)),
         arena_(arena),
         at_(at),
         active_(active),
-        k_(at.k),
-        root_(arena.matrix<V>(k_, k_)),
-        solved_(arena.matrix<V>(kSolutions, k_)),
-        inverse_(arena.matrix<V>(at.sides, k_)),
-        second_(arena.matrix<V>(at.sides, k_)),
-        barrier_(arena.vector<V>(k_)),
-        free_(arena.vector<V>(k_)) {}
+        k_(k),
+        m_(m),
+        root_(arena.matrix<V>(k, k)),
+        solved_(arena.matrix<V>(kSolutions, at.k)),
+        inverse_(arena.matrix<V>(at.sides, at.k)),
+        second_(arena.matrix<V>(at.sides, at.k)),
+        barrier_(arena.vector<V>(at.k)),
+        free_(arena.vector<V>(k)),
+        schur_(arena, rows, m, k) {}
 
   // Mehrotra's predictor and corrector. `products` is the iterate's complementarity.
   void step(V products, V gap) {
     V bounds = {};
-    for (int l = 0; l < k_; ++l) {
+    for (int l = 0; l < at_.k; ++l) {
       barrier_[l] = solved_(kCentre, l) = solved_(kCorrection, l) = V{};
       solved_(kUnit, l) = active_(0, l);
       solved_(kPull, l) = active_(0, l) * residual[l];
@@ -80,12 +88,12 @@ class Newton {
     });
     factorise(active_[0]);
     cholesky_solve<3>(root_, k_, solved_);
-    balance(kPull, V{}), balance(kCentre, V{});
+    complete(kPull, misses), complete(kCentre, nullptr);
 
     const V ratio = predict() / products;
     target = max(products * ratio * ratio * ratio, min(kCentring * gap, products)) / bounds;
     cholesky_solve<1>(root_, k_, solved_.at(kCorrection, 0));
-    balance(kCorrection, V{});
+    complete(kCorrection, nullptr);
     correct(gap < kAstray * products);
   }
 
@@ -93,26 +101,39 @@ class Newton {
   void land(V* forced) {
     for (int l = 0; l < k_; ++l) free_[l] = active_(0, l), forced[l] = V{};
     at_.each([&](int side, int l, Real sign) {
+      if (l >= k_) return;
       free_[l] *= 1 - held(side, l), forced[l] -= sign * held(side, l) * at_.slacks(side, l);
     });
     factorise(free_);
     V* const pull = solved_[kPull];
     V moved = {};
-    for (int l = 0; l < k_; ++l) solved_(kUnit, l) = free_[l], pull[l] = residual[l];
+    for (int l = 0; l < at_.k; ++l) pull[l] = residual[l];
     for (int i = 0; i < k_; ++i) {
       const V own = forced[i];
       V sum = pull[i];
-      for (int j = i + 1; j < k_; ++j)
+      for (int j = i + 1; j < k_; ++j) {
         sum -= hessian(i, j) * forced[j], pull[j] -= hessian(i, j) * own;
-      pull[i] = free_[i] * sum, moved += own;
+      }
+      solved_(kUnit, i) = free_[i], pull[i] = free_[i] * sum, moved += own;
     }
     cholesky_solve<2>(root_, k_, solved_);
-    balance(kPull, -moved);
-    for (int l = 0; l < k_; ++l) forced[l] += pull[l];
+    if (m_ == 0) balance(kPull, -moved);
+    for (int l = 0; l < k_; ++l) pull[l] += forced[l];
+    if (m_ > 0) complete(kPull, misses), schur_.balance(pull, misses);
+    for (int l = 0; l < k_; ++l) forced[l] = pull[l];
+    for (int l = k_; l < at_.k; ++l) landed_duals[l] = -barrier_[l] * pull[l];
   }
 
  private:
   enum Solution { kUnit, kPull, kCentre, kCorrection, kSolutions };
+
+  // Solves for the elastic variables too, and meets the total and the constraints.
+  void complete(Solution solution, const V* missed) {
+    if (m_ == 0) return balance(solution, V{});
+    for (int l = k_; l < k_ + 2 * m_; ++l) solved_(solution, l) /= barrier_[l];
+    schur_.balance(solved_[solution], missed);
+    if (missed) schur_.balance(solved_[solution], missed);  // again, against its ridge
+  }
 
   // The Newton system on the weights for which `free` is 1.
   void factorise(const V* free) {
@@ -128,6 +149,7 @@ class Newton {
       root_(i, i) = own > 0 ? hessian(i, i) * damping + barrier_[i] : all<V>(1);
     }
     cholesky(root_, k_, arena_);
+    if (m_ > 0) schur_.factorise(root_, free, barrier_);
   }
 
   // Moves a solution along the unit one until its entries sum to `total`.
@@ -160,7 +182,7 @@ class Newton {
   void correct(FlagsOf<V> on_path) {
     V* const moves = solved_[kPull];
     V safe_climb = {}, extra_climb = {};
-    for (int l = 0; l < k_; ++l) {
+    for (int l = 0; l < at_.k; ++l) {
       const V push = at_.sides > 1 ? inverse_(0, l) - inverse_(1, l) : inverse_(0, l);
       const V slope = residual[l] + target * push;
       moves[l] += target * solved_(kCentre, l);
@@ -168,7 +190,7 @@ class Newton {
     }
     // Only the uncorrected step is sure to climb the barrier function.
     const FlagsOf<V> bold = on_path & (safe_climb + extra_climb > kLeastClimb * safe_climb);
-    for (int l = 0; l < k_; ++l) moves[l] += keep(bold, solved_(kCorrection, l));
+    for (int l = 0; l < at_.k; ++l) moves[l] += keep(bold, solved_(kCorrection, l));
     V primal = all<V>(kStepFraction), dual = primal;
     at_.each([&](int side, int l, Real sign) {
       const V z = at_.duals(side, l), inverse = inverse_(side, l);
@@ -177,16 +199,17 @@ class Newton {
           (target + keep(bold, second_(side, l)) - z * ds) * inverse - z;
       primal = max(primal, -ds * inverse), dual = max(dual, -dz / nonzero(z));
     });
-    scale(change.slacks, at_.sides, k_, kStepFraction / primal);
-    scale(change.duals, at_.sides, k_, kStepFraction / dual);
+    scale(change.slacks, at_.sides, at_.k, kStepFraction / primal);
+    scale(change.duals, at_.sides, at_.k, kStepFraction / dual);
   }
 
   Arena& arena_;
   const Iterate<V>& at_;
   const Matrix<V> active_;
-  const int k_;
+  const int k_, m_;
   const Matrix<V> root_, solved_, inverse_, second_;
   V *const barrier_, *const free_;
+  Schur<V> schur_;
 };
 
 }  // namespace

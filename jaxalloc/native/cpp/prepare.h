@@ -78,6 +78,9 @@ class Prepared {
     return basis.determinant ? basis.degree() * score + offset : __builtin_exp(offset - score);
   }
 
+  // What to add to such a score, to have it in the caller's units.
+  double shift() const { return basis.determinant ? offset / basis.s : -offset; }
+
   // transform · dual: what `price` needs for the factors as they are stored.
   Table unwhitened(Arena& arena, Table dual, int columns) const {
     const int p = basis.p;
@@ -176,6 +179,7 @@ class Prepared {
     }
     multiply(transform, target, {p, p, s}, basis.target);
     offset = normalise_target(arena, basis);
+    if (estimable && !finite(offset)) return false;
     if (problems_.goal == Goal::kMatrix) {  // taking the root of L put ε · diagonal into it
       const double shrink = __builtin_exp(-offset / 2);
       const auto size = [&](int i) -> Real { return normalise(target[i], s) * shrink; };
@@ -201,7 +205,7 @@ class Prepared {
     return own.factor(arena, whole);
   }
 
-  const Problems<Real>& problems_;
+  const Problems<Real> problems_;
   bool feasible_ = true;
 };
 

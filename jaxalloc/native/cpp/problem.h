@@ -37,6 +37,15 @@ struct Information {
   bool squared;                // the factors are roots of matrices, and have half the digits
 };
 
+// rows · w <= limits, or = where `equal`.
+template <class Real>
+struct Constraints {
+  int m = 0;
+  Slices<const Real> rows, limits;  // (m, k) and (m)
+  Slices<const Real> sizes;         // (m) of the limits as given, which sets their rounding
+  Slices<const bool> equal;
+};
+
 template <class Real>
 struct Problems {
   Information<Real> candidates, prior;
@@ -47,6 +56,23 @@ struct Problems {
   Slices<const Real> target;  // K, (p, s); for Goal::kMatrix, its transpose
   Slices<const Real> lower, upper, init, tol;
   Slices<const int32_t> max_iter;
+  Constraints<Real> constraints = {};
+  // With scenarios, each problem has that many factors, priors, targets and numbers of parameters.
+  int scenarios = 0;
+  Slices<const Real> probabilities = {};
+  bool logarithmic = true;  // the mean is of the scores; otherwise of the variances
+
+  // The same problems, with one scenario's data in front.
+  Problems scenario(int64_t which) const {
+    Problems view = *this;
+    const auto skip = [=](auto& slices, int64_t length) {
+      if (slices.data) slices.data += which * length;
+    };
+    skip(view.candidates.factors, int64_t{candidates.k} * candidates.r * candidates.p);
+    skip(view.prior.factors, int64_t{prior.k} * prior.r * prior.p);
+    skip(view.parameters, 1), skip(view.target, int64_t{candidates.p} * s);
+    return view;
+  }
 };
 
 // The arguments and results of each task. solver/forms.py says what they mean.
@@ -58,8 +84,11 @@ struct Solve {
   bool step_rule;  // stop on the step; otherwise on the efficiency bound
   Slices<Real> weights, value, bound;
   Slices<int32_t> iterations, status;
-  Slices<Real> dual;  // (p, dual_columns)
+  Slices<Real> dual;  // (p, dual_columns) for each scenario
   int dual_columns;
+  Slices<Real> multipliers;  // (m)
+  Slices<int32_t> faults;    // of each scenario
+  bool as_score;             // `value` is to be the score, in the caller's units
 };
 
 template <class Real>
@@ -103,6 +132,7 @@ struct Bucket {
   int k = 0, p = 0;                   // k is the most candidates that any of them has
   const int64_t* problems = nullptr;  // null for 0, 1, 2, ...
   int64_t count = 0;
+  int scenarios = 0;
   std::atomic<int64_t> claimed{0};
 
   [[gnu::always_inline]] int64_t at(int64_t place) const {

@@ -126,7 +126,8 @@ class Threads final : public Team {
     constexpr int64_t kWorthAThread = 2048, kSmallPerThread = 8;
     int64_t useful = 0;
     for (const Bucket& bucket : buckets) {
-      const int64_t each = int64_t{bucket.k} * bucket.p > kWorthAThread ? 1 : kSmallPerThread;
+      const int64_t entries = int64_t{bucket.k} * bucket.p * std::max(bucket.scenarios, 1);
+      const int64_t each = entries > kWorthAThread ? 1 : kSmallPerThread;
       useful += (bucket.count + each - 1) / each;
     }
     auto drain = [&] {

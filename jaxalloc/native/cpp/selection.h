@@ -104,10 +104,10 @@ inline double best_response(Arena& arena, const Prepared& problem, const Real* g
   double reach = 0, spare = 1;
   for (int l = 0; problem.floored && l < count; ++l) reach += g[l] * lower[l], spare -= lower[l];
   spare = max(spare, 0.0);
-  Strip highest = {}, least_held = all<Strip>(kInfinity), unknown = {};
+  Strip highest = all<Strip>(-kHuge), least_held = all<Strip>(kInfinity), unknown = {};
   for (int n = 0; n * kStrip < count; ++n) {
     const Strip price = chunks(g)[n];
-    highest = max(highest, keep(chunks(upper)[n] > 0, price)), unknown += 0 * price;
+    highest = max(highest, chunks(upper)[n] > 0 ? price : highest), unknown += 0 * price;
     if (problem.capped) {
       least_held = chunks(weights)[n] > chunks(lower)[n] ? min(least_held, price) : least_held;
     }

@@ -149,7 +149,8 @@ struct Basis {
   Real degree() const { return determinant ? s : 1; }
 };
 
-// Makes the whitened target of unit size. Returns the log value that this removed.
+// Makes the whitened target of unit size. Returns the log value that this removed, which is
+// infinite if the columns under a determinant are dependent.
 inline double normalise_target(Arena& arena, const Basis<Real>& basis) {
   const Arena::Scope scope(arena);
   const int p = basis.p, s = basis.s;
@@ -160,11 +161,14 @@ inline double normalise_target(Arena& arena, const Basis<Real>& basis) {
   const Table columns = transposed(arena, basis.target, p, s);
   LogProduct<Real> volume;
   for (int j = 0; j < s; ++j) {
+    volume.include(normalise(columns[j], p));
     for (int pass = 0; pass < 2; ++pass) {  // once is not enough for nearly dependent columns
       for (int m = 0; m < j; ++m) {
         add_multiple(-dot(columns[m], columns[j], p), columns[m], p, columns[j]);
       }
-      volume.include(normalise(columns[j], p));
+      const Real left = normalise(columns[j], p);
+      if (!(left > kRankNoise * kEpsilon)) return kInfinity;
+      volume.include(left);
     }
   }
   transpose(columns, s, p, basis.target);

@@ -16,6 +16,7 @@ constexpr int kRoundsOfPatience = 24;  // without progress, before giving up
 constexpr Real kFar = 0.9;             // a round that follows a bound below this is solved roughly
 constexpr Real kRough = 0.1;           // the tolerance of such a round
 constexpr int kSpareRoom = 6;          // a round takes in at least this many more newcomers than p
+constexpr int kPlacesPerLimit = 4;     // a constraint adds to the support, and to the rounds
 constexpr int kMostTies = 256;         // up to this many tied candidates all share the weight
 constexpr Real kTieWidth = 100;        // a tie is a sensitivity within this many gaps of the level
 
@@ -29,47 +30,61 @@ struct Round {
 class WorkingSet {
  public:
   bool live = true;
+  Status fault = kNoFault;
   // The best design so far.
   Real score = kNaN, bound = -1;
   const Table dual;
+  Real* const multipliers;
   int iterations = 0;
 
-  WorkingSet(Arena& arena, Prepared& problem)
-      : dual(arena.matrix(problem.basis.p, problem.basis.s)),
+  WorkingSet(Arena& arena, const Problems<Real>& problems, const Scenarios& scenarios)
+      : dual(arena.matrix(scenarios.count * scenarios.p, scenarios.s)),
+        multipliers(arena.vector(problems.constraints.m)),
         arena_(arena),
-        problem_(problem),
-        duplicates_(problem),
-        count_(merged_count(arena, problem)),
+        scenarios_(scenarios),
+        problem_(scenarios[0]),
+        limits_(arena, problems.constraints, problems.candidates.k, problem_),
+        duplicates_(problem_),
+        count_(merged_count(arena, scenarios[0])),
         set_(arena, count_),
-        whole_(count_ <= min(direct_size(problem.basis.p), kLargestSet)),
+        whole_(count_ <= min(direct_size(scenarios.p) + kPlacesPerLimit * limits_.m, kLargestSet)),
         weights_(arena.vector(count_)),
         best_weights_(whole_ ? weights_ : arena.vector(count_)),
         prices_(arena.vector(whole_ ? 0 : count_)) {
     if (whole_) {
       for (int l = 0; l < count_; ++l)
-        set_.add(l), weights_[l] = problem.init ? problem.init[l] : 0;
+        set_.add(l), weights_[l] = problem_.init ? problem_.init[l] : 0;
       warm_ = true;
       return;
     }
-    const FirstSet first(arena, problem, set_, weights_, prices_);
+    const FirstSet first(arena, scenarios, limits_, set_, weights_, prices_);
     crowded_ = first.crowded, warm_ = first.warm;
-    rough_ = !warm_ && problem.tol < kRough;
-    frozen_ = problem.bounded();
+    rough_ = !warm_ && problem_.tol < kRough;
+    frozen_ = problem_.bounded();
   }
 
   int size() const { return set_.size; }
 
-  // The whitened problem of the members.
-  Members<Real> restricted(Arena& arena) const {
-    const Basis<Real>& basis = problem_.basis;
+  // One scenario's whitened candidates and basis, on the members.
+  Members<Real> model(Arena& arena, int scenario, int constraints = 0) const {
+    const Prepared& problem = scenarios_[scenario];
+    const Basis<Real>& basis = problem.basis;
     const int p = basis.p;
-    Members<Real> small(arena, set_.size, problem_.usable.r, problem_.capped, basis);
-    const List list = problem_.usable.at(set_.places, set_.size, arena);
-    whiten_rows(arena, list, problem_.transform, small.k, small.rows);
+    Members<Real> small(arena, set_.size, problem.usable.r, problem.capped, basis, constraints);
+    const List list = problem.usable.at(set_.places, set_.size, arena);
+    whiten_rows(arena, list, problem.transform, small.k, small.rows);
     copy(basis.prior, p, p, small.basis.prior);
     if (!basis.is_d()) copy(basis.target, p, basis.s, small.basis.target);
     for (int i = 0; i < p; ++i) small.basis.real[i] = basis.real[i];
     small.basis.rank = basis.rank, small.basis.rounding = basis.rounding;
+    if (frozen_)
+      add_information(arena, problem.usable, outside(), problem.transform, small.basis.prior);
+    return small;
+  }
+
+  // The members' whole problem, with the first scenario's model.
+  Members<Real> restricted(Arena& arena) const {
+    Members<Real> small = model(arena, 0, limits_.m);
     double held = 0;
     for (int n = 0; n < set_.size; ++n) {
       const int l = set_.places[n];
@@ -78,10 +93,7 @@ class WorkingSet {
     }
     small.total = frozen_ ? held : 1;
     small.tol = rough_ ? kRough : problem_.tol, small.max_iter = problem_.max_iter - iterations;
-    if (frozen_) {
-      const auto outside = [this](int l) { return set_.holds(l) ? 0 : weights_[l]; };
-      add_information(arena, problem_.usable, outside, problem_.transform, small.basis.prior);
-    }
+    limits_.restrict(set_.places, set_.size, frozen_, outside(), small.rules);
     return small;
   }
 
@@ -91,51 +103,68 @@ class WorkingSet {
     const Design<Real>& best = round.best;
     for (int n = 0; n < set_.size; ++n) weights_[set_.places[n]] = best.weights[n];
     iterations += round.iterations;
-    if (whole_) return record(best, best.bound), void(live = false);
+    const bool feasible = best.excess == 0;
+    if (whole_ && feasible) return record(best, best.bound), void(live = false);
 
-    const Real gap = whole_gap(best);
-    const Real scaled = best.bound * (1 + best.gap) / (1 + gap), latest = scaled > 0 ? scaled : 0;
-    const bool met = 1 - latest <= problem_.tol;
-    const bool progressed = latest > bound || best.score > best_score_ + best.gap;
+    const Real gap = whole_ ? best.gap : whole_gap(best), merit = best.score - best.excess;
+    const Real scaled = best.bound * (1 + best.gap) / (1 + gap);
+    const Real latest = feasible && scaled > 0 ? scaled : 0;
+    const bool met = feasible && 1 - latest <= problem_.tol;
+    const bool progressed = latest > bound || merit > best_merit_ + best.gap;
     idle_ = progressed ? 0 : idle_ + 1, stuck_ |= idle_ > 0;
-    best_score_ = max(best.score, best_score_);
+    best_merit_ = max(merit, best_merit_);
     const bool settled = !rough_ && (met || gap <= best.gap);
-    if (latest > bound || (settled && met && best.landed)) record(best, latest);
+    if (latest > bound || bound == 0 || (settled && met && best.landed)) record(best, latest);
     live = !shared_ && idle_ < kRoundsOfPatience && iterations < problem_.max_iter;
-    if (live && settled) live = shared_ = met && gather_ties(gap);
-    if (live && !settled) exchange(round);
+    if (live && !feasible) press(best, idle_ > 1 || gap <= best.gap + kNear * best.excess);
+    if (live && feasible && settled) live = shared_ = met && gather_ties(gap);
+    if (live && !shared_ && !whole_) exchange(round);
     // While the set is still far from the optimum's support, a rough answer shows what it lacks.
-    rough_ = bound < kFar && idle_ == 0 && problem_.tol < kRough && !shared_;
+    rough_ = bound < kFar && idle_ == 0 && problem_.tol < kRough && !shared_ && feasible;
     warm_ = !shared_;
   }
 
   void write_weights(Real* stored) const { duplicates_.share_out(problem_, best_weights_, stored); }
 
  private:
+  struct Outside {
+    const WorkingSet& owner;
+    Real operator()(int l) const { return owner.set_.holds(l) ? 0 : owner.weights_[l]; }
+  };
+  Outside outside() const { return {*this}; }
+
   int merged_count(Arena& arena, Prepared& problem) {
     const bool many = problem.usable.count > direct_size(problem.basis.p);
-    if (problem.capped && many) duplicates_.merge(arena, problem);
+    const bool plain = !scenarios_.averaged && limits_.m == 0;
+    if (problem.capped && many && plain) duplicates_.merge(arena, problem);
     return problem.usable.count;
   }
 
   void record(const Design<Real>& best, Real latest) {
     score = best.score, bound = latest;
     copy(best.dual, best.p, best.s, dual);
+    for (int j = 0; j < limits_.m; ++j) multipliers[j] = best.multipliers[j];
     for (int l = 0; l < count_; ++l) best_weights_[l] = weights_[l];
+  }
+
+  // After a design that violates a constraint. A proof that all do is taken only at a raised
+  // penalty, where the constraints that have no part in it have next to no multiplier.
+  void press(const Design<Real>& best, bool exhausted) {
+    const bool refuted = bound <= 0 && limits_.refuted(arena_, best.multipliers, weights_);
+    if (!refuted && !exhausted) return;
+    if (refuted && limits_.rises > 0) return fault = kInfeasible, void(live = false);
+    if (limits_.rises == kMostRises)
+      return fault = bound > 0 ? kNoFault : kSingular, void(live = false);
+    limits_.penalty *= kPenaltyGrowth, ++limits_.rises;
+    best_merit_ = -kInfinity, idle_ = 0;
   }
 
   // Prices every candidate, and returns the gap of the set's best design against them all.
   Real whole_gap(const Design<Real>& best) const {
-    const Basis<Real>& basis = problem_.basis;
-    price(arena_, problem_.usable, problem_.unwhitened(arena_, best.dual, best.s), best.s, prices_);
-    double reach = best_response(arena_, problem_, prices_, weights_);
-    for (int i = 0; i < basis.p; ++i) {
-      for (int j = i; j < basis.p; ++j) {
-        if (basis.prior(i, j) == 0) continue;
-        reach += (j == i ? 1 : 2) * basis.prior(i, j) * dot(best.dual[i], best.dual[j], best.s);
-      }
-    }
-    const Real gap = reach * __builtin_exp(double(best.witness) - best.score) - 1;
+    double reach = scenarios_.price_all(arena_, best.dual, prices_);
+    limits_.charge(best.multipliers, prices_);
+    reach += best_response(arena_, problem_, prices_, weights_);
+    const Real gap = reach * __builtin_exp(double(best.witness) - best.score) - 1 + best.excess;
     return gap == gap ? max(gap, best.gap) : kInfinity;
   }
 
@@ -146,7 +175,7 @@ class WorkingSet {
   // The sensitivity that the free weights share, or else the least among those with weight.
   Real level() const {
     double sum = 0, all_room = 0;
-    Real least = kInfinity, most = 0;
+    Real least = kInfinity, most = -kHuge;
     for (int n = 0; n < set_.size; ++n) {
       const int l = set_.places[n];
       sum += prices_[l] * room(l), all_room += room(l), most = max(most, prices_[l]);
@@ -170,10 +199,11 @@ class WorkingSet {
   }
 
   void exchange(const Round& round) {
-    const int p = problem_.basis.p;
+    const int p = scenarios_.p;
     const Real at = level();
     const int wanted = max(p + kSpareRoom, crowded_ ? kCrowdedRoom : 0);
-    retain(round, min(2 * usual_size(p) + p * (p + 1) / 2 + kMostTies, kLargestSet * 7 / 8));
+    const double support = double(scenarios_.count) * p * (p + 1) / 2 + 2 * limits_.m;
+    retain(round, min<double>(2 * usual_size(p) + support + kMostTies, kLargestSet * 7 / 8));
     Real* const violation = arena_.vector(count_);
     const int most = min(max(wanted, set_.size / 2), kLargestSet - set_.size);
     const int least = min(max(wanted, set_.size / 8), most);
@@ -184,7 +214,8 @@ class WorkingSet {
   // Keeps the free weights and, where M may be singular, the members that pin its dual down: those
   // that the interior iterate leans on most. A search that has stuck keeps everyone.
   void retain(const Round& round, int most) {
-    Leaders staying(arena_, most);
+    Leaders staying(arena_, min(most, set_.size));
+    const bool pinned = !problem_.basis.full_rank || limits_.m > 0;
     Real anchored = kInfinity;
     const auto slack = [&](int n) {
       const int l = set_.places[n];
@@ -192,7 +223,7 @@ class WorkingSet {
           min(round.interior[n] - problem_.lower[l], problem_.upper[l] - round.interior[n]);
       return found > 0 ? found : 0;
     };
-    if (!problem_.basis.full_rank) {
+    if (pinned) {
       Leaders anchors(arena_, set_.size / 2);
       for (int n = 0; n < set_.size; ++n) anchors.offer(slack(n), n);
       anchors.each([&](int n) { anchored = min(anchored, slack(n)); });
@@ -202,7 +233,7 @@ class WorkingSet {
       const int l = set_.places[n];
       if (room(l) > 0) {
         staying.offer(1 + room(l), l), ++free;
-      } else if (!problem_.basis.full_rank && (stuck_ || slack(n) >= anchored)) {
+      } else if (pinned && (stuck_ || slack(n) >= anchored)) {
         staying.offer(slack(n), l);
       } else if (stuck_) {
         staying.offer(-abs(prices_[l] - 1), l);
@@ -232,13 +263,15 @@ class WorkingSet {
   }
 
   Arena& arena_;
-  const Prepared& problem_;
+  const Scenarios& scenarios_;
+  const Prepared& problem_;  // the first of them, for the bounds that they share
+  Limits limits_;
   Duplicates duplicates_;
   const int count_;  // of the usable candidates
   Set set_;
   const bool whole_;
   Real *const weights_, *const best_weights_, *const prices_;  // the first holds the latest design
-  Real best_score_ = -kInfinity;
+  Real best_merit_ = -kInfinity;
   int idle_ = 0;
   bool crowded_ = false, warm_ = false, rough_ = false;
   bool frozen_ = false;  // some outsiders may have weight

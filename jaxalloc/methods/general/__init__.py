@@ -1,0 +1,1 @@
+"""The interior-point method with constraints, scenarios and worst cases."""

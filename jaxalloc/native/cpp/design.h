@@ -1,0 +1,90 @@
+// A design of one round, with its certificate.
+#pragma once
+
+#include "members.h"
+
+namespace jaxalloc {
+namespace {
+
+// Weights, with a dual H that bounds the optimum's score by witness + log(1 + its gap).
+template <class V>
+struct Design {
+  const int k, p, s, m;
+  V* const weights;
+  const Matrix<V> dual;
+  V* const multipliers;  // (m) of the constraints; part of the dual
+  V excess = {};         // the penalty for violating them, which the gap includes
+  V score = all<V>(kNaN), witness = {};
+  V bound = all<V>(-1);
+  V gap = all<V>(kInfinity);  // as the bound has it, before the allowance for rounding
+  FlagsOf<V> landed = {};     // weights off the support are exactly on their bounds
+
+  Design(Arena& arena, int k, int p, int s, int m)
+      : k(k),
+        p(p),
+        s(s),
+        m(m),
+        weights(arena.vector<V>(k)),
+        dual(arena.matrix<V>(p, s)),
+        multipliers(arena.vector<V>(m)) {}
+
+  void take_dual(FlagsOf<V> where, const Design& other) {
+    for (int i = 0; i < p; ++i) {
+      for (int j = 0; j < s; ++j) dual(i, j) = where ? other.dual(i, j) : dual(i, j);
+    }
+    for (int j = 0; j < m; ++j) multipliers[j] = where ? other.multipliers[j] : multipliers[j];
+    witness = where ? other.witness : witness;
+  }
+
+  void take(FlagsOf<V> where, const Design& other) {
+    if (!any(where)) return;
+    take_dual(where, other);
+    for (int l = 0; l < k; ++l) weights[l] = where ? other.weights[l] : weights[l];
+    score = where ? other.score : score, bound = where ? other.bound : bound;
+    excess = where ? other.excess : excess;
+    gap = where ? other.gap : gap, landed = where ? other.landed : landed;
+  }
+};
+
+// The most that the spare weight can add to g·w. Under caps that is, by duality, the least of
+// level · spare + Σ room · (g − level)₊, and the best level is one of the sensitivities.
+template <class V>
+V most_added(const Members<V>& problem, const V* g, const V* room, V spare) {
+  V reach = all<V>(-kHuge);
+  if (!problem.capped) {
+    for (int l = 0; l < problem.k; ++l) reach = max(reach, room[l] > 0 ? g[l] : reach);
+    return reach * spare;
+  }
+  Chunk<V> least = all<Chunk<V>>(kInfinity);
+  for_tiles(0, problem.k / kSpan<V>, [&](int first, auto size) {
+    const Chunk<V>* const levels = chunks(g) + first;
+    Chunk<V> sums[size.value];
+    unrolled<size.value>([&](int n) { sums[n] = levels[n] * spare; });
+    for (int l = 0; l < problem.k; ++l) {
+      unrolled<size.value>([&](int n) { sums[n] += room[l] * max(g[l] - levels[n], Chunk<V>{}); });
+    }
+    // Padding adds the level 0, which must not show: a lone problem may have no padding.
+    unrolled<size.value>(
+        [&](int n) { least = chunks(problem.upper)[first + n] > 0 ? min(least, sums[n]) : least; });
+  });
+  if constexpr (kAlone<V>) {
+    return -largest_of(-least);
+  } else {
+    return least;
+  }
+}
+
+inline Design<Real> from_lane(Arena& arena, const Design<Lanes>& all, int lane) {
+  Design<Real> one(arena, all.k, all.p, all.s, all.m);
+  for (int l = 0; l < all.k; ++l) one.weights[l] = all.weights[l][lane];
+  for (int i = 0; i < all.p; ++i) {
+    for (int j = 0; j < all.s; ++j) one.dual(i, j) = all.dual(i, j)[lane];
+  }
+  for (int j = 0; j < all.m; ++j) one.multipliers[j] = all.multipliers[j][lane];
+  one.score = all.score[lane], one.witness = all.witness[lane], one.bound = all.bound[lane];
+  one.gap = all.gap[lane], one.excess = all.excess[lane], one.landed = all.landed[lane];
+  return one;
+}
+
+}  // namespace
+}  // namespace jaxalloc

@@ -1,0 +1,146 @@
+// The small problem of one round, and the assessment of designs on it.
+#pragma once
+
+#include "assess.h"
+
+namespace jaxalloc {
+namespace {
+
+// Constraints on the members: rows · w + offsets <= 0, or = 0 where `equal` is 1.
+template <class V>
+struct Rules {
+  const int m;
+  const Matrix<V> rows;  // (m, k)
+  V *const offsets, *const sizes, *const equal;
+  V penalty = all<V>(1);  // what one unit of violation costs
+
+  Rules(Arena& arena, int m, int k)
+      : m(m),
+        rows(arena.matrix<V>(m, k)),
+        offsets(arena.vector<V>(m)),
+        sizes(arena.vector<V>(m)),
+        equal(arena.vector<V>(m)) {}
+};
+
+// A few whitened candidates with their bounds: what the interior-point method works on.
+template <class V>
+struct Members {
+  const int k, r;  // k includes padding, whose rows and bounds are zero
+  const bool capped;
+  Basis<V> basis;
+  const Matrix<V> rows;  // (r k, p); row a of candidate l is at a k + l
+  V *const lower, *const upper;
+  V* const init;  // all zero if there is none
+  Rules<V> rules;
+  V total = {}, tol = {};
+  V max_iter = all<V>(-1);  // negative in a lane without a problem
+
+  // The basis is left blank, with the sizes and the family of `like`.
+  Members(Arena& arena, int count, int r, bool capped, const Basis<Real>& like, int m = 0)
+      : k(round_up(count, kAlone<V> ? kStrip : kTile)),
+        r(r),
+        capped(capped),
+        basis(arena, like.p, like.s, like.determinant, like.full_rank),
+        rows(arena.matrix<V>(r * k, like.p)),
+        lower(arena.vector<V>(k)),
+        upper(arena.vector<V>(k)),
+        init(arena.vector<V>(k)),
+        rules(arena, m, k) {}
+};
+
+// The assessment of designs on those members.
+template <class V>
+class Assessor {
+ public:
+  Assessment<V> found;
+  V* const sensitivities;  // (k)
+
+  Assessor(Arena& arena, const Members<V>& members)
+      : found(arena, members.basis),
+        sensitivities(arena.vector<V>(members.k)),
+        members_(members),
+        p_(members.basis.p),
+        s_(members.basis.s),
+        count_(members.r * members.k),
+        columns_(arena.matrix<V>(p_, count_)),
+        weighted_(arena.matrix<V>(count_, p_)),
+        z_(arena.matrix<V>(p_, count_)),
+        y_(members.basis.is_d() ? z_ : arena.matrix<V>(s_, count_)) {
+    transpose(members.rows, count_, p_, columns_);
+  }
+
+  int dual_rows() const { return p_; }
+  int dual_columns() const { return s_; }
+
+  void assess(const V* weights) {
+    const int k = members_.k;
+    for (int first = 0; first < count_; first += k) {
+      for (int l = 0; l < k; ++l) {
+        for (int j = 0; j * kSpan<V> < p_; ++j) {
+          chunks(weighted_[first + l])[j] = weights[l] * chunks(members_.rows[first + l])[j];
+        }
+      }
+    }
+    found.reset();
+    for (int first = 0; first < count_; first += kTermsAtOnce) {
+      const Shape shape = {min(kTermsAtOnce, count_ - first), p_, p_};
+      multiply(members_.rows.at(first, 0), weighted_.at(first, 0), shape, found.root, Result::kAdd,
+               Skip::kLowerResult);
+    }
+    found.assess();
+    divide_by_root(found.root, p_, columns_, count_, z_);
+    if (!members_.basis.is_d()) multiply(found.focus, z_, {p_, s_, count_}, y_);
+    for (int l = 0; l < k; ++l) sensitivities[l] = V{};
+    for (int first = 0; first < count_; first += k) {
+      add_column_squares(y_.at(0, first), s_, k, sensitivities);
+    }
+    if (members_.basis.is_d()) scale(sensitivities, k, all<V>(Real(1) / p_));
+  }
+
+  // The upper triangle of the loss's Hessian at the last design.
+  void curvature(Arena& arena, Matrix<V> hessian) const {
+    const Basis<V>& basis = members_.basis;
+    const Real discount = basis.determinant ? s_ : 0, unit = basis.is_d() ? Real(1) / p_ : 1;
+    Curvature<V>{z_, y_, p_, s_, members_.r, members_.k, discount, unit}.write(arena, hessian);
+  }
+
+ private:
+  const Members<V>& members_;
+  const int p_, s_, count_;
+  const Matrix<V> columns_, weighted_, z_, y_;
+};
+
+// Copies the whitened candidates and basis of one problem into a lane.
+inline void put_model_in_lane(const Members<Real>& one, int count, Members<Lanes>& all, int lane) {
+  const int p = one.basis.p;
+  const auto put = [=](const Real* from, int length, Lanes* to) {
+    for (int j = 0; j < length; ++j) to[j][lane] = from[j];
+  };
+  for (int a = 0; a < one.r; ++a) {
+    for (int l = 0; l < count; ++l) put(one.rows[a * one.k + l], p, all.rows[a * all.k + l]);
+  }
+  for (int i = 0; i < p; ++i) {
+    put(&one.basis.prior(i, i), p - i, &all.basis.prior(i, i));
+    if (!one.basis.is_d()) put(one.basis.target[i], one.basis.s, all.basis.target[i]);
+  }
+  put(one.basis.real, p, all.basis.real);
+  all.basis.rank[lane] = one.basis.rank, all.basis.rounding[lane] = one.basis.rounding;
+}
+
+// The same, with its bounds, constraints and settings.
+inline void put_in_lane(const Members<Real>& one, int count, Members<Lanes>& all, int lane) {
+  put_model_in_lane(one, count, all, lane);
+  const auto put = [=](const Real* from, int length, Lanes* to) {
+    for (int j = 0; j < length; ++j) to[j][lane] = from[j];
+  };
+  put(one.lower, count, all.lower), put(one.upper, count, all.upper);
+  put(one.init, count, all.init);
+  all.total[lane] = one.total, all.tol[lane] = one.tol, all.max_iter[lane] = one.max_iter;
+  const int m = one.rules.m;
+  for (int j = 0; j < m; ++j) put(one.rules.rows[j], count, all.rules.rows[j]);
+  put(one.rules.offsets, m, all.rules.offsets), put(one.rules.sizes, m, all.rules.sizes);
+  put(one.rules.equal, m, all.rules.equal), all.rules.penalty[lane] = one.rules.penalty;
+}
+
+}  // namespace
+}  // namespace jaxalloc

@@ -1,0 +1,104 @@
+"""One design for many scenarios: planning values that are uncertain, or rival models."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxalloc._arrays import STATIC
+from jaxalloc._inputs import as_real, check_entries
+from jaxalloc._typing import ArrayLike, Rows
+from jaxalloc.candidates import Candidates, as_candidates, information_of, stack
+from jaxalloc.problem import Blend, Information, Rule
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Scenarios:
+    """What `average` and `worst_case` return. An immutable pytree."""
+
+    _candidates: Candidates  # the last batch axis lists the scenarios
+    _probabilities: Array | None
+    _rule: Rule = dataclasses.field(metadata=STATIC)
+
+    def __repr__(self) -> str:
+        return f"Scenarios({self._rule!r}, {self._candidates!r})"
+
+
+def average(
+    candidates: Rows | Candidates | Sequence[Rows | Candidates],
+    probabilities: ArrayLike | None = None,
+    *,
+    log: bool = True,
+) -> Scenarios:
+    """Ask `solve`, `evaluate` or `exact` for one design that is best on average over scenarios.
+
+    The value is the mean of log det M / degree for a determinant, and of the log variance for a
+    trace. The criterion's array may have the scenario axis too. A prior that differs between the
+    scenarios is itself wrapped in `average`.
+
+    Args:
+        candidates: rows or `Candidates` whose last batch axis lists the scenarios; or a list of
+            rival models on the same k conditions, each with its own p.
+        probabilities: (..., S), of any positive sum; equal by default.
+        log: if False, minimise the mean of the variances, or of det M to the power −1/degree.
+    """
+    listed = _listed(candidates)
+    count = listed.batch_shape[-1]
+    if probabilities is None:
+        return Scenarios(listed, None, "log" if log else "mean")
+    shares = as_real(probabilities, "probabilities", listed.dtype)
+    if shares.shape[-1:] != (count,):
+        raise ValueError(
+            f"probabilities must have shape (..., {count}), one for each scenario, "
+            f"not {shares.shape}"
+        )
+    return Scenarios(listed, shares, "log" if log else "mean")
+
+
+def worst_case(
+    candidates: Rows | Candidates | Sequence[Rows | Candidates], *, standardise: bool = True
+) -> Scenarios:
+    """Ask `solve` or `evaluate` for the design whose worst scenario is best.
+
+    Args:
+        candidates: as in `average`.
+        standardise: the value is the least efficiency, each against that scenario's own optimum
+            under the same limits. If False, it is the worst of the criterion's values.
+    """
+    return Scenarios(_listed(candidates), None, "standardised" if standardise else "worst")
+
+
+def parts_of(scenarios: Scenarios) -> tuple[Information, Blend]:
+    """The scenarios as the rest of the package reads them. They share one mask."""
+    listed = information_of(scenarios._candidates)
+    if listed.mask is not None:
+        listed = dataclasses.replace(listed, mask=listed.mask.any(-2))
+    shares = scenarios._probabilities
+    if shares is None:
+        shares = jnp.ones(listed.array.shape[-4], listed.array.dtype)
+    return listed, Blend(shares, None, scenarios._rule)
+
+
+def _listed(candidates: Rows | Candidates | Sequence[Rows | Candidates]) -> Candidates:
+    if isinstance(candidates, list | tuple):
+        rivals = [as_candidates(rival) for rival in candidates]
+        if len(sizes := {rival.k for rival in rivals}) > 1:
+            raise ValueError(
+                f"rival models must be on the same conditions, not {sorted(sizes)} of them"
+            )
+        stacked = stack(rivals)
+        listed = jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf, 0, len(stacked.batch_shape) - 1), stacked
+        )
+    else:
+        listed = as_candidates(candidates)  # type: ignore[arg-type]
+    if not listed.batch_shape or not listed.batch_shape[-1]:
+        raise ValueError(
+            "the candidates need a leading axis that lists one or more scenarios, as in (S, k, p); "
+            "give a model planning values of shape (S, p)"
+        )
+    check_entries(information_of(listed).array.shape[-4:], "the scenarios")
+    return listed

@@ -1,0 +1,1 @@
+"""The doors' work for constraints, totals, scenarios and worst cases."""

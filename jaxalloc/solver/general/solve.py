@@ -1,0 +1,88 @@
+"""Solve a general problem in its standard form, and give the answer in the caller's terms."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxalloc._batching import each
+from jaxalloc.problem import Optimum, Options, Problem
+from jaxalloc.solution import Solution, Status
+from jaxalloc.solver.derivative import differentiable_solve
+from jaxalloc.solver.general.conditions import binding, differentiable_optimum
+from jaxalloc.solver.general.scores import score_of, value_of
+from jaxalloc.solver.general.standard import Standard, standardise
+
+_IN_CONFLICT = 1e-3  # of the largest multiplier in a proof; the others have no part in it
+_OWN_TOLERANCE = 0.25  # of tol, for the scenarios' own optima, whose gaps add to the worst case's
+
+
+def solve_general(problem: Problem, options: Options) -> Solution:
+    """One problem. Its prices are for the constraints as `Problem` holds them."""
+    standard = standardise(problem, options)
+    small, blend = standard.problem, standard.problem.blend
+    gain, sureness = standard.gain, jnp.ones((), problem.dtype)
+    if blend is not None and blend.rule == "standardised":
+        own = own_optima(replace(small, tol=small.tol * _OWN_TOLERANCE), options)
+        references = jnp.where(own.status < Status.SINGULAR, own.value, 0)
+        small = replace(small, blend=replace(blend, references=references), tol=small.tol / 2)
+        gain, sureness = 0 * gain, own.efficiency_bound.min()
+    found = optimum_of(small, options)
+    inner = found.solution
+    bound, failed = inner.efficiency_bound * sureness, inner.status >= Status.SINGULAR
+    status = jnp.where(inner.status == Status.CONVERGED, Status.STALLED, inner.status)
+    status = jnp.where(1 - bound <= problem.tol, Status.CONVERGED, status)
+    value = value_of(problem, jnp.where(failed, 0, inner.value) + gain)
+    weights = _weights(problem, standard, jnp.where(failed, 0, inner.weights))
+    return Solution(
+        weights=jnp.where(failed, jnp.nan, weights),
+        value=jnp.where(failed, jnp.nan, value),
+        efficiency_bound=bound,
+        iterations=inner.iterations,
+        status=jnp.where(standard.unbounded, Status.UNBOUNDED, status).astype(jnp.int32),
+        prices=_prices(*lax.stop_gradient((standard, found))) if problem.m else None,
+        least_favourable=jnp.where(failed, jnp.nan, found.emphasis)
+        if found.emphasis is not None and problem.parts
+        else None,
+        scenario_status=found.faults if problem.scenarios else None,
+    )
+
+
+def optimum_of(standard: Problem, options: Options) -> Optimum:
+    """One problem in standard form, with a score for its value."""
+    flat = jax.tree.map(lambda leaf: leaf[None], standard)
+    if standard.is_general:
+        return jax.tree.map(lambda leaf: leaf[0], differentiable_optimum(flat, options))
+    found = jax.tree.map(lambda leaf: leaf[0], differentiable_solve(flat, options, True))
+    value = jnp.where(found.solution.status < Status.SINGULAR, found.solution.value, 1)
+    return found._replace(solution=replace(found.solution, value=score_of(standard, value)))
+
+
+def own_optima(standard: Problem, options: Options) -> Solution:
+    """(S,) each scenario's optimum by itself, with a score for its value."""
+    return each(lambda one: optimum_of(one, options).solution, standard.by_scenario())
+
+
+def _weights(problem: Problem, standard: Standard, shares: Array) -> Array:
+    """Scaled up. One that is on a bound stays exactly on it."""
+    k, small = problem.candidates.k, standard.problem
+    weights = shares[:k] * standard.total
+    for bound, scaled in ((problem.lower, small.lower), (problem.upper, small.upper)):
+        if bound is not None and scaled is not None:
+            on_it = (shares == scaled)[:k] & problem.candidates.present
+            weights += lax.stop_gradient(jnp.where(on_it, bound - weights, 0))
+    return weights
+
+
+def _prices(standard: Standard, found: Optimum) -> Array:
+    multipliers, status = found.multipliers, found.solution.status
+    assert multipliers is not None
+    sizes = jnp.abs(multipliers)
+    counts = jnp.where(
+        status == Status.INFEASIBLE,
+        sizes > _IN_CONFLICT * sizes.max(),
+        binding(standard.problem, found),
+    )
+    prices = jnp.where(counts, multipliers / (standard.scales * standard.total), 0)
+    return jnp.where((status < Status.SINGULAR) | (status == Status.INFEASIBLE), prices, jnp.nan)
