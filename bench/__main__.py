@@ -11,6 +11,8 @@ NAMES = [
     "paper",
     "certified",
     "batches",
+    "limits",
+    "scenarios",
     "large",
     "first_calls",
     "growth",

@@ -7,7 +7,7 @@ import mpmath
 import numpy as np
 
 import jaxalloc as ja
-from bench import hard_problems, raw_units
+from bench import hard_limits, hard_problems, raw_units
 from bench.measure import Row
 from tests import oracle
 
@@ -21,6 +21,15 @@ PLAN = [
     *[(550, 1000, 4, name, False, BOTH) for name in ("D", "A", "Contrast")],
     (55, 1000, 4, "Contrast", True, BOTH),
     *[(550, 1000, p, name, False, BOTH) for p, name in ((3, "Contrast"), (4, "Subset"))],
+]
+
+
+# Problems, k, p, criterion, scenarios.
+LIMITED_PLAN = [
+    (4200, 21, 4, "D", 1),
+    (2100, 400, 5, "I", 1),
+    (1260, 300, 3, "D", 5),
+    (1260, 30, 4, "I", 6),
 ]
 
 
@@ -171,3 +180,13 @@ def run():
         "Raw units: bounds that are false of the whole model", result, "0", not total["false"]
     )
     yield Row("truly dependent columns refused", str(total["refused"]), "0", not total["refused"])
+    total = collections.Counter()
+    for seed, (count, *shape) in enumerate(LIMITED_PLAN):
+        total += hard_limits.trial(seed, count, *shape, "auto")
+        total += hard_limits.trial(seed, count // 10, *shape, "xla")
+    wrong = total["false"] + total["unconfirmed"]
+    result = f"{wrong} of {total['problems']:,}"
+    yield Row("Constraints and scenarios: answers not confirmed", result, "0", not wrong)
+    yield Row(
+        "neither solved nor proved infeasible", str(total["failed"]), "0", not total["failed"]
+    )

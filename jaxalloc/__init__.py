@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxalloc.native.library import backend_info
     from jaxalloc.planning.design import design
     from jaxalloc.planning.result import Design
+    from jaxalloc.regions.locate import locate
     from jaxalloc.scenarios import average, worst_case
     from jaxalloc.solution import Solution, SolveError, Status
     from jaxalloc.solver.evaluate import Evaluation, dependent_columns, evaluate
@@ -49,6 +50,7 @@ __all__ = [
     "exact",
     "from_factors",
     "from_matrices",
+    "locate",
     "models",
     "plot",
     "solve",
@@ -62,6 +64,7 @@ _HOMES = {
     "counts.exchange": ("ExactDesign", "exact"),
     "counts.rounding": ("apportion",),
     "constraints": ("AtLeast", "AtMost", "Exactly"),
+    "regions.locate": ("locate",),
     "scenarios": ("average", "worst_case"),
     "criteria": ("Contrast", "Determinant", "Largest", "Linear", "Subset"),
     "planning.design": ("design",),

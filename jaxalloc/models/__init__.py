@@ -4,7 +4,18 @@ Each takes leading batch axes, works under `jit` and `vmap`, and is differentiab
 and parameters. An impossible parameter makes that problem `INVALID_INPUT` when it is solved.
 """
 
+from jaxalloc.models.curves import nonlinear
 from jaxalloc.models.life_tests import birnbaum_saunders, normal, quantile_contrast, weibull
-from jaxalloc.models.regression import glm, nonlinear
+from jaxalloc.models.regression import glm
+from jaxalloc.models.uncertainty import gaussian, uniform
 
-__all__ = ["birnbaum_saunders", "glm", "nonlinear", "normal", "quantile_contrast", "weibull"]
+__all__ = [
+    "birnbaum_saunders",
+    "gaussian",
+    "glm",
+    "nonlinear",
+    "normal",
+    "quantile_contrast",
+    "uniform",
+    "weibull",
+]

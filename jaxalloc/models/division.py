@@ -14,14 +14,6 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.extend.core.primitives import div_p
 
 
-def with_steady_division(
-    function: Callable[[Array, Array], Array], *like: Array
-) -> Callable[[Array, Array], Array]:
-    """`function`, for arguments shaped `like` these, with the steadier rule for its divisions."""
-    run = _rewritten(jax.make_jaxpr(function)(*like))
-    return lambda *arguments: run(*arguments)[0]
-
-
 @jax.custom_jvp
 def _divide(x: Array, y: Array) -> Array:
     return lax.div(x, y)
@@ -47,12 +39,14 @@ class _Inline(Primitive):
         return self._function(*arguments)
 
 
-def _rewritten(program: ClosedJaxpr) -> Callable[..., list[Array]]:
+def with_steady_division(program: ClosedJaxpr) -> Callable[..., list[Array]]:
+    """The program as a function, with the steadier rule for its divisions."""
+
     def rewrite(equation: JaxprEqn) -> JaxprEqn:
         if equation.primitive is div_p:
             return equation.replace(primitive=_Inline(lambda x, y: [_divide(x, y)]), params={})
         if equation.primitive.name == "jit":
-            inner = _rewritten(equation.params["jaxpr"])
+            inner = with_steady_division(equation.params["jaxpr"])
             return equation.replace(primitive=_Inline(inner), params={})
         return equation
 

@@ -142,3 +142,17 @@ def test_a_mean_that_overflows_is_said_to():
     doses, theta = np.linspace(0, 1000, 101, dtype=np.float32), np.float32([0, 1, 100, 14])
     with pytest.raises(ja.SolveError, match=r"mean overflows.*float64"):
         ja.solve(nonlinear(hill_curve, doses, theta)).check()
+
+
+def test_parameters_in_a_dictionary_and_errors_with_a_covariance():
+    def mean(t, theta):
+        return theta["size"] * jnp.exp(-theta["rate"] * t) * jnp.array([1, t])
+
+    times, theta = np.array([0.0, 1, 2]), {"size": 3, "rate": 0.5}
+    rows = np.array([np.exp(-t / 2) * np.outer([1, t], [-3 * t, 1]) for t in times])
+    covariance = np.array([[2, 0.5], [0.5, 1]])
+    found = ja.models.nonlinear(mean, times, theta, variance=covariance)
+    assert_allclose(found.matrices, rows.mT @ np.linalg.inv(covariance) @ rows)
+    for variance in (lambda mu: mu[0] ** 2, lambda t, theta: 9 * jnp.exp(-2 * theta["rate"] * t)):
+        found = ja.models.nonlinear(mean, times, theta, variance=variance)
+        assert_allclose(found.matrices, rows.mT @ rows * np.exp(times)[:, None, None] / 9)

@@ -1,0 +1,1 @@
+"""Designs on a region, with no list of candidates."""

@@ -1,0 +1,189 @@
+"""The compiled steps of `locate`: the best weights on some points, and the sensitivity anywhere."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxalloc._arrays import numerics
+from jaxalloc._batching import each
+from jaxalloc._linalg import qr_triangle
+from jaxalloc.criteria import Criterion
+from jaxalloc.methods.interior_point import MAX_ITER
+from jaxalloc.problem import Goal, Information, Options, Problem
+from jaxalloc.regions.box import Box
+from jaxalloc.solver import forms, smooth
+from jaxalloc.solver.door import admit, checked_problem, leading_axes
+from jaxalloc.solver.general.scores import blended, score_of, value_of
+from jaxalloc.solver.general.solve import optimum_of
+from jaxalloc.solver.general.standard import cleaned
+
+_TOLERANCE = 1e-10  # a polish needs far more digits than a design does
+_CLIMB_STEPS, _FIRST_STEP = 70, 1e-3
+_GROWTH, _SHRINKAGE = 1.4, 0.4  # of a step that keeps its direction, and of one that overshoots
+_REGION_POINTS = 4096  # over which "I" takes its mean
+_SIGNED_SCENARIOS = 8  # this many tell two points apart
+
+
+class Slope(NamedTuple):
+    """The sensitivity at a point is Σ <N, T'AT>, over the scenarios."""
+
+    transforms: Array  # (S, p, p) T
+    matrices: Array  # (S, p, p) N
+
+
+class Fit(NamedTuple):
+    """The optimal weights on some points."""
+
+    weights: Any
+    score: Any
+    value: Any
+    status: Any
+    faults: Any
+    slope: Slope
+
+
+class Landscape:
+    """A model on a box. Each of its methods compiles once for each number of points."""
+
+    def __init__(self, model: Callable[[Array], Any], box: Box, criterion: Criterion) -> None:
+        self._model, self._box, self._criterion = model, box, criterion
+        self._goal: Goal | None = None
+        self.continuous = box.continuous
+        sample = jnp.asarray(box.scattered(_REGION_POINTS))
+        shapes = jax.eval_shape(self._problem, sample)
+        if shapes.is_minimax:
+            raise ValueError(
+                'locate takes one scenario or an average, and not "E" or Largest; use solve on a grid'
+            )
+        if any(leading_axes(shapes)) or shapes.candidates.k != _REGION_POINTS:
+            raise ValueError(
+                "model must return one candidate for each point, for one problem; wrap scenarios in ja.average"
+            )
+        if shapes.goal.kind == "mean":
+            self._goal = jax.jit(self._mean_over)(sample)
+
+    def in_units(self, points: Any) -> Any:
+        """The points as the model takes them. The ends are exact."""
+        return self._box.low * (1 - points) + self._box.high * points
+
+    @functools.cached_property
+    def fit(self) -> Callable[[np.ndarray, np.ndarray], Fit]:
+        """From points and a mask."""
+        return jax.jit(self._fit)
+
+    @functools.cached_property
+    def fit_and_slope(self) -> Callable[[np.ndarray, np.ndarray], tuple[Fit, Array]]:
+        """Also the sensitivity's gradient at each point."""
+
+        def both(points: Array, mask: Array) -> tuple[Fit, Array]:
+            found = self._fit(points, mask)
+            return found, self._rise(points, found.slope)[1]
+
+        return jax.jit(both)
+
+    @functools.cached_property
+    def sensitivities(self) -> Callable[[np.ndarray, Slope], Array]:
+        return jax.jit(self._sensitivities)
+
+    @functools.cached_property
+    def climb(self) -> Callable[[np.ndarray, Slope], tuple[Array, Array, Array]]:
+        """From each start: its peak, the sensitivity there, and the peak's whitened information."""
+        return jax.jit(self._climb)
+
+    def _problem(self, points: Array, mask: Array | None = None) -> Problem:
+        arguments = {"tol": _TOLERANCE, "max_iter": MAX_ITER} | (
+            {} if mask is None else {"mask": mask}
+        )
+        problem = checked_problem(
+            admit(self._model(self.in_units(points))), self._criterion, arguments
+        )
+        return problem if self._goal is None else replace(problem, goal=self._goal)
+
+    @numerics
+    def _mean_over(self, points: Array) -> Goal:
+        listed = self._problem(points).candidates
+        if listed.squared:
+            return Goal(listed.array.mean(-3), "matrix", determinant=False)
+        rows = lax.collapse(listed.array, -3, listed.array.ndim - 1) / len(points) ** 0.5
+        return Goal(qr_triangle(rows).mT, "columns", determinant=False)
+
+    @numerics
+    def _fit(self, points: Array, mask: Array) -> Fit:
+        problem, valid = cleaned(self._problem(points, mask))
+        found = optimum_of(replace(problem, tol=jnp.where(valid, problem.tol, jnp.nan)), Options())
+        weights, score = found.solution.weights, found.solution.value
+        apart = replace(problem, init=weights).by_scenario()
+        transforms = forms.own_transform(
+            apart, found.dual if problem.is_general else found.dual[None]
+        )
+        emphasis = jnp.ones(1, problem.dtype)
+        if problem.blend is not None:
+            emphasis = jax.grad(functools.partial(blended, problem))(
+                score_of(apart, forms.evaluate(apart).value)
+            )
+
+        def slope(one: Problem, transform: Array, share: Array) -> Array:
+            local = smooth.localise(one, weights, transform, jnp.asarray(True))
+            matrix = smooth.slope(local, one.goal)
+            return share * matrix / (matrix * local.information).sum()
+
+        slopes = Slope(transforms, each(slope, apart, transforms, emphasis))
+        return Fit(
+            weights, score, value_of(problem, score), found.solution.status, found.faults, slopes
+        )
+
+    def _whitened(self, points: Array, slope: Slope) -> Array:
+        """(S, n, p, p) T'AT."""
+        listed: Information = self._problem(points).by_scenario().candidates
+        half = listed.array @ slope.transforms[:, None]
+        return slope.transforms.mT[:, None] @ half if listed.squared else half.mT @ half
+
+    @numerics
+    def _sensitivities(self, points: Array, slope: Slope) -> Array:
+        listed = self._problem(points).by_scenario().candidates
+        if listed.squared:
+            return jnp.einsum("snij,sij->n", self._whitened(points, slope), slope.matrices)
+        rows = listed.array @ slope.transforms[:, None]
+        return (rows @ slope.matrices[:, None] * rows).sum((0, 2, 3))
+
+    def _rise(self, points: Array, slope: Slope) -> tuple[Array, Array]:
+        heights, pull_back = jax.vjp(lambda at: self._sensitivities(at, slope), points)
+        (gradient,) = pull_back(jnp.ones_like(heights))
+        return heights, jnp.where(jnp.isfinite(gradient) & self._box.continuous, gradient, 0)
+
+    @numerics
+    def _climb(self, starts: Array, slope: Slope) -> tuple[Array, Array, Array]:
+        """Resilient ascent: only the gradient's signs are used, so the units do not matter."""
+
+        def step(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            points, lengths, signs, peaks, tops = state
+            heights, gradient = self._rise(points, slope)
+            peaks, tops = (
+                jnp.where((heights >= tops)[:, None], points, peaks),
+                jnp.fmax(heights, tops),
+            )
+            agreement = jnp.sign(gradient) * signs
+            lengths *= jnp.where(agreement > 0, _GROWTH, jnp.where(agreement < 0, _SHRINKAGE, 1))
+            signs = jnp.where(agreement < 0, 0, jnp.sign(gradient))
+            lengths = jnp.minimum(lengths, 0.1)
+            moved = jnp.where(
+                self._box.continuous, jnp.clip(points + signs * lengths, 0, 1), points
+            )
+            return moved, lengths, signs, peaks, tops
+
+        first = (
+            starts,
+            jnp.full_like(starts, _FIRST_STEP),
+            0 * starts,
+            starts,
+            jnp.zeros(len(starts)),
+        )
+        *_, peaks, tops = lax.fori_loop(0, _CLIMB_STEPS, step, first)
+        some = self._whitened(peaks, slope)[:: -(-len(slope.matrices) // _SIGNED_SCENARIOS)]
+        return peaks, tops, jnp.moveaxis(some, 1, 0).reshape(len(peaks), -1)

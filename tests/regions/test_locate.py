@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxalloc as ja
+from tests import robust_cases
+
+NAMES = [
+    "sextic",
+    "Emax",
+    "Poisson",
+    "mixture",
+    "disc",
+    "discharge",
+    "seven factors",
+    "singular area",
+    "reaction",
+]
+
+
+@pytest.mark.parametrize("name", [*NAMES, "logistic", "ED05", "area"])
+def test_published_points(name):
+    case = (robust_cases.regions() if name in NAMES else robust_cases.averages())[name]
+    found = ja.locate(case.model, case.low, case.high, case.criterion, levels=case.levels).check()
+    assert found.searched_bound >= 1 - 1e-6
+    if case.value is not None:
+        assert_allclose(found.value, case.value, rtol=5e-7, atol=1e-6)
+    if case.points is not None:
+        assert_allclose(found.points[:, 0], case.points, rtol=1e-4, atol=2e-6)
+        assert_allclose(found.weights, case.weights or 1 / len(case.points), atol=1e-5)
+    if case.count is not None:
+        assert len(found.points) == case.count
+
+
+def test_i_is_over_the_box_and_failures_have_a_status():
+    found = ja.locate(lambda x: x ** np.arange(3), -1, 1, "I")
+    assert_allclose([found.value, *found.weights], [32 / 15, 0.25, 0.5, 0.25], atol=1e-4)
+    with pytest.raises(ja.SolveError, match="SINGULAR"):
+        ja.locate(lambda x: x * np.ones(2), 0, 1).check()
+    with pytest.raises(ValueError, match="low <= high"):
+        ja.locate(lambda x: x, 1, 0)
