@@ -40,6 +40,7 @@ class Reduced(NamedTuple):
     pull: Callable[[Array], Array]
     change: Callable[[Array, Array], Cone]  # given the change in the weights, too
     shrinkage: Callable[[Cone], Array]  # the inverse of the longest step that stays in the cone
+    climb: Callable[[Cone, Array, Array], Array]  # the criterion's and the cone's share of the slope
 
 
 class Smooth:
@@ -64,6 +65,7 @@ class Smooth:
             lambda _: witness.sensitivities,
             lambda *_: Cone(0 * cone.level, cone.slacks, cone.duals),
             lambda _: jnp.zeros_like(cone.level),
+            lambda _, moves, __: witness.sensitivities @ moves,
         )
 
     def targets(self, cone: Cone, product: Array, predictor: Cone, share: Array | float) -> Array:
@@ -106,6 +108,7 @@ class Worst(Smooth):
             lambda targets: centre + (targets / cone.slacks) @ centred,
             change,
             lambda step: jnp.maximum(-step.slacks / cone.slacks, -step.duals / cone.duals).max(),
+            lambda step, _, product: step.level + product * (step.slacks / cone.slacks).sum(),
         )
 
 
@@ -173,7 +176,10 @@ class Eigenvalue(Smooth):
             ]
             return -eigh(jnp.stack(both))[0].min()
 
-        return Reduced(centred @ centred.T, pull, change, shrinkage)
+        def climb(step: Cone, _: Array, product: Array) -> Array:
+            return step.level / self._least(look) + product * (inverse * step.slacks).sum()
+
+        return Reduced(centred @ centred.T, pull, change, shrinkage, climb)
 
     def targets(self, cone: Cone, product: Array, predictor: Cone, share: Array | float) -> Array:
         return product * self.identity - share * predictor.duals @ predictor.slacks

@@ -158,7 +158,7 @@ def _advance(members: Members, before: Search) -> Search:
         lambda: best,
     )
 
-    halfway = jax.tree.map(lambda old, new: (old + new) / 2, before.origin, survey.point)
+    halfway = jax.tree.map(lambda old, new: (old + new) / 2, before.origin, before.point)
     progressed = gap_of(best, proof) < plain.PROGRESS * gap_of(before.best, before.proof)
     progressed |= products > plain.NEAR * survey.stake
     after = Search(
@@ -224,17 +224,17 @@ def _pull(system: System, targets: Array) -> Array:
 
 def _direction(
     members: Members, survey: Survey, system: System
-) -> Callable[[Array, Array], tuple[Point, Array]]:
-    """A function from the targets of the bounds and of the cone to the change and its pull."""
+) -> Callable[[Array, Array], Point]:
+    """A function from the targets of the bounds and of the cone to the change."""
     point, active, n = survey.point, _active(members), len(members.box.lower)
     solve = elastic.solver(members.rules, system.reduced.hessian, system.barrier, active[0, :n])
     sign = newton.signs(point.slacks) * active
 
-    def direction(targets: Array, cone_targets: Array) -> tuple[Point, Array]:
+    def direction(targets: Array, cone_targets: Array) -> Point:
         pull = _pull(system, cone_targets) + (sign * targets / point.slacks).sum(0)
         move = solve(pull, jnp.zeros_like(pull[:n]), survey.misses)
         duals = ((targets - point.duals * sign * move) / point.slacks - point.duals) * active
-        return Point(sign * move, duals, system.reduced.change(move[:n], cone_targets)), pull
+        return Point(sign * move, duals, system.reduced.change(move[:n], cone_targets))
 
     return direction
 
@@ -253,21 +253,29 @@ def _mehrotra_step(
         )
         return jax.tree.map(lambda at, by: at + length * by, point, change), length
 
-    def aimed(product: Array, predictor: Point, share: Array | float) -> tuple[Point, Array]:
+    def aimed(product: Array, predictor: Point, share: Array | float) -> Point:
         targets = (product - share * predictor.slacks * predictor.duals) * active
         return direction(targets, family.targets(point.cone, product, predictor.cone, share))
 
-    predictor, _ = aimed(0 * now, point, 0)
+    predictor = aimed(0 * now, point, 0)
     hoped, reach = moved(predictor, 1)
     product = jnp.maximum(
         now * (hoped.products / now) ** 3, jnp.minimum(newton.CENTRING * gap, now)
     )
     product /= active.sum() + len(point.cone.slacks)
-    (safe, slope), (bold, _) = aimed(product, predictor, 0), aimed(product, predictor, reach)
-    climbs = slope @ bold.slacks[0] > newton.LEAST_CLIMB * slope @ safe.slacks[0]
+    safe, bold = aimed(product, predictor, 0), aimed(product, predictor, reach)
+    # Only the uncorrected step is sure to climb the barrier function.
+    climbs = _climb(survey, system, bold, product) > newton.LEAST_CLIMB * _climb(survey, system, safe, product)
     change = select(climbs & (gap < newton.ASTRAY * now), bold, safe)
     held = active & (point.slacks + predictor.slacks < newton.VANISHING * point.slacks)
     return moved(change, newton.STEP_FRACTION)[0], held[:, : len(members.box.lower)], product
+
+
+def _climb(survey: Survey, system: System, change: Point, product: Array) -> Array:
+    """The barrier function's slope along a change."""
+    moves = change.slacks[0]
+    own = system.reduced.climb(change.cone, moves[: len(survey.inside.weights)], product)
+    return own - system.level @ moves + product * (change.slacks / survey.point.slacks).sum()
 
 
 def _landing(members: Members, survey: Survey, system: System, held: Array) -> Design:
