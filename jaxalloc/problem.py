@@ -233,6 +233,26 @@ class Optimum(NamedTuple):
     emphasis: Array | None = None  # (parts,) the weights of the worst case
 
 
+class Quest(NamedTuple):
+    """What the search for whole runs needs, beside a problem that is per run and in standard form.
+
+    That problem's `init` is its optimum, and its constraints count runs.
+    """
+
+    runs: Array  # () int32
+    lower: Array  # (k,) int32
+    upper: Array
+    key: Array  # (2,) int32
+    ceiling: Array  # the optimum's score; NaN for a problem that is not to be searched
+
+
+class Counts(NamedTuple):
+    """What that search found."""
+
+    counts: Array  # (k,) int32; all zero if it found no design
+    needed: Array  # the runs that would then estimate the criterion; 0 if the constraints failed
+
+
 class Verdict(NamedTuple):
     """What a given design is worth."""
 

@@ -2,41 +2,47 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple, Self
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxalloc._arrays import epsilon, numerics
+from jaxalloc._arrays import epsilon, nonzero, numerics
 from jaxalloc._batching import each
-from jaxalloc._typing import ArrayLike, CriterionName, Rows
+from jaxalloc._inputs import one_of
+from jaxalloc._typing import ArrayLike, Backend, CriterionName, Rows
 from jaxalloc.candidates import Candidates
+from jaxalloc.constraints import Constraint, signs_of
 from jaxalloc.counts.rounding import checked_runs
-from jaxalloc.counts.search import LEAVING, Shortlist, fewest_runs, search
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.methods import interior_point
-from jaxalloc.methods.assess import assess
-from jaxalloc.methods.blocks import price, whitened_information
-from jaxalloc.methods.prepare import Prepared, prepare
-from jaxalloc.methods.whiten import Basis, to_value
-from jaxalloc.problem import Options, Problem
-from jaxalloc.solution import ADVICE, Solution, Status, describe, raise_failures
+from jaxalloc.native import library
+from jaxalloc.problem import Constraints, Options, Problem, Quest
+from jaxalloc.scenarios import Scenarios
+from jaxalloc.solution import Status, describe, explain, indexed, raise_failures
 from jaxalloc.solver import forms
-from jaxalloc.solver.door import Admitted, Arguments, admit, admit_arguments, checked_problem
+from jaxalloc.solver.door import (
+    Admitted,
+    Arguments,
+    admit,
+    admit_arguments,
+    admit_limits,
+    checked_problem,
+)
+from jaxalloc.solver.general.evaluate import scores_at
+from jaxalloc.solver.general.scores import blended, value_of
+from jaxalloc.solver.general.solve import optimum_of, prices_of
+from jaxalloc.solver.general.standard import cleaned, largest_total, per_unit, standardise
 from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
 from jaxalloc.solver.solve import check_newton_size
 
 MAX_RUNS = 10**6
-_SHORTLIST = 512  # candidates searched, besides those that the runs and the support may need
-_LEAST_RUNS_COMPILED = 128  # fewer runs than this share one program
-_MOST_SEARCHED = 4096  # candidates, when traced runs leave no way to size a shortlist
-_STEP_BUDGET = 2e6  # multiply-adds in one step of all the starts, which sets their number
-_FEWEST_STARTS, _MOST_STARTS = 4, 32
 _VALUE_NOISE = 16  # the ratio of two values is found to within this many times ε
-_RANKING_RIDGE = 1e-4  # lets candidates outside a singular optimum's span be ranked too
-_SUPPORT, _FORCED = 2, 4  # ranks for a place on the shortlist, above any squashed sensitivity
+_NOT_FOUND = -1  # as `runs_needed`
 
 
 @jax.tree_util.register_dataclass
@@ -49,10 +55,13 @@ class ExactDesign:
         value: the criterion at M = prior + Σ n_l A_l.
         efficiency_bound: a lower bound on the efficiency against the best design, even one with
             fractional runs.
-        status: `CONVERGED` if a design was found; `INFEASIBLE` if there are too few runs or the
-            bounds cannot be met; otherwise as in `solve`.
-        runs_needed: for an `INFEASIBLE` problem, how many runs would do.
+        status: `CONVERGED` if a design was found; `INFEASIBLE` if there are too few runs, the
+            limits cannot be met, or the search found no counts that meet them; otherwise as in `solve`.
+        runs_needed: for an `INFEASIBLE` problem, how many runs would do; −1 if the search found
+            no counts that meet the constraints, though some may exist.
         runs_allowed: the most runs that the upper bounds allow, up to 10⁶.
+        prices: as in `Solution`, for the optimum with fractional runs.
+        scenario_status: as in `Solution`.
     """
 
     counts: Array
@@ -61,6 +70,8 @@ class ExactDesign:
     status: Array
     runs_needed: Array
     runs_allowed: Array
+    prices: Array | None = None
+    scenario_status: Array | None = None
 
     @property
     def converged(self) -> Array:
@@ -69,20 +80,29 @@ class ExactDesign:
 
     def check(self) -> Self:
         """Return the design, or raise `SolveError` naming the failures, causes and remedies."""
-
-        def advice(status: Status, index: tuple[int, ...]) -> str:
-            return infeasibility(self, index) if status == Status.INFEASIBLE else ADVICE[status]
-
-        raise_failures(self.status, advice)
+        raise_failures(self.status, functools.partial(advice_for, self))
         return self
+
+    def __getitem__(self, index: Any) -> Self:
+        return indexed(self, index)
 
     def __repr__(self) -> str:
         return describe(self, "counts", ("value", "efficiency_bound"))
 
 
-def infeasibility(design: ExactDesign, index: tuple[int, ...]) -> str:
+def advice_for(design: ExactDesign, status: Status, index: tuple[int, ...]) -> str:
     """Why the problem at this batch index has no design."""
     needed, allowed = int(design.runs_needed[index]), int(design.runs_allowed[index])
+    if status == Status.UNBOUNDED:
+        return f"the limits allow more than {MAX_RUNS:,} runs; give every candidate a cost, or give the runs"
+    if needed == _NOT_FOUND:
+        return (
+            "the search found no whole runs that meet the constraints and estimate the criterion, "
+            "though some may exist. Relax an equality, change the runs, or raise starts"
+        )
+    in_conflict = design.prices is not None and np.nan_to_num(design.prices[index]).any()
+    if status != Status.INFEASIBLE or in_conflict:
+        return explain(status, index, design.prices, design.scenario_status)
     if needed == 0:
         return f"the bounds allow at most {allowed} runs; ask for fewer, or raise the upper bounds"
     if needed > allowed:
@@ -97,16 +117,18 @@ def infeasibility(design: ExactDesign, index: tuple[int, ...]) -> str:
 
 
 def exact(
-    candidates: Rows | Candidates,
-    runs: ArrayLike,
+    candidates: Rows | Candidates | Scenarios,
+    runs: ArrayLike | None,
     criterion: CriterionName | Criterion = "D",
     *,
-    prior: Rows | Candidates | None = None,
+    prior: Rows | Candidates | Scenarios | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     key: Array | None = None,
     mask: ArrayLike | None = None,
     starts: int | None = None,
+    constraints: Iterable[Constraint] | None = None,
+    backend: Backend = "auto",
 ) -> ExactDesign:
     """Find whole numbers n_l, summing to `runs`, that optimise a criterion of prior + Σ n_l A_l.
 
@@ -114,28 +136,37 @@ def exact(
     `efficiency_bound` is a proof of how much could be left to gain.
 
     Args:
-        candidates: as in `solve`.
-        runs: the number of runs, up to 10⁶.
-        criterion: as in `solve`.
+        candidates: as in `solve`, but not a `worst_case`.
+        runs: the number of runs, up to 10⁶; None if only the constraints and bounds limit it.
+        criterion: as in `solve`, but not "E" or `Largest`.
         prior: as in `solve`, but the total information in hand, not per run.
         lower: the fewest runs at a candidate, a scalar or (..., k).
         upper: the most; 1 forbids repeats.
         key: seeds the random starts. Without one the result is the same every time.
         mask: as in `solve`.
-        starts: how many designs to search from; by default from 4 to 32, fewer for large problems.
+        starts: search from at least this many designs, unless one meets the bound. By default the
+            effort is in proportion to what is left to gain.
+        constraints: as in `solve`, with limits in runs. The counts always meet them.
+        backend: as in `solve`.
     """
-    whole = checked_runs(runs, 1, MAX_RUNS)
-    if starts is not None and not (isinstance(starts, int) and starts >= 1):
+    if starts is not None and not (isinstance(starts, int) and 1 <= starts < 2**31):
         raise ValueError(f"starts must be a whole number of at least 1, not {starts!r}")
-    most = None
-    if not isinstance(whole, jax.core.Tracer):
-        # Rounded up, so that trying nearby numbers of runs does not compile again.
-        most = min(int(np.max(whole, initial=_LEAST_RUNS_COMPILED)), MAX_RUNS)
-        most = 1 << (most - 1).bit_length()
-    arguments = admit_arguments(mask, prior=prior, lower=lower, upper=upper) | {"runs": whole}
+    one_of(backend, "backend", ("auto", "xla", "native"))
+    if backend == "native":
+        library.require()
+    arguments = admit_arguments(mask, prior=prior, lower=lower, upper=upper) | admit_limits(
+        constraints, 1
+    )
+    if runs is not None:
+        arguments["runs"] = checked_runs(runs, 1, MAX_RUNS)
     admitted = admit(candidates)
-    static = (most, starts, batch_layout(admitted))
-    return _exact(admitted, as_criterion(criterion), arguments, key, *static)
+    return _exact(
+        (starts or 1, backend, batch_layout(admitted)),
+        admitted,
+        as_criterion(criterion),
+        arguments,
+        key,
+    )
 
 
 class _Limits(NamedTuple):
@@ -148,83 +179,118 @@ class _Limits(NamedTuple):
     conflict: Array  # some lower bound exceeds its upper bound
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=0)
 @numerics
 def _exact(
+    static: tuple[int, Backend, Layout | None],
     candidates: Admitted,
     criterion: Criterion,
     arguments: Arguments,
     key: Array | None,
-    most: int | None,
-    starts: int | None,
-    layout: Layout | None,
 ) -> ExactDesign:
+    starts, backend, layout = static
     arguments = arguments | {"max_iter": interior_point.MAX_ITER}
     counted = lax.stop_gradient(checked_problem(candidates, criterion, arguments))
-    check_newton_size(counted)
-    k, r, p = counted.candidates.array.shape[-3:]
-    if most is None and k > _MOST_SEARCHED:
-        raise TypeError(
-            f"with more than {_MOST_SEARCHED:,} candidates runs must be concrete: "
-            "mark it static in jit"
+    if counted.is_minimax:
+        raise ValueError(
+            'exact cannot search for "E", Largest or a worst case. Round the weights of solve with '
+            "apportion; or, for a worst case, search an average under its least_favourable prior"
         )
-    size = k if most is None else min(k, _SHORTLIST + 2 * most + p * (p + 1) // 2)
-    step_cost = size * min(size, LEAVING) * r * r * (p + 8)
-    starts = starts or int(np.clip(_STEP_BUDGET // step_cost, _FEWEST_STARTS, _MOST_STARTS))
-    key = jax.random.key(0) if key is None else key
-    improve = functools.partial(_improve, key=key, size=size, starts=starts)
+    check_newton_size(counted)
+    seed = np.zeros(2, np.int32) if key is None else jax.random.key_data(key)[-2:].astype(jnp.int32)
+    find = functools.partial(
+        _find, seed=jnp.asarray(seed), starts=starts, options=Options(backend=backend)
+    )
+    found = on_batch(functools.partial(each, find), counted, layout)
+    if found.prices is None:
+        return found
+    return replace(
+        found, prices=found.prices * signs_of(arguments["constraints"]).astype(counted.dtype)
+    )
 
-    def find(counted: Problem) -> ExactDesign:
-        problem = _per_run(counted)
-        return each(improve, counted, problem, forms.solve(problem, Options()).solution)
 
-    return on_batch(find, counted, layout)
-
-
-def _per_run(counted: Problem) -> Problem:
-    """The flat batch of problems in weights, whose optima no design with these runs can beat."""
-    assert counted.runs is not None
-    runs, prior = counted.runs.astype(counted.dtype)[:, None], counted.prior
-    if prior is not None:
-        divisor = runs if prior.squared else runs**0.5
-        prior = dataclasses.replace(prior, array=prior.array / divisor[..., None, None])
-    return dataclasses.replace(
+def _find(counted: Problem, seed: Array, starts: int, options: Options) -> ExactDesign:
+    """One problem: the optimal weights, whole runs near them, and their value."""
+    k, limits = counted.candidates.k, _limits(counted)
+    problem = replace(
         counted,
-        prior=prior,
-        lower=None if counted.lower is None else jnp.ceil(counted.lower) / runs,
-        upper=None if counted.upper is None else jnp.floor(counted.upper) / runs,
+        lower=None if counted.lower is None else jnp.ceil(counted.lower),
+        upper=None if counted.upper is None else jnp.floor(counted.upper),
+        runs=None,
+        free_total=counted.runs is None,
     )
+    runs = _most_runs(problem, options) if counted.runs is None else counted.runs
+    total = runs.astype(counted.dtype)
+    standard = standardise(replace(problem, total=total), options)
+    found = optimum_of(standard.problem, options)
+    status = _status_before_search(found.solution.status, limits, runs, problem.free_total)
 
-
-def _improve(
-    counted: Problem, problem: Problem, optimum: Solution, key: Array, size: int, starts: int
-) -> ExactDesign:
-    """Search for whole runs near one problem's optimal weights."""
-    assert counted.runs is not None
-    runs, limits, prepared = counted.runs, _limits(counted), prepare(problem)
-    status = _status_before_search(optimum, limits, runs)
-    solved = status == Status.CONVERGED
-
-    weights = jnp.where(solved, optimum.weights, 0)
-    chosen = _most_promising(prepared, weights, size)
-    shortlist = _shortlist(prepared, limits, runs, chosen)
-    counts, score = search(shortlist, weights[chosen], key, starts, solved)
-
-    too_few = solved & (score == -jnp.inf)
-    status = jnp.where(too_few, Status.INFEASIBLE, status).astype(jnp.int32)
-    needed = jnp.where(
-        too_few, jnp.maximum(fewest_runs(shortlist, too_few), runs + 1), limits.least
+    lower, upper = limits.lower, limits.upper
+    if problem.free_total:  # the idle candidate takes the runs that are not made
+        lower, upper = jnp.append(lower, 0 * runs), jnp.append(upper, runs)
+    given = cleaned(problem)[0]
+    small = replace(
+        standard.problem, init=found.solution.weights, constraints=_in_runs(given, len(lower))
     )
-    value, bound = _value_and_bound(score, prepared.basis, optimum, runs)
-    found = status == Status.CONVERGED
+    quest = Quest(
+        runs,
+        lower,
+        upper,
+        seed,
+        jnp.where(status == Status.CONVERGED, found.solution.value, jnp.nan),
+    )
+    searched = forms.exchange(
+        *jax.tree.map(lambda leaf: leaf[None], (small, quest)), starts, options.backend
+    )
+    counts, needed = searched.counts[0, :k], searched.needed[0]
+
+    score = _score(given, counts, options.backend)
+    lost = (status == Status.CONVERGED) & ~(score > -jnp.inf)
+    explained = (needed > 0) & (not problem.m and not problem.free_total)
+    needed = jnp.where(lost, jnp.where(explained, needed, _NOT_FOUND), limits.least)
+    status = jnp.where(lost, Status.INFEASIBLE, status).astype(jnp.int32)
+    good, enough = status == Status.CONVERGED, problem.free_total | (limits.allowed >= runs)
+    efficiency = jnp.exp(jnp.minimum(score - standard.gain - found.solution.value, 0))
+    bound = (
+        efficiency
+        * found.solution.efficiency_bound
+        * (1 - _VALUE_NOISE * epsilon(score) * (1 + jnp.abs(score)))
+    )
     return ExactDesign(
-        counts=jnp.zeros_like(limits.lower).at[chosen].set(jnp.where(found, counts, 0)),
-        value=jnp.where(found, value, jnp.nan),
-        efficiency_bound=jnp.where(found, bound, jnp.nan),
+        counts=jnp.where(good, counts, 0),
+        value=jnp.where(good, value_of(problem, score), jnp.nan),
+        efficiency_bound=jnp.where(good, bound, jnp.nan),
         status=status,
-        runs_needed=jnp.where((status == Status.INFEASIBLE) & (limits.allowed >= runs), needed, 0),
+        runs_needed=jnp.where((status == Status.INFEASIBLE) & enough, needed, 0),
         runs_allowed=jnp.where(limits.conflict, 0, limits.allowed),
+        prices=prices_of(standard, found) if problem.m else None,
+        scenario_status=found.faults if problem.scenarios else None,
     )
+
+
+def _most_runs(problem: Problem, options: Options) -> Array:
+    """More than the limits allow; above `MAX_RUNS` if they allow too many."""
+    reach = largest_total(cleaned(problem)[0], options)
+    return (jnp.nan_to_num(reach).clip(0, MAX_RUNS) + 1).astype(jnp.int32)
+
+
+def _in_runs(problem: Problem, k: int) -> Constraints | None:
+    """The constraints on k candidates, scaled by powers of 2 so that sums stay exact."""
+    rules = problem.constraints
+    if rules is None:
+        return None
+    rows = jnp.pad(rules.rows, ((0, 0), (0, k - rules.rows.shape[1])))
+    typical = nonzero(jnp.abs(rows).sum(1) / nonzero((rows != 0).sum(1, dtype=rows.dtype)))
+    scales = jnp.ldexp(jnp.ones_like(typical), jnp.frexp(typical)[1] - 1)
+    limits = rules.limits / scales
+    return Constraints(rows / scales[:, None], limits, rules.equal, jnp.abs(limits))
+
+
+def _score(problem: Problem, counts: Array, backend: Backend) -> Array:
+    total = nonzero(counts.sum().astype(problem.dtype))
+    apart = replace(per_unit(replace(problem, total=total), total), constraints=None).by_scenario()
+    scores = each(lambda one: scores_at(one, counts.astype(total.dtype) / total, backend)[0], apart)
+    return blended(problem, scores + jnp.log(total))
 
 
 def _limits(counted: Problem) -> _Limits:
@@ -241,50 +307,9 @@ def _limits(counted: Problem) -> _Limits:
     return _Limits(lower, upper, total(lower, 2**30), total(upper, MAX_RUNS), (lower > upper).any())
 
 
-def _status_before_search(optimum: Solution, limits: _Limits, runs: Array) -> Array:
-    status = jnp.where(optimum.status < Status.SINGULAR, Status.CONVERGED, optimum.status)
-    unmet = limits.conflict | (limits.least > runs) | (limits.allowed < runs)
+def _status_before_search(solved: Array, limits: _Limits, runs: Array, free: bool) -> Array:
+    status = jnp.where(solved < Status.SINGULAR, Status.CONVERGED, solved)
+    unmet = limits.conflict | (limits.least > runs) | ((limits.allowed < runs) & (not free))
     status = jnp.where(unmet & (status != Status.INVALID_INPUT), Status.INFEASIBLE, status)
-    return jnp.where((runs < 1) | (runs > MAX_RUNS), Status.INVALID_INPUT, status)
-
-
-def _most_promising(prepared: Prepared, weights: Array, size: int) -> Array:
-    """The optimum's support, then the candidates that are the most sensitive there."""
-    if size == len(weights):
-        return jnp.arange(size)
-    basis = prepared.basis
-    matrix = basis.prior + whitened_information(prepared.factors, weights, basis.transform)
-    found = assess(matrix + _RANKING_RIDGE * jnp.diag(1 - basis.filler), basis)
-    sensitivities = price(prepared.factors, basis.transform @ found.dual)
-    merit = jnp.where(prepared.upper > 0, sensitivities / (1 + sensitivities), -1)
-    merit = jnp.where(
-        prepared.lower > 0, _FORCED, jnp.where(weights > 0, _SUPPORT + weights, merit)
-    )
-    return lax.top_k(merit.astype(jnp.float32), size)[1]
-
-
-def _shortlist(prepared: Prepared, limits: _Limits, runs: Array, chosen: Array) -> Shortlist:
-    listed = dataclasses.replace(
-        prepared, factors=prepared.factors[chosen], upper=prepared.upper[chosen]
-    )
-    return Shortlist(
-        factors=listed.whitened() / runs.astype(prepared.factors.dtype) ** 0.5,
-        basis=prepared.basis,
-        lower=limits.lower[chosen],
-        upper=jnp.minimum(limits.upper[chosen], runs),
-        runs=runs,
-    )
-
-
-def _value_and_bound(
-    score: Array, basis: Basis, optimum: Solution, runs: Array
-) -> tuple[Array, Array]:
-    """The criterion of all the runs, and their efficiency against the optimal weights."""
-    per_run, total = to_value(score, basis), runs.astype(score.dtype)
-    if basis.determinant:
-        value = per_run + basis.degree * jnp.log(total)
-        efficiency = jnp.exp((per_run - optimum.value) / basis.degree)
-    else:
-        value, efficiency = per_run / total, optimum.value / per_run
-    allowance = 1 - _VALUE_NOISE * epsilon(score)
-    return value, jnp.minimum(efficiency, 1) * optimum.efficiency_bound * allowance
+    beyond = Status.UNBOUNDED if free else Status.INVALID_INPUT
+    return jnp.where((runs < 1) | (runs > MAX_RUNS), beyond, status)

@@ -5,13 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxalloc._arrays import nonzero, numerics, varying
+from jaxalloc._arrays import nonzero, numerics
 from jaxalloc._inputs import as_real, as_whole
 from jaxalloc._typing import ArrayLike
-from jaxalloc.methods.assess import greedy_fill
+from jaxalloc.methods.rounding import multiplier_limit, round_up
 
 MAX_RUNS = 10**9
-BISECTIONS = 60  # more than a float64 has bits
 
 
 def apportion(weights: ArrayLike, runs: ArrayLike) -> Array:
@@ -33,30 +32,6 @@ def checked_runs(runs: ArrayLike, least: int, most: int) -> np.ndarray | Array:
     if isinstance(runs, int | np.integer) and not least <= runs <= most:
         raise ValueError(f"runs must be from {least} to {most:,}, not {runs}")
     return as_whole(runs, "runs")
-
-
-def multiplier_limit(runs: Array) -> Array:
-    """A multiplier t with Σ ⌈t w⌉ > `runs` for weights that sum to 1, despite rounding errors."""
-    return 1.01 * runs + 1
-
-
-def round_up(weights: Array, runs: Array, lower: Array, upper: Array, top: Array) -> Array:
-    """⌈t w⌉ within the bounds, for the multiplier t in [0, top] that gives `runs` in all."""
-
-    def counts(multiplier: Array) -> Array:
-        return jnp.clip(jnp.ceil(multiplier * weights).astype(jnp.int32), lower, upper)
-
-    def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        fits = counts(middle).sum() <= runs
-        return jnp.where(fits, middle, ends[0]), jnp.where(fits, ends[1], middle)
-
-    low, high = lax.fori_loop(
-        0, BISECTIONS, narrow, varying((jnp.zeros_like(top), top), (weights, runs))
-    )
-    # Those that step up between the two ends are tied.
-    sure = counts(low)
-    return (sure + greedy_fill(weights, counts(high) - sure, runs - sure.sum())).astype(jnp.int32)
 
 
 @jax.jit

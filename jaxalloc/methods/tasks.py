@@ -10,11 +10,12 @@ from jaxalloc._batching import batch_size, each
 from jaxalloc.methods import interior_point, linearise, multiplicative, working_set
 from jaxalloc.methods.driver import conclude, drive, with_path
 from jaxalloc.methods.evaluate import judge
+from jaxalloc.methods.exchange import find_counts
 from jaxalloc.methods.general import rounds
 from jaxalloc.methods.prepare import Prepared, mean_of, prepare
 from jaxalloc.methods.rank import find_dependence
 from jaxalloc.methods.whiten import decompose
-from jaxalloc.problem import Linearised, Optimum, Options, Problem, Verdict
+from jaxalloc.problem import Counts, Linearised, Optimum, Options, Problem, Quest, Verdict
 
 _ENTRIES_AT_ONCE = 1 << 24  # bounds the working memory of a batch of large problems
 _SHARE_AT_ONCE, _LEAST_AT_ONCE = 16, 32  # a pass advances a 16th of the batch, or 32 problems
@@ -63,6 +64,10 @@ def own_transform(problem: Problem, dual: Array) -> Array:
 
 def respond(optimum: Linearised, pulls: Array) -> Array:
     return each(linearise.respond, optimum, pulls)
+
+
+def exchange(problem: Problem, quest: Quest, starts: int) -> Counts:
+    return each(functools.partial(find_counts, starts=starts), problem, quest)
 
 
 def _whitened(problem: Problem) -> Prepared:

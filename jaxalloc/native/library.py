@@ -11,7 +11,15 @@ import jaxlib
 
 _LIBRARY = "jaxalloc/native/libjaxalloc_kernels.so"
 _INTERFACE = 4  # equal to kInterface in cpp/binding.cc; both change with the calls' arguments
-_TASKS = ("solve", "evaluate", "dependent_columns", "own_transform", "respond", "matrix_root")
+_TASKS = (
+    "solve",
+    "evaluate",
+    "dependent_columns",
+    "own_transform",
+    "respond",
+    "exchange",
+    "matrix_root",
+)
 
 
 class BackendInfo(NamedTuple):

@@ -10,7 +10,17 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxalloc._arrays import varying
 from jaxalloc._batching import batch_size
-from jaxalloc.problem import GoalKind, Information, Linearised, Optimum, Options, Problem, Verdict
+from jaxalloc.problem import (
+    Counts,
+    GoalKind,
+    Information,
+    Linearised,
+    Optimum,
+    Options,
+    Problem,
+    Quest,
+    Verdict,
+)
 from jaxalloc.solution import Solution
 
 Result = tuple[tuple[int, ...], DTypeLike]  # the shape for one problem, and the dtype
@@ -62,6 +72,11 @@ def respond(optimum: Linearised, pulls: Array) -> Array:
         [(pulls.shape[1:], pulls.dtype)],
         determinant=np.bool_(optimum.determinant),
     )[0]
+
+
+def exchange(problem: Problem, quest: Quest, starts: int) -> Counts:
+    results: list[Result] = [((problem.candidates.k,), np.int32), ((), np.int32)]
+    return Counts(*_on_problem("exchange", problem, results, *quest, starts=np.int32(starts)))
 
 
 def _on_problem(

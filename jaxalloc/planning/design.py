@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxalloc._typing import CriterionName, DataFrame, FamilyName, Link
 from jaxalloc.candidates import Candidates, from_factors, information_of
-from jaxalloc.counts.exchange import MAX_RUNS, ExactDesign, exact, infeasibility
+from jaxalloc.counts.exchange import MAX_RUNS, ExactDesign, advice_for, exact
 from jaxalloc.counts.rounding import checked_runs
 from jaxalloc.formulas.coding import coding_for
 from jaxalloc.formulas.filters import rows_where
@@ -164,7 +164,7 @@ class _Task:
                 cautions.why_singular(self.candidates, self.prior, self.parameters, mask)
             )
         if status == Status.INFEASIBLE and isinstance(found, ExactDesign):
-            raise ValueError(infeasibility(found, ()))
+            raise ValueError(advice_for(found, status, ()))
         if status > Status.SINGULAR:
             raise ValueError(ADVICE[status])
         return found, np.asarray(amounts)

@@ -21,7 +21,7 @@ from jaxalloc._typing import Backend
 from jaxalloc.methods import tasks as definition
 from jaxalloc.native import library
 from jaxalloc.native import tasks as twin
-from jaxalloc.problem import Linearised, Optimum, Options, Problem, Verdict
+from jaxalloc.problem import Counts, Linearised, Optimum, Options, Problem, Quest, Verdict
 from jaxalloc.solution import Path, Solution
 
 
@@ -68,6 +68,14 @@ def own_transform(problem: Problem, dual: Array, backend: Backend = "auto") -> A
 def respond(optimum: Linearised, pulls: Array, backend: Backend) -> Array:
     """(n, k) for each problem: the least moves of the free weights that balance n `pulls`."""
     return _run("respond", (optimum, pulls), _shaped(pulls.dtype)(*pulls.shape[1:]), backend)
+
+
+def exchange(problem: Problem, quest: Quest, starts: int, backend: Backend = "auto") -> Counts:
+    """Search for each problem's whole runs, from at least `starts` designs."""
+    whole = _shaped(jnp.int32)
+    return _run(
+        "exchange", (problem, quest), Counts(whole(problem.candidates.k), whole()), backend, starts
+    )
 
 
 class _Call(NamedTuple):

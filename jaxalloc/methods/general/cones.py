@@ -40,7 +40,9 @@ class Reduced(NamedTuple):
     pull: Callable[[Array], Array]
     change: Callable[[Array, Array], Cone]  # given the change in the weights, too
     shrinkage: Callable[[Cone], Array]  # the inverse of the longest step that stays in the cone
-    climb: Callable[[Cone, Array, Array], Array]  # the criterion's and the cone's share of the slope
+    climb: Callable[
+        [Cone, Array, Array], Array
+    ]  # the criterion's and the cone's share of the slope
 
 
 class Smooth:

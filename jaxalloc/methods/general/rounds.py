@@ -69,7 +69,7 @@ def set_size(problem: Problem) -> int:
 
 def solve(problem: Problem) -> Optimum:
     """One problem. Its value is a score in the caller's units."""
-    whole, shift = _whole(problem)
+    whole, shift = whole_of(problem)
     faults = whole.scenarios.fault
     fault = jnp.where((faults == Status.INVALID_INPUT).any(), Status.INVALID_INPUT, faults.max())
     start = _start(whole, set_size(problem), fault.astype(jnp.int32))
@@ -92,8 +92,8 @@ def solve(problem: Problem) -> Optimum:
     )
 
 
-def _whole(problem: Problem) -> tuple[Whole, Array]:
-    """Also returns what has been taken out of the score, to keep it small."""
+def whole_of(problem: Problem) -> tuple[Whole, Array]:
+    """The whitened problem, and what has been taken out of the score, to keep it small."""
     apart = replace(problem, constraints=None).by_scenario()
     scenarios, blend, dtype = each(prepare, apart), problem.blend, problem.dtype
     basis = scenarios.basis
@@ -145,7 +145,7 @@ def _first_set(whole: Whole, size: int) -> tuple[Array, Array]:
     box, rows, k = whole.box, whole.rules.rows, len(whole.box.lower)
     movable = box.upper > box.lower
     if box.init is None:
-        merit = _prices(whole, jax.vmap(jnp.diag)(1 - whole.model.basis.filler))
+        merit = prices_of(whole, jax.vmap(jnp.diag)(1 - whole.model.basis.filler))
     else:
         merit = box.init
     leaders = selection.block_leaders(jnp.where(movable, merit, -jnp.inf), size)
@@ -165,7 +165,8 @@ def _first_set(whole: Whole, size: int) -> tuple[Array, Array]:
     return members, jnp.minimum(box.lower + above, box.upper)
 
 
-def _prices(whole: Whole, duals: Array) -> Array:
+def prices_of(whole: Whole, duals: Array) -> Array:
+    """Every candidate's sensitivity, under a dual for each scenario."""
     return jax.vmap(selection.prices)(whole.scenarios, duals).sum(0)
 
 
@@ -256,7 +257,7 @@ def _advance(whole: Whole, before: Round) -> Round:
 def _whole_proof(whole: Whole, proof: search.Proof) -> tuple[search.Proof, Array]:
     """The proof against every candidate, and their prices."""
     dual, rules = proof.witness.dual, whole.rules
-    prices = _prices(whole, dual) - proof.multipliers @ (rules.rows + rules.offsets[:, None])
+    prices = prices_of(whole, dual) - proof.multipliers @ (rules.rows + rules.offsets[:, None])
     reach = best_response(prices, whole.box) + (dual * (whole.model.basis.prior @ dual)).sum()
     ceiling = jnp.fmax(proof.witness.score + jnp.log(reach), proof.ceiling)
     return proof._replace(ceiling=jnp.where(jnp.isnan(reach), jnp.inf, ceiling)), prices

@@ -222,9 +222,7 @@ def _pull(system: System, targets: Array) -> Array:
     return jnp.pad(pull, (0, len(system.level) - len(pull))) - system.level
 
 
-def _direction(
-    members: Members, survey: Survey, system: System
-) -> Callable[[Array, Array], Point]:
+def _direction(members: Members, survey: Survey, system: System) -> Callable[[Array, Array], Point]:
     """A function from the targets of the bounds and of the cone to the change."""
     point, active, n = survey.point, _active(members), len(members.box.lower)
     solve = elastic.solver(members.rules, system.reduced.hessian, system.barrier, active[0, :n])
@@ -265,7 +263,9 @@ def _mehrotra_step(
     product /= active.sum() + len(point.cone.slacks)
     safe, bold = aimed(product, predictor, 0), aimed(product, predictor, reach)
     # Only the uncorrected step is sure to climb the barrier function.
-    climbs = _climb(survey, system, bold, product) > newton.LEAST_CLIMB * _climb(survey, system, safe, product)
+    climbs = _climb(survey, system, bold, product) > newton.LEAST_CLIMB * _climb(
+        survey, system, safe, product
+    )
     change = select(climbs & (gap < newton.ASTRAY * now), bold, safe)
     held = active & (point.slacks + predictor.slacks < newton.VANISHING * point.slacks)
     return moved(change, newton.STEP_FRACTION)[0], held[:, : len(members.box.lower)], product

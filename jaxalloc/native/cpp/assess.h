@@ -35,6 +35,8 @@ class Assessment {
     for (int i = 0; i < basis.p; ++i) real_(i, i) = basis.real[i];
   }
 
+  Matrix<V> inverse_root() const { return inverse_root_; }  // U⁻ᵀ
+
   // Begins M with the prior. The caller adds the design's information to `root`.
   void reset() const { copy(basis_.prior, basis_.p, basis_.p, root); }
 

@@ -189,6 +189,19 @@ void respond(Frame<Real> frame, Threads& threads) {
 }
 
 template <class Real>
+void exchange(Frame<Real> frame, Threads& threads) {
+  Exchange<Real> call = {frame.problems()};
+  if (!call.problems.init.data) throw Mismatch{};
+  const int k = call.problems.candidates.k;
+  const auto whole_numbers = [&](int length) { return frame.template required<int32_t>(length); };
+  call.runs = whole_numbers(1), call.lower = whole_numbers(k), call.upper = whole_numbers(k);
+  call.key = whole_numbers(2), call.ceiling = frame.required(1);
+  call.starts = frame.template attribute<int32_t>("starts");
+  call.counts = frame.template result<int32_t>(k), call.needed = frame.template result<int32_t>(1);
+  run(chosen_tasks<Real>().exchange, call, whole(frame, call.problems.candidates), threads);
+}
+
+template <class Real>
 void matrix_root(Frame<Real> frame, Threads& threads) {
   const int p = frame.argument_axis(1);
   const MatrixRoot<Real> call = {p, frame.required(int64_t{p} * p), frame.result(int64_t{p} * p)};
@@ -226,6 +239,7 @@ JAXALLOC_HANDLER(evaluate);
 JAXALLOC_HANDLER(dependent_columns);
 JAXALLOC_HANDLER(own_transform);
 JAXALLOC_HANDLER(respond);
+JAXALLOC_HANDLER(exchange);
 JAXALLOC_HANDLER(matrix_root);
 extern "C" const char* jaxalloc_instruction_set() { return jaxalloc::instruction_set().data(); }
 extern "C" int jaxalloc_interface() { return jaxalloc::kInterface; }

@@ -120,6 +120,16 @@ struct Respond {
   Slices<Real> moves;
 };
 
+// The problems are per run, with the optimal weights as `init`. Their constraints count runs.
+template <class Real>
+struct Exchange {
+  Problems<Real> problems;
+  Slices<const int32_t> runs, lower, upper, key;
+  Slices<const Real> ceiling;  // the optimum's score
+  int starts;
+  Slices<int32_t> counts, needed;
+};
+
 template <class Real>
 struct MatrixRoot {
   int p;
@@ -163,6 +173,7 @@ struct Tasks {
   void (*dependent_columns)(const DependentColumns<Real>&, Bucket&, Team&);
   void (*own_transform)(const OwnTransform<Real>&, Bucket&, Team&);
   void (*respond)(const Respond<Real>&, Bucket&, Team&);
+  void (*exchange)(const Exchange<Real>&, Bucket&, Team&);
   void (*matrix_root)(const MatrixRoot<Real>&, Bucket&, Team&);
 };
 

@@ -1,5 +1,6 @@
 // The tasks of methods/tasks.py, compiled once for each JAXALLOC_ISA and each JAXALLOC_REAL.
 #include "driver.h"
+#include "exchange.h"
 #include "linearise.h"
 #include "matrix_root.h"
 #include "multiplicative.h"
@@ -33,6 +34,7 @@ Tasks<Real> JAXALLOC_ISA::tasks(Real) {
           one_by_one<DependentColumns<Real>, dependent_columns>,
           one_by_one<OwnTransform<Real>, own_transform>,
           one_by_one<Respond<Real>, respond>,
+          one_by_one<Exchange<Real>, exchange>,
           one_by_one<MatrixRoot<Real>, matrix_root>};
 #endif
 }

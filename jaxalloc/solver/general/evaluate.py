@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxalloc._arrays import epsilon, nonzero
 from jaxalloc._batching import each
 from jaxalloc._linalg import svd
+from jaxalloc._typing import Backend
 from jaxalloc.methods.evaluate import BOUND_SLACK
 from jaxalloc.methods.interior_point import MAX_ITER
 from jaxalloc.methods.prepare import bounds_of
@@ -81,7 +82,7 @@ def evaluate_general(problem: Problem) -> Judgement:
     )
 
 
-def scores_at(problem: Problem, weights: Array) -> tuple[Array, Array]:
+def scores_at(problem: Problem, weights: Array, backend: Backend = "auto") -> tuple[Array, Array]:
     """The score and sensitivities of weights that sum to 1, for one scenario."""
     problem = replace(problem, init=weights)
     estimates = jnp.zeros((), problem.dtype)  # −inf or NaN if it does not
@@ -97,7 +98,9 @@ def scores_at(problem: Problem, weights: Array) -> tuple[Array, Array]:
         else:
             worst = target[:, jnp.square(transform.T @ target).sum(0).argmax()]
         problem = replace(problem, goal=Goal(worst[:, None], "columns", determinant=False))
-    verdict = forms.evaluate(jax.tree.map(lambda leaf: leaf[None], lax.stop_gradient(problem)))
+    verdict = forms.evaluate(
+        jax.tree.map(lambda leaf: leaf[None], lax.stop_gradient(problem)), backend
+    )
     score = score_of(problem, value_at(problem, weights, verdict.value[0]))
     return jnp.where(jnp.isfinite(estimates), score, estimates), verdict.sensitivities[0]
 

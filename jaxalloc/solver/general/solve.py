@@ -41,7 +41,7 @@ def solve_general(problem: Problem, options: Options) -> Solution:
         efficiency_bound=bound,
         iterations=inner.iterations,
         status=jnp.where(standard.unbounded, Status.UNBOUNDED, status).astype(jnp.int32),
-        prices=_prices(*lax.stop_gradient((standard, found))) if problem.m else None,
+        prices=prices_of(*lax.stop_gradient((standard, found))) if problem.m else None,
         least_favourable=jnp.where(failed, jnp.nan, found.emphasis)
         if found.emphasis is not None and problem.parts
         else None,
@@ -75,7 +75,8 @@ def _weights(problem: Problem, standard: Standard, shares: Array) -> Array:
     return weights
 
 
-def _prices(standard: Standard, found: Optimum) -> Array:
+def prices_of(standard: Standard, found: Optimum) -> Array:
+    """The multipliers, per unit of the caller's limits."""
     multipliers, status = found.multipliers, found.solution.status
     assert multipliers is not None
     sizes = jnp.abs(multipliers)

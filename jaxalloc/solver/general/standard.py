@@ -34,8 +34,8 @@ def standardise(problem: Problem, options: Options) -> Standard:
     problem, valid = cleaned(problem)
     one = jnp.ones((), problem.dtype)
     total, unbounded = one if problem.total is None else problem.total, jnp.asarray(False)
-    if problem.free_total:
-        reach = _largest_total(lax.stop_gradient(problem), options)
+    if problem.free_total and problem.total is None:  # `exact` chooses its own stand-in
+        reach = largest_total(lax.stop_gradient(problem), options)
         unbounded = valid & (reach == jnp.inf)
         total = jnp.where((reach > 0) & ~unbounded, _HEADROOM * reach, one)
     rules, scales = _unit_rows(problem, total)
@@ -130,7 +130,7 @@ def _with_idle_candidate(problem: Problem) -> Problem:
     )
 
 
-def _largest_total(problem: Problem, options: Options) -> Array:
+def largest_total(problem: Problem, options: Options) -> Array:
     """A total that no feasible design exceeds; infinite if there is none."""
     present, rules = problem.candidates.present, problem.constraints
     caps = jnp.where(present, jnp.inf if problem.upper is None else problem.upper, 0)

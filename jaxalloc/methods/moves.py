@@ -24,6 +24,8 @@ class Outlook(NamedTuple):
 
     z: Array  # (k, r, p)
     y: Array | None  # (k, r, s); None for D
+    score: Array
+    dual: Array
 
 
 def look(factors: Array, matrix: Array, basis: Basis) -> Outlook:
@@ -32,8 +34,13 @@ def look(factors: Array, matrix: Array, basis: Basis) -> Outlook:
     found = assess(matrix + ridge, basis)
     z = factors @ found.inverse_root.T
     if basis.target is None:
-        return Outlook(z, None)
-    return Outlook(z, z @ found.focus * (basis.degree**0.5 if basis.determinant else 1))
+        return Outlook(z, None, found.score, found.dual)
+    return Outlook(
+        z,
+        z @ found.focus * (basis.degree**0.5 if basis.determinant else 1),
+        found.score,
+        found.dual,
+    )
 
 
 def gains(outlook: Outlook, leaving: Array | None, basis: Basis) -> Array:
@@ -41,7 +48,7 @@ def gains(outlook: Outlook, leaving: Array | None, basis: Basis) -> Array:
 
     With `leaving` None, (k,) for adding a run.
     """
-    z, y = outlook
+    z, y = outlook.z, outlook.y
     if y is None:
         return _determinant_ratio(z, leaving)
     if basis.determinant:  # the whole determinant, over that of the other parameters
