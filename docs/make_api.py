@@ -6,6 +6,8 @@ import re
 
 import jaxalloc as ja
 
+BUILT = ("AtLeast", "AtMost", "Contrast", "Determinant", "Exactly", "Largest", "Linear", "Subset")
+
 
 def signature(function):
     found = inspect.signature(function)
@@ -25,7 +27,7 @@ def entries(module, prefix):
         if inspect.ismodule(thing):
             continue
         yield f"### {prefix}.{name}"
-        if inspect.isroutine(inspect.unwrap(thing)) or name in ("Contrast", "Linear", "Subset"):
+        if inspect.isroutine(inspect.unwrap(thing)) or name in BUILT:
             yield f"`{name}{signature(thing)}`"
         yield prose(thing)
         for member, value in vars(thing).items() if inspect.isclass(thing) else ():

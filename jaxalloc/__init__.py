@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxalloc.criteria import Contrast, Determinant, Largest, Linear, Subset
     from jaxalloc.native.library import backend_info
     from jaxalloc.planning.design import design
+    from jaxalloc.planning.report import report
     from jaxalloc.planning.result import Design
     from jaxalloc.regions.locate import locate
     from jaxalloc.scenarios import average, worst_case
@@ -53,6 +54,7 @@ __all__ = [
     "locate",
     "models",
     "plot",
+    "report",
     "solve",
     "stack",
     "study",
@@ -68,6 +70,7 @@ _HOMES = {
     "scenarios": ("average", "worst_case"),
     "criteria": ("Contrast", "Determinant", "Largest", "Linear", "Subset"),
     "planning.design": ("design",),
+    "planning.report": ("report",),
     "planning.result": ("Design",),
     "native.library": ("backend_info",),
     "solution": ("Solution", "SolveError", "Status"),

@@ -1,6 +1,7 @@
-"""Wording shared by error messages."""
+"""Wording shared by messages and accounts."""
 
 import difflib
+import math
 from collections.abc import Iterable
 
 
@@ -16,3 +17,14 @@ def nearest(name: str, known: Iterable[str]) -> str:
     return (
         f"The choices are {', '.join(map(repr, names[:30]))}{', ...' if len(names) > 30 else ''}."
     )
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that a terminal does not obey them."""
+    return "".join(c if c.isprintable() or c == "\u00a0" else repr(c)[1:-1] for c in text)
+
+
+def at_least(bound: float) -> str:
+    """A bound on an efficiency as a percentage, never rounded up."""
+    digits = 4 if bound > 0.9999 else 2
+    return f"{math.floor(bound * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"

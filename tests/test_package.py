@@ -9,18 +9,21 @@ from jaxalloc.cli import main
 from tests.helpers import ROOT, output_of, python
 
 PUBLIC = {
-    "": "Candidates Contrast Design Evaluation ExactDesign Linear Solution SolveError "
-    "Status Subset "
-    "apportion backend_info dependent_columns design evaluate exact from_factors "
-    "from_matrices models plot solve stack study",
-    "models": "birnbaum_saunders glm nonlinear normal quantile_contrast weibull",
-    "plot": "convergence design sensitivity study",
+    "": "AtLeast AtMost Candidates Contrast Design Determinant Evaluation ExactDesign Exactly "
+    "Largest Linear Solution SolveError Status Subset apportion average backend_info "
+    "dependent_columns design evaluate exact from_factors from_matrices locate models plot report "
+    "solve stack study worst_case",
+    "models": "birnbaum_saunders gaussian glm nonlinear normal quantile_contrast uniform weibull",
+    "plot": "convergence design report sensitivity study",
     "study": "Config Summary load run sweep",
 }
 FLAGS = {
-    "design": "alpha beta censor-time contrast criterion decimal delimiter drop-rows encoding existing "
-    "family format grid header-row help link lower model no-repeats output plot predict-at "
-    "quantile run-sheet runs seed sheet sigma subset thousands upper where",
+    "design": "alpha average-over beta blocks budget censor-time centre-runs coded contrast "
+    "criterion decimal delimiter draws drop-rows effect encoding existing family format grid "
+    "header-row help level link lower mean model no-repeats output plot predict-at quantile quota "
+    "range run-sheet runs seed sheet sigma subset theta thousands upper where worst-case",
+    "report": "candidates decimal delimiter drop-rows effect encoding format grid header-row help "
+    "level model plot sheet thousands",
     "study": "backend block-size coordinator dtype format help method num-processes out plot "
     "process-id replicates seed slurm time-cells weights",
     "summary": "format help plot",

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from jaxalloc import __version__, _interrupts
 from jaxalloc._extras import MissingExtraError
-from jaxalloc.cli import compilation, design, study
+from jaxalloc.cli import compilation, design, report, study
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -24,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"jaxalloc {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     design.add_commands(commands)
+    report.add_commands(commands)
     study.add_commands(commands)
     commands.add_parser("info", help="show the versions, devices and kernels in use").set_defaults(
         run=_info

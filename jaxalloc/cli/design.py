@@ -1,18 +1,23 @@
 """`jaxalloc design`."""
 
 import argparse
+import contextlib
+import functools
 import json
-import math
-import os
-import re
 import sys
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 from jaxalloc import _interrupts
+from jaxalloc._typing import DataFrame
+from jaxalloc.cli import inputs, values
 from jaxalloc.cli.compilation import speed_up_compilation
+from jaxalloc.cli.design_flags import add_flags
+
+if TYPE_CHECKING:
+    from jaxalloc.planning.result import Design
 
 _PASSED_ON = (
-    "runs",
     "criterion",
     "quantile",
     "repeats",
@@ -20,233 +25,197 @@ _PASSED_ON = (
     "upper",
     "family",
     "link",
-    "sigma",
-    "alpha",
     "censor_time",
     "seed",
+    "budget",
+    "quota",
+    "blocks",
+    "centre_runs",
+    "mean",
+    "worst_case",
+    "coded",
+    "average_over",
+)
+_FIGURES = (
+    "model",
+    "parameters",
+    "numeric",
+    "categorical",
+    "criterion",
+    "value",
+    "efficiency_bound",
+    "gain",
+    "runs",
 )
 
 
 def add_commands(commands: Any) -> None:
     """Declare the command."""
     about = "choose the runs of an experiment from a table of candidates"
-    example = 'example: jaxalloc design candidates.csv --model "quadratic(a, b) + C(c)" --runs 24'
     parser = commands.add_parser(
-        "design", help=about, description=about, epilog=example, allow_abbrev=False
+        "design",
+        help=about,
+        description=about,
+        usage="jaxalloc design (FILE | --grid NAME=LEVELS ...) [--model FORMULA] [--runs N] [--output FILE] [more]",
+        epilog='example: jaxalloc design candidates.csv --model "quadratic(a, b) + C(c)" --runs 24',
+        allow_abbrev=False,
     )
     parser.set_defaults(run=_design)
-    add = parser.add_argument
-    add("file", nargs="?", metavar="FILE", help="CSV, TSV, xlsx or Parquet; - for standard input")
-    add(
-        "--grid",
-        nargs="+",
-        action="extend",
-        metavar="NAME=LEVELS",
-        help="instead of a file: temp=20:80:10 (in steps of 10), dose=0:1/5 (5 levels), "
-        "catalyst=A,B",
-    )
-    add("--where", metavar="FILTER", help="keep the candidates that meet this, as in 'a + b <= 1'")
-    add("--model", metavar="FORMULA", help="by default the main effects of all columns")
-
-    add = parser.add_argument_group("runs").add_argument
-    add("--runs", type=int, metavar="N", help="whole runs; without it the result is weights")
-    add(
-        "--no-repeats", dest="repeats", action="store_false", help="run each candidate at most once"
-    )
-    add(
-        "--lower",
-        type=_number_or_name,
-        metavar="LIMIT",
-        help="least count or weight: a number or a column",
-    )
-    add("--upper", type=_number_or_name, metavar="LIMIT", help="greatest count or weight, likewise")
-    add("--existing", metavar="FILE", help="runs already made: a row each, or with a count column")
-    add("--seed", type=int, default=0, metavar="S", help="for the search and the run order")
-
-    add = parser.add_argument_group("what to estimate best (one of the first four)").add_argument
-    add(
-        "--criterion",
-        choices=["D", "A", "I"],
-        help="all parameters (D, the default, or A), or predictions (I)",
-    )
-    add("--subset", metavar="NAME,...", help="these parameters")
-    add("--contrast", metavar="NAME=NUMBER,...", help="this combination of parameters")
-    add("--predict-at", metavar="COLUMN=VALUE,...", help="the prediction at this condition")
-    add(
-        "--quantile",
-        type=float,
-        metavar="Q",
-        help="with --predict-at, this quantile of the lifetime",
-    )
-
-    add = parser.add_argument_group("the response, and its planning values").add_argument
-    add(
-        "--family",
-        default="gaussian",
-        metavar="NAME",
-        help="gaussian (default), binomial, poisson, gamma, normal, weibull or birnbaum-saunders",
-    )
-    add("--link", metavar="NAME", help="logit, probit, cloglog, log, inverse or identity")
-    add("--beta", metavar="NAME=NUMBER,...", help="the terms' coefficients, by name or in order")
-    add("--sigma", type=float, help="the normal or Weibull scale")
-    add("--alpha", type=float, help="the Birnbaum-Saunders shape")
-    add(
-        "--censor-time",
-        type=_number_or_name,
-        metavar="TIME",
-        help="when the test ends: a number or a column",
-    )
-
-    add = parser.add_argument_group("output").add_argument
-    add("--format", choices=["table", "csv", "json"], default="table", help="of standard output")
-    add("--output", metavar="FILE", help="also write the design as .csv or .xlsx")
-    add("--run-sheet", action="store_true", help="one line for each run, in random order")
-    add("--plot", metavar="FILE", help="also draw the design and its sensitivity (png, pdf or svg)")
-
-    add = parser.add_argument_group(
-        "how FILE is written, where that cannot be detected"
-    ).add_argument
-    add("--encoding", metavar="NAME", help="such as cp1250")
-    add("--delimiter", metavar="CHAR", help="such as ';' or tab")
-    add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
-    add(
-        "--thousands",
-        choices=[".", ",", " ", "'"],
-        metavar="MARK",
-        help="the separator of thousands",
-    )
-    add("--header-row", type=int, metavar="N", help="the row of column names, from 1")
-    add("--sheet", metavar="NAME", help="of an xlsx file")
-    add("--drop-rows", metavar="ROWS", help="leave these out: such as 2,10-12, or hidden")
-    # Otherwise argparse takes a list such as -3,0.5 for an option.
-    parser._negative_number_matcher = re.compile(r"^-\.?\d")
+    add_flags(parser)
 
 
 def _design(arguments: argparse.Namespace) -> None:
-    if (arguments.file is None) == (arguments.grid is None):
+    sources = (arguments.file is not None) + (arguments.grid is not None)
+    if sources > 1 or not (sources or arguments.range):
         raise ValueError("give either a file of candidates (- for standard input) or --grid")
-    if arguments.run_sheet and arguments.runs is None:
+    if arguments.run_sheet and arguments.runs is None and arguments.blocks is None:
         raise ValueError("--run-sheet needs --runs")
+    if isinstance(arguments.runs, range) and (arguments.run_sheet or arguments.plot):
+        raise ValueError("--run-sheet and --plot need one number of runs")
     speed_up_compilation()
-    from jaxalloc.formulas.filters import grid_where
-    from jaxalloc.planning.design import design
-    from jaxalloc.planning.result import as_text, printable, workings_of
-    from jaxalloc.plot.designs import overview
-    from jaxalloc.tables import files, grid, output
-
+    inputs.check_destinations(
+        arguments.output, arguments.plot, (arguments.file, arguments.existing, arguments.draws)
+    )
     _interrupts.check()
-    _check_destinations(arguments)
-    dialect = files.Dialect(*(getattr(arguments, name) for name in files.Dialect._fields))
+    find = _finder(arguments)
+    if isinstance(arguments.runs, range):
+        return _compare_sizes(find, arguments)
+    with _progress("finding the design"):
+        found = find(runs=arguments.runs)
+    _interrupts.check()
+    return _show(found, arguments)
+
+
+def _finder(arguments: argparse.Namespace) -> Callable[..., "Design"]:
+    """`design`, with everything but the runs."""
+    from jaxalloc.planning.design import design
+    from jaxalloc.tables import files
+
+    dialect, frame, where = inputs.dialect_of(arguments), None, arguments.where
     if arguments.file is not None:
         frame = files.read_table(arguments.file, dialect, arguments.drop_rows)
-    elif arguments.where is None:
-        frame = grid.build_grid(grid.read_factors(arguments.grid))
-    else:
-        frame = grid_where(grid.read_factors(arguments.grid), arguments.where)
-    existing = files.read_beside(arguments.existing, dialect) if arguments.existing else None
-    found = design(
-        frame,
-        arguments.model,
-        existing=existing,
-        where=None if arguments.grid else arguments.where,
-        subset=arguments.subset and _items(arguments.subset),
-        contrast=arguments.contrast and _numbers(arguments.contrast, "--contrast"),
-        predict_at=arguments.predict_at and _pairs(arguments.predict_at, "--predict-at"),
-        beta=arguments.beta and _beta(arguments.beta),
-        **{name: getattr(arguments, name) for name in _PASSED_ON},
+    elif arguments.grid and (arguments.range or arguments.average_over == "region"):
+        frame = inputs.grid_of(arguments.grid, None)  # the filter is needed for the ranges too
+    elif arguments.grid:
+        frame, where = inputs.grid_of(arguments.grid, where), None
+    readers: dict[str, Callable[[str], Any]] = {
+        "existing": lambda name: files.read_beside(name, dialect),
+        "draws": lambda name: files.read_beside(name, dialect),
+        "subset": values.items,
+        "contrast": lambda text: values.numbers(text, "--contrast"),
+        "predict_at": lambda text: values.pairs(text, "--predict-at"),
+        "beta": values.beta,
+        "sigma": lambda text: values.guess(text, "--sigma"),
+        "alpha": lambda text: values.guess(text, "--alpha"),
+    }
+    options = {name: getattr(arguments, name) for name in _PASSED_ON}
+    options |= {
+        name: read(text) for name, read in readers.items() if (text := getattr(arguments, name))
+    }
+    for name, flag, texts in (
+        ("theta", "--theta", arguments.theta),
+        ("ranges", "--range", arguments.range),
+    ):
+        options[name] = values.guesses(",".join(texts), flag) if texts else None
+    return functools.partial(design, frame, arguments.model, where=where, **options)
+
+
+@contextlib.contextmanager
+def _progress(doing: str) -> Iterator[None]:
+    """On a terminal, show that work is going on, and for how long."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich import console, progress
+
+    columns = (progress.SpinnerColumn(), "{task.description}", progress.TimeElapsedColumn())
+    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as shown:
+        shown.add_task(doing, total=None)
+        yield
+
+
+def _show(found: "Design", arguments: argparse.Namespace) -> None:
+    from jaxalloc.planning.result import as_text, workings_of
+    from jaxalloc.plot.designs import overview
+
+    table, workings = (
+        found.run_sheet(arguments.seed) if arguments.run_sheet else found.table,
+        workings_of(found),
     )
-    table = found.run_sheet(arguments.seed) if arguments.run_sheet else found.table
-    _interrupts.check()
     if arguments.plot:
         overview(found, arguments.plot)
+    figures = {name: inputs.plain(getattr(found, name)) for name in _FIGURES}
+    if workings.usage:
+        figures["limits"] = [usage._asdict() for usage in workings.usage]
+    if workings.scenarios:
+        figures["scenarios"] = workings.scenarios
+    inputs.say_notes(workings.notes, shown=arguments.format == "table")
+    _write(
+        table,
+        arguments,
+        lambda: as_text(found, table),
+        lambda rows: figures | {"notes": workings.notes, "design": rows},
+    )
+
+
+def _compare_sizes(find: Callable[..., "Design"], arguments: argparse.Namespace) -> None:
+    import pandas as pd
+
+    from jaxalloc.planning.result import workings_of
+
+    lines, failures = [], []
+    for runs in arguments.runs:
+        _interrupts.check()
+        try:
+            with _progress(f"finding the design with {runs} runs"):
+                found = find(runs=runs)
+        except ValueError as error:
+            failures.append(error)
+            lines.append({"runs": runs})
+            continue
+        lines.append(
+            {"runs": runs, "value": found.value, "efficiency_bound": found.efficiency_bound}
+        )
+        with contextlib.suppress(ValueError):  # a design for one aim may not fit the whole model
+            if workings_of(found).is_linear:
+                report = found.report(effect=arguments.effect, level=arguments.level)
+                lines[-1] |= {
+                    "d_efficiency": report.d_efficiency,
+                    "residual_df": report.residual_df,
+                    "least_power": report.terms.power.min(),
+                }
+    if len(failures) == len(lines):
+        raise failures[-1]
+    inputs.say_notes(
+        dict.fromkeys(f"Some sizes have no design: {error}." for error in failures), shown=False
+    )
+    table = pd.DataFrame(
+        lines,
+        columns=["runs", "value", "efficiency_bound", "d_efficiency", "residual_df", "least_power"],
+    )
+    table["residual_df"] = table["residual_df"].astype("Int64")
+    legend = (
+        "efficiency bound: against the best design of that size. d efficiency: per run, in coded units.\n"
+        f"least power: of any term, for an effect of {arguments.effect:g} standard deviations; aim for 0.8."
+    )
+    shown = table.astype({"residual_df": float}).rename(columns=lambda name: name.replace("_", " "))
+    text = shown.to_string(index=False, na_rep="-", float_format="{:.4g}".format)
+    _write(table, arguments, lambda: f"{text}\n\n{legend}", lambda rows: rows)
+
+
+def _write(
+    table: DataFrame,
+    arguments: argparse.Namespace,
+    as_text: Callable[[], str],
+    as_json: Callable[[list[Any]], object],
+) -> None:
+    from jaxalloc.tables import output
+
     if arguments.output:
         output.write_table(table, arguments.output)
-    notes = workings_of(found).notes
-    # On a terminal the account shows the notes, and once is enough.
-    if not (arguments.format == "table" and sys.stdout.isatty() and sys.stderr.isatty()):
-        for note in notes:
-            print(f"jaxalloc: note: {printable(note)}", file=sys.stderr)
     if arguments.format == "csv":
         sys.stdout.write(output.as_csv(table))
     elif arguments.format == "json":
-        print(json.dumps(_as_json(found, table, notes), indent=1, default=str))
+        print(json.dumps(as_json(inputs.records(table)), indent=1, default=str))
     else:
-        print(as_text(found, table))
-
-
-def _check_destinations(arguments: argparse.Namespace) -> None:
-    from jaxalloc.plot.canvas import check_path
-    from jaxalloc.tables.output import check_output
-
-    for path, check in ((arguments.output, check_output), (arguments.plot, check_path)):
-        if path is None:
-            continue
-        for source in filter(None, (arguments.file, arguments.existing)):
-            if os.path.exists(path) and os.path.samestat(
-                os.stat(path), os.stat(0 if source == "-" else source)
-            ):
-                raise ValueError(
-                    f"{path} is an input, and would be overwritten; choose another name"
-                )
-        check(path)
-
-
-def _as_json(found: Any, table: Any, notes: list[str]) -> dict[str, Any]:
-    names = (
-        "model",
-        "parameters",
-        "numeric",
-        "categorical",
-        "criterion",
-        "value",
-        "efficiency_bound",
-        "gain",
-        "runs",
-    )
-
-    def plain(cell: Any) -> Any:
-        return None if isinstance(cell, float) and not math.isfinite(cell) else cell
-
-    rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
-    return {name: plain(getattr(found, name)) for name in names} | {
-        "notes": notes,
-        "design": [dict(zip(table.columns, map(plain, row), strict=True)) for row in rows],
-    }
-
-
-def _number_or_name(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def _items(text: str) -> list[str]:
-    """Split at the commas that are outside brackets."""
-    return [item.strip() for item in re.split(r",(?![^\[(]*[\])])", text)]
-
-
-def _pairs(text: str, flag: str) -> dict[str, str]:
-    pairs = [item.rpartition("=") for item in _items(text)]
-    if not all(name and value for name, _, value in pairs):
-        raise ValueError(f"{flag} takes NAME=VALUE pairs with commas between them, not {text!r}")
-    return {name.strip().strip("`"): value.strip() for name, _, value in pairs}
-
-
-def _numbers(text: str, flag: str) -> dict[str, float]:
-    return {name: _number(value, flag) for name, value in _pairs(text, flag).items()}
-
-
-def _beta(text: str) -> dict[str, float] | list[float]:
-    return (
-        _numbers(text, "--beta")
-        if "=" in text
-        else [_number(item, "--beta") for item in _items(text)]
-    )
-
-
-def _number(text: str, flag: str) -> float:
-    try:
-        return float(text)
-    except ValueError as error:
-        raise ValueError(f"{flag} holds {text!r}, which is not a number") from error
+        print(as_text())

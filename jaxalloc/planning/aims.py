@@ -1,27 +1,27 @@
 """What a design should estimate best, with parameters named instead of numbered."""
 
-import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxalloc import models
 from jaxalloc._inputs import one_of
 from jaxalloc._text import nearest
 from jaxalloc.criteria import (
     Contrast,
     Criterion,
     Determinant,
+    Largest,
     Subset,
     TotalVariance,
     as_criterion,
 )
-from jaxalloc.formulas.coding import Coding
+from jaxalloc.formulas.standard import Standard
+from jaxalloc.planning.names import coefficients, positions
+from jaxalloc.planning.response import Response, factors_of
 from jaxalloc.tables.columns import Columns, clean_name
 
-if TYPE_CHECKING:
-    from jaxalloc.planning.response import Family
+_MOST_G_ROWS = 50_000
 
 
 class Wishes(NamedTuple):
@@ -34,104 +34,119 @@ class Wishes(NamedTuple):
     quantile: float | None
 
 
+class Region(NamedTuple):
+    """Where I and G predict, if that is not at the candidates."""
+
+    points: Columns
+    shares: np.ndarray
+
+
 class Aim(NamedTuple):
     """A criterion for the coded columns, and how its value reads in the user's."""
 
     criterion: Criterion
     name: str
-    degree: int | None = None  # of a determinant; None for a variance
-    offset: float = 0.0  # to add to the value
-
-    def efficiency(self, value: float, rival: float) -> float:
-        """The efficiency of one value against another."""
-        return (
-            rival / value if self.degree is None else float(np.exp((value - rival) / self.degree))
-        )
+    degree: int | None = None  # of a determinant
+    offset: float = 0.0  # to add to its logarithm
 
 
-def choose_aim(wishes: Wishes, coding: Coding, family: "Family") -> Aim:
-    """The criterion that the user asks for."""
+def choose_aim(wishes: Wishes, response: Response, region: Region | None, nuisance: int) -> Aim:
+    """The criterion that the user asks for. The last `nuisance` columns are those of blocks."""
     given = [name for name in Wishes._fields[:4] if getattr(wishes, name) is not None]
     if len(given) > 1:
         raise ValueError(f"{' and '.join(given)} each set the criterion; give only one")
-    if wishes.quantile is not None and not (
-        family.is_life_test and given == ["predict_at"] and 0 < wishes.quantile < 1
-    ):
+    if wishes.quantile is not None and not (given == ["predict_at"] and 0 < wishes.quantile < 1):
         raise ValueError(
             "quantile must be between 0 and 1, and needs predict_at and a life-test family"
         )
-    parameters = family.parameters(coding.model.parameters)
+    chooser = _Chooser(response, nuisance)
     if wishes.subset is not None:
-        return _subset(wishes.subset, coding, parameters)
+        names = [wishes.subset] if isinstance(wishes.subset, str) else wishes.subset
+        return chooser.subset(
+            sorted({i for n in names for i in positions(n, response.parameters, True)}), "Ds"
+        )
     if wishes.contrast is not None:
-        c = coefficients(wishes.contrast, parameters, 0)
+        return chooser.contrast(wishes.contrast)
+    if wishes.predict_at is not None:
+        return chooser.prediction(wishes.predict_at, wishes.quantile)
+    letter = wishes.criterion or "D"
+    one_of(letter, "criterion", ("D", "A", "I", "E", "G"))
+    if letter in "EG" and response.draws.count:
+        raise ValueError(f"the {letter} criterion takes no ranges or draws; use D, A or I")
+    return chooser.predictions(letter, region) if letter in "IG" else chooser.estimates(letter)
+
+
+class _Chooser:
+    def __init__(self, response: Response, nuisance: int) -> None:
+        self.response, self.nuisance, self.p = response, nuisance, len(response.parameters)
+        self.is_raw = response.coding is None or response.coding.is_raw
+
+    def estimates(self, letter: str) -> Aim:
+        """D, A or E. Blocks absorb the intercept."""
+        coding = self.response.coding
+        wanted = [
+            i
+            for i, name in enumerate(self.response.parameters)
+            if not (self.nuisance and name == "Intercept")
+        ]
+        if letter == "D" and self.nuisance:
+            return self.subset(wanted, "D")
+        if letter == "D":
+            return Aim(as_criterion("D"), "D", self.p, 2 * coding.log_determinant if coding else 0)
+        own_units = self.is_raw or isinstance(coding, Standard)
+        if own_units and not self.nuisance:
+            return Aim(as_criterion("A" if letter == "A" else "E"), letter)
+        if letter == "E":
+            raise ValueError(
+                "the E criterion takes no blocks, and needs coded units for columns this far from 0"
+            )
+        columns = np.eye(self.p)[:, wanted]
+        return Aim(
+            TotalVariance(self._padded((columns if own_units else self._coded(columns)[0]).T)), "A"
+        )
+
+    def predictions(self, letter: str, region: Region | None) -> Aim:
+        """I or G."""
+        if letter == "I" and region is None and not self.nuisance:
+            return Aim(as_criterion("I"), "I")
+        table = self.response.table
+        points, shares = region or Region(table, np.full(len(table), 1 / len(table)))
+        factors = factors_of(self.response.candidates(points))
+        if letter == "I":
+            rows = (factors * shares[:, None, None] ** 0.5).reshape(*factors.shape[:-3], -1, self.p)
+            return Aim(TotalVariance(self._padded(np.linalg.qr(rows, mode="r"))), "I")
+        rows = np.unique(factors[:, 0], axis=0)
+        if len(rows) > _MOST_G_ROWS or factors.shape[1] > 1:
+            raise ValueError(
+                f"the G criterion takes at most {_MOST_G_ROWS:,} candidates, and no life test; use D or I"
+            )
+        return Aim(Largest(self._padded(rows)), "G")
+
+    def subset(self, indices: list[int], name: str) -> Aim:
+        if self.is_raw:
+            return Aim(Subset(indices), name, len(indices))
+        target, offset = self._coded(np.eye(self.p)[:, indices], joint=True)
+        return Aim(Determinant(self._padded(target.T)), name, len(indices), offset)
+
+    def contrast(self, named: Mapping[str, float]) -> Aim:
+        c = coefficients(named, self.response.parameters, 0)
         if not (np.isfinite(c).all() and c.any()):
             raise ValueError("contrast needs finite coefficients, at least one of them not zero")
-        return Aim(Contrast(coding.targets(c[:, None])[0][:, 0]), "c")
-    if wishes.predict_at is not None:
-        return Aim(_prediction(wishes.predict_at, wishes.quantile, coding, family), "c")
-    return _lettered(wishes.criterion or "D", coding, len(parameters))
+        return Aim(Contrast(self._padded(self._coded(c[:, None])[0][:, 0])), "c")
 
+    def prediction(self, settings: Mapping[str, object], quantile: float | None) -> Aim:
+        table = self.response.table
+        for name in map(clean_name, settings):
+            if name not in table.names:
+                raise ValueError(
+                    f"predict_at names {name!r}, which is no column. {nearest(name, table.names)}"
+                )
+        point = Columns(table.pandas.DataFrame([settings], index=[1]), "predict_at", table)
+        return Aim(Contrast(self._padded(self.response.prediction(point, quantile))), "c")
 
-def _lettered(letter: str, coding: Coding, p: int) -> Aim:
-    one_of(letter, "criterion", ("D", "A", "I"))
-    if letter == "D":
-        return Aim(as_criterion("D"), "D", p, 2 * coding.log_determinant)
-    if letter == "A" and not coding.is_raw:
-        return Aim(TotalVariance(coding.targets(np.eye(p))[0].T), "A")
-    return Aim(as_criterion("A" if letter == "A" else "I"), letter)
+    def _coded(self, columns: np.ndarray, joint: bool = False) -> tuple[np.ndarray, float]:
+        coding = self.response.coding
+        return (columns, 0.0) if coding is None else coding.targets(columns, joint)
 
-
-def _subset(subset: Sequence[str], coding: Coding, parameters: list[str]) -> Aim:
-    names = [subset] if isinstance(subset, str) else subset
-    indices = sorted({i for name in names for i in _positions(name, parameters, True)})
-    if coding.is_raw:
-        return Aim(Subset(indices), "Ds", len(indices))
-    target, offset = coding.targets(np.eye(len(parameters))[:, indices], joint=True)
-    return Aim(Determinant(target.T), "Ds", len(indices), offset)
-
-
-def _prediction(
-    settings: Mapping[str, object], quantile: float | None, coding: Coding, family: "Family"
-) -> Criterion:
-    table = coding.model.candidates
-    for name in map(clean_name, settings):
-        if name not in table.names:
-            raise ValueError(
-                f"predict_at names {name!r}, which is no column. {nearest(name, table.names)}"
-            )
-    point = Columns(table.pandas.DataFrame([settings], index=[1]), "predict_at", table)
-    (row,) = coding.rows_of(point)
-    if quantile is None:
-        return Contrast(np.pad(row, (0, int(family.is_life_test))))
-    name: Any = family.name.replace("-", "_")
-    return models.quantile_contrast(row, quantile, name, alpha=family.alpha)
-
-
-def coefficients(named: Mapping[str, float], parameters: list[str], default: float) -> np.ndarray:
-    """A vector from values given by parameter name."""
-    if not isinstance(named, Mapping):
-        raise TypeError(f"give a dictionary from parameter names to numbers, not {named!r}")
-    vector = np.full(len(parameters), default, float)
-    for name, value in named.items():
-        vector[_positions(name, parameters, False)] = value
-    return vector
-
-
-def _positions(name: str, parameters: list[str], all_levels: bool) -> list[int]:
-    """Where a named parameter is. With `all_levels`, a category's name covers all its levels."""
-
-    def key(text: str) -> list[str]:
-        text = re.sub(r"[\s`]", "", str(text)).replace("**", "^").replace("[T.", "[")
-        return sorted(re.sub(r"^[CI]\((.*)\)(\[.*\])?$", r"\1\2", part) for part in text.split(":"))
-
-    found = [index for index, known in enumerate(parameters) if key(known) == key(name)]
-    if not found and all_levels:
-        found = [
-            i
-            for i, known in enumerate(parameters)
-            if key(re.sub(r"\[[^]]*\]", "", known)) == key(name)
-        ]
-    if not found:
-        raise ValueError(f"the model has no parameter {name!r}. {nearest(str(name), parameters)}")
-    return found if all_levels else found[:1]
+    def _padded(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate([rows, np.zeros((*rows.shape[:-1], self.nuisance))], -1)

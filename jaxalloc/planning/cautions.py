@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from jaxalloc.candidates import Candidates, information_of
+from jaxalloc.candidates import from_factors
 from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.solver.evaluate import dependent_columns
 from jaxalloc.tables.scales import units_of
@@ -73,14 +73,22 @@ def warn_of_rounded_dependence(model: ModelMatrix) -> None:
 
 
 def why_singular(
-    candidates: Candidates, prior: Candidates | None, parameters: list[str], mask: np.ndarray | None
+    factors: np.ndarray,
+    prior: np.ndarray | None,
+    parameters: list[str],
+    mask: np.ndarray | None,
+    limited: bool,
 ) -> str:
     """Why no design can estimate the model."""
-    dependent = np.flatnonzero(dependent_columns(candidates, mask=mask, prior=prior))
+    dependent = np.flatnonzero(
+        dependent_columns(
+            from_factors(factors), mask=mask, prior=None if prior is None else from_factors(prior)
+        )
+    )
     opening = "these candidates cannot estimate the model, however many runs are made"
-    rows = all_rows(candidates, prior, mask)
+    rows = all_rows(factors, prior, mask)
     if not len(dependent):
-        if rank_of(rows) == len(parameters) and mask is not None:
+        if rank_of(rows) == len(parameters) and (limited or mask is not None):
             return "the limits leave too few candidates to estimate the model; relax them"
         return f"{opening}: its terms are too nearly dependent. Centre the columns, or drop terms"
     zero = [parameters[j] for j in dependent if not rows[:, j].any()]
@@ -100,14 +108,10 @@ def why_singular(
     return f"{opening}: {'; and '.join(causes)}, or add candidates with more levels"
 
 
-def all_rows(
-    candidates: Candidates, prior: Candidates | None, mask: np.ndarray | None
-) -> np.ndarray:
+def all_rows(factors: np.ndarray, prior: np.ndarray | None, mask: np.ndarray | None) -> np.ndarray:
     """The rows of the factors of the candidates in `mask`, and of the prior."""
-    parts = [np.asarray(information_of(candidates).array)[... if mask is None else mask]]
-    if prior is not None:
-        parts.append(np.asarray(information_of(prior).array))
-    return np.vstack([part.reshape(-1, candidates.p) for part in parts])
+    parts = [factors if mask is None else factors[mask], *([] if prior is None else [prior])]
+    return np.vstack([part.reshape(-1, factors.shape[-1]) for part in parts])
 
 
 def rank_of(rows: np.ndarray) -> int:

@@ -1,36 +1,25 @@
 """`design`: from a data frame of candidates and a formula to a table of runs."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import jax
-import numpy as np
 
 from jaxalloc._typing import CriterionName, DataFrame, FamilyName, Link
-from jaxalloc.candidates import Candidates, from_factors, information_of
-from jaxalloc.counts.exchange import MAX_RUNS, ExactDesign, advice_for, exact
-from jaxalloc.counts.rounding import checked_runs
-from jaxalloc.formulas.coding import coding_for
-from jaxalloc.formulas.filters import rows_where
-from jaxalloc.formulas.model_matrix import ModelMatrix, spare_columns
-from jaxalloc.planning import cautions
-from jaxalloc.planning.aims import Aim, Wishes, choose_aim
-from jaxalloc.planning.existing import already_run, own_name, read_runs
+from jaxalloc.planning.aims import Wishes
+from jaxalloc.planning.draws import Guess
+from jaxalloc.planning.limits import Budgets, Quotas
+from jaxalloc.planning.plan import Request, plan
 from jaxalloc.planning.response import Family
-from jaxalloc.planning.result import Design, Workings
-from jaxalloc.solution import ADVICE, Solution, Status
-from jaxalloc.solver.evaluate import Evaluation, evaluate
-from jaxalloc.solver.solve import solve
-from jaxalloc.tables.columns import Columns, clean_name
-from jaxalloc.tables.rows import warn_of_totals
+from jaxalloc.planning.result import Design
 
 
 def design(
-    frame: DataFrame,
+    frame: DataFrame | None,
     model: str | None = None,
     *,
-    runs: int | None = None,
-    criterion: CriterionName | None = None,
+    runs: int | Literal["auto"] | None = None,
+    criterion: CriterionName | Literal["G"] | None = None,
     subset: Sequence[str] | None = None,
     contrast: Mapping[str, float] | None = None,
     predict_at: Mapping[str, object] | None = None,
@@ -42,22 +31,34 @@ def design(
     existing: DataFrame | None = None,
     family: FamilyName = "gaussian",
     link: Link | None = None,
-    beta: Sequence[float] | Mapping[str, float] | None = None,
-    sigma: float | None = None,
-    alpha: float | None = None,
+    beta: Sequence[Guess] | Mapping[str, Guess] | None = None,
+    sigma: Guess | None = None,
+    alpha: Guess | None = None,
     censor_time: float | str | None = None,
     seed: int = 0,
+    budget: Budgets | None = None,
+    quota: Quotas | None = None,
+    blocks: int | Sequence[int] | None = None,
+    centre_runs: int = 0,
+    mean: str | None = None,
+    theta: Mapping[str, Guess] | None = None,
+    draws: DataFrame | None = None,
+    worst_case: bool = False,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    coded: bool = False,
+    average_over: Literal["candidates", "region"] = "candidates",
 ) -> Design:
     """Choose the runs of an experiment from a table of candidates. It works in float64.
 
     Anything that prevents a design raises `ValueError`, naming the cause.
 
     Args:
-        frame: a pandas data frame with a row for each candidate.
+        frame: a pandas data frame with a row for each candidate; None if `ranges` are all.
         model: a formula such as "quadratic(temp, pressure) + C(catalyst)". By default, the main
             effects of all columns.
-        runs: how many runs to allocate. Without it the result is weights.
-        criterion: "D", the default, "A" or "I".
+        runs: how many runs to allocate. Without it the result is weights; with "auto", as many
+            whole runs as the budget and quotas allow.
+        criterion: "D", the default, "A", "I", "E" or "G".
         subset: instead, estimate these named parameters best.
         contrast: instead, estimate this combination of named parameters best.
         predict_at: instead, estimate the linear predictor best at these values of the columns.
@@ -70,174 +71,50 @@ def design(
         family: "gaussian", "binomial", "poisson", "gamma", or for life tests "normal", "weibull"
             or "birnbaum-saunders".
         link: as in `models.glm`.
-        beta: planning values of the terms' coefficients, in order or by name.
+        beta: planning values of the terms' coefficients, in order or by name. Any planning
+            value may be a range (low, high), which gives the design that is best on average.
         sigma: the planning value of the normal or Weibull scale.
         alpha: that of the Birnbaum-Saunders shape.
         censor_time: when a life test ends: a number or a column's name.
         seed: for the search for whole runs.
+        budget: the most that a column may add up to over the runs, as {"cost": 1000}. Without
+            `runs`, the size is then free.
+        quota: runs for a column's levels, as {"site": {"A": 10, "B": 20}}, {"unit": 1} or
+            {"site": "equal"}. Budgets and quotas may also be text, such as "site<=A:10,B:20".
+        blocks: their sizes; or their number, to share `runs` evenly.
+        centre_runs: how many of the runs must be at the centre of the numeric factors.
+        mean: instead of `model`, a nonlinear mean such as "e0 + emax*dose/(ed50 + dose)".
+        theta: the planning values of its parameters, by name.
+        draws: a data frame of planning values, with a column for each parameter that varies, and
+            optionally one named `probability`.
+        worst_case: make the least efficiency over the ranges or draws as high as it can be.
+        ranges: factors that may take any value in a range, as {"dose": (0, 150)}.
+        coded: take A and E in coded units, free of the columns' units and of the levels' order.
+        average_over: "region" takes I over the factors' ranges, not over the candidates.
     """
-    table = _candidate_table(frame, where)
-    _check_runs(runs, seed, needed=existing is not None or not repeats)
-    taken = [clean_name(name) for name in (lower, upper, censor_time) if isinstance(name, str)]
-    formula = _main_effects(table, taken) if model is None else model
-    made = None
-    if existing is not None:
-        made = read_runs(existing, "the runs already made", table, family == "poisson")
-    matrix = ModelMatrix(formula, table, made and made.table, taken)
-    response = Family(family, link, beta, sigma, alpha, censor_time)
-    response.check(matrix.parameters)
-    notes = _first_notes(matrix, is_default=model is None) + response.notes()
-    least, most = _limit(lower, table, 0), _limit(upper, table, np.inf)
-    if not repeats:
-        unused = 1.0 if made is None else 1.0 - already_run(made, matrix, taken)
-        most = np.minimum(unused, np.inf if most is None else most)
-
-    with jax.enable_x64(True):
-        coding, prior = coding_for(matrix, [made.table] if made else []), None
-        if made is not None:
-            prior = _repeated(response.candidates(coding, made.table), made.counts)
-            count = f"{made.counts.sum():,.0f}"
-            notes += [
-                *made.notes,
-                f"The value and the efficiency include the {count} runs already made.",
-            ]
-        aim = choose_aim(
-            Wishes(criterion, subset, contrast, predict_at, quantile), coding, response
-        )
-        parameters = response.parameters(matrix.parameters)
-        task = _Task(response.candidates(coding, table), prior, aim, parameters, least, most, runs)
-        found, amounts = task.solve(seed)
-        judge = task.per_run
-        ours = found.value if runs is None else judge(amounts).value
-        gain = aim.efficiency(float(ours), float(judge(np.ones(len(amounts))).value))
-
-    chosen = table.frame[amounts > 0].copy()
-    chosen.attrs = {}
-    chosen[own_name("weight" if runs is None else "count", table.names)] = amounts[amounts > 0]
-    return Design(
-        table=chosen,
-        model=formula,
-        parameters=parameters,
-        numeric=matrix.numeric,
-        categorical=matrix.categorical,
-        criterion=aim.name,
-        value=float(found.value) + aim.offset,
-        efficiency_bound=float(found.efficiency_bound),
-        gain=gain,
+    request = Request(
+        frame=frame,
+        model=model,
         runs=runs,
-        _workings=Workings(notes + task.notes(found, amounts, made), table, amounts, judge),
+        where=where,
+        repeats=repeats,
+        lower=lower,
+        upper=upper,
+        existing=existing,
+        seed=seed,
+        wishes=Wishes(criterion, subset, contrast, predict_at, quantile),
+        family=Family(family, link, beta, sigma, alpha, censor_time),
+        budget=budget,
+        quota=quota,
+        blocks=blocks,
+        centre_runs=centre_runs,
+        mean=mean,
+        theta=theta or {},
+        draws=draws,
+        worst_case=worst_case,
+        ranges=ranges,
+        coded=coded,
+        average_over=average_over,
     )
-
-
-@dataclasses.dataclass(frozen=True)
-class _Task:
-    """The table's problem, as the solvers take it."""
-
-    candidates: Candidates
-    prior: Candidates | None
-    aim: Aim
-    parameters: list[str]
-    lower: np.ndarray | None
-    upper: np.ndarray | None
-    runs: int | None
-
-    def solve(self, seed: int) -> tuple[Solution | ExactDesign, np.ndarray]:
-        found: Solution | ExactDesign
-        if self.runs is None:
-            found = solve(self.candidates, self.aim.criterion, lower=self.lower, upper=self.upper)
-            amounts = found.weights
-        else:
-            found = exact(
-                self.candidates,
-                self.runs,
-                self.aim.criterion,
-                prior=self.prior,
-                lower=self.lower,
-                upper=self.upper,
-                key=jax.random.key(seed),
-            )
-            amounts = found.counts
-        status = Status(int(found.status))
-        if status == Status.SINGULAR:
-            mask = None if self.upper is None else np.broadcast_to(self.upper > 0, len(amounts))
-            raise ValueError(
-                cautions.why_singular(self.candidates, self.prior, self.parameters, mask)
-            )
-        if status == Status.INFEASIBLE and isinstance(found, ExactDesign):
-            raise ValueError(advice_for(found, status, ()))
-        if status > Status.SINGULAR:
-            raise ValueError(ADVICE[status])
-        return found, np.asarray(amounts)
-
-    def per_run(self, amounts: np.ndarray) -> Evaluation:
-        with jax.enable_x64(True):
-            prior = jax.tree.map(lambda f: np.asarray(f) / (self.runs or 1) ** 0.5, self.prior)
-            found = evaluate(
-                self.candidates, amounts.astype(float), self.aim.criterion, prior=prior
-            )
-            return jax.device_get(found)
-
-    def notes(self, found: Solution | ExactDesign, amounts: np.ndarray, made: object) -> list[str]:
-        notes, p = [], len(self.parameters)
-        if not found.converged:
-            notes.append("Precision ran out before the optimum was certified.")
-        if cautions.rank_of(cautions.all_rows(self.candidates, self.prior, amounts > 0)) < p:
-            notes.append("The design serves its aim, but the whole model cannot be fitted from it.")
-        elif self.runs == p and made is None:
-            notes.append(
-                f"With {p} runs for {p} parameters, none is left to estimate the error or to test "
-                "the model; add a few."
-            )
-        return notes
-
-
-def _candidate_table(frame: DataFrame, where: str | None) -> Columns:
-    table = Columns(frame, "the candidates")
-    if not len(table):
-        raise ValueError("the table of candidates has no rows")
-    if where is not None:
-        table = Columns(frame[rows_where(table, where)], table.label)
-    warn_of_totals(table)
-    return table
-
-
-def _check_runs(runs: int | None, seed: int, needed: bool) -> None:
-    if runs is None and needed:
-        raise ValueError(
-            "runs already made, and forbidding repeats, both need the number of new runs (--runs)"
-        )
-    if runs is not None:
-        checked_runs(runs, 1, MAX_RUNS)
-    if not 0 <= seed < 2**63:
-        raise ValueError(f"seed must be from 0 to 2**63 - 1, not {seed}")
-
-
-def _first_notes(matrix: ModelMatrix, is_default: bool) -> list[str]:
-    cautions.warn_of_rounded_dependence(matrix)
-    notes = matrix.notes + cautions.unit_notes(matrix)
-    if is_default:
-        cautions.warn_of_row_numbers(matrix)
-        notes.insert(0, "No model was given, so this is for the main effects of all columns.")
-    return notes
-
-
-def _repeated(candidates: Candidates, counts: np.ndarray) -> Candidates:
-    return from_factors(np.asarray(information_of(candidates).array) * counts[:, None, None] ** 0.5)
-
-
-def _main_effects(table: Columns, taken: list[str]) -> str:
-    names = spare_columns(table, taken)
-    if any("`" in name for name in names):
-        raise ValueError("a column's name holds a backtick; rename it, or give a model")
-    return " + ".join(name if name.isidentifier() else f"`{name}`" for name in names) or "1"
-
-
-def _limit(limit: float | str | None, table: Columns, blank: float) -> np.ndarray | None:
-    if limit is None:
-        return None
-    named = isinstance(limit, str)
-    values = table.numbers(clean_name(limit), blank) if named else np.asarray(limit, float)
-    if not np.all(values >= 0):
-        where = f" in {table.place(int(np.argmin(values)), str(limit))}" if named else ""
-        raise ValueError(f"a limit must be zero or more, not {np.min(values):g}{where}")
-    return values
+    with jax.enable_x64(True):
+        return plan(request)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc._typing import DataFrame
-from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.tables.columns import Columns
 from jaxalloc.tables.levels import find_level
 from jaxalloc.tables.rows import warn_of_totals
@@ -54,17 +53,19 @@ def read_runs(
     return Made(Columns(frame[counts > 0], label, candidates), counts[counts > 0], notes)
 
 
-def already_run(made: Made, model: ModelMatrix, limits: Sequence[str]) -> np.ndarray:
+def already_run(
+    made: Made, candidates: Columns, variables: Sequence[str], limits: Sequence[str]
+) -> np.ndarray:
     """True for the candidates that were run. Of equal candidates, as many as there were runs."""
-    candidates, pandas = model.candidates, model.candidates.pandas
+    pandas = candidates.pandas
     keys = [np.zeros(len(candidates) + len(made.table), int)]
     for name in candidates.names:
-        if name not in made.table.names or (name in limits and name not in model.variables):
+        if name not in made.table.names or (name in limits and name not in variables):
             continue
         ours, theirs = _settings(name, candidates, made.table)
         identifies = len(np.unique(ours)) == len(ours)
         # Another column, such as remarks or results, may have been edited since.
-        if name in model.variables or identifies or np.isin(theirs, ours).all():
+        if name in variables or identifies or np.isin(theirs, ours).all():
             keys.append(np.concatenate([ours, theirs]))
     groups = pandas.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys)))).ngroup()
     own, done = groups.iloc[: len(candidates)], groups.to_numpy()[len(candidates) :]

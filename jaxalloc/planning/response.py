@@ -1,9 +1,10 @@
-"""The distribution of a table's response, with its planning values."""
+"""What one run tells: for a formula with a family of distributions, or for a nonlinear mean."""
 
-import numbers
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxalloc import models
@@ -11,7 +12,9 @@ from jaxalloc._inputs import one_of
 from jaxalloc._typing import Link
 from jaxalloc.candidates import Candidates, as_candidates, information_of
 from jaxalloc.formulas.coding import Coding
-from jaxalloc.planning.aims import coefficients
+from jaxalloc.formulas.mean import Mean
+from jaxalloc.planning.draws import Draws, Guess, choose_draws
+from jaxalloc.planning.names import positions
 from jaxalloc.tables.columns import Columns, clean_name
 
 # What each family needs besides the formula, and what it may be given.
@@ -27,24 +30,32 @@ FAMILIES = {
 }
 
 
+_VARIANCES = {
+    "gaussian": None,
+    "binomial": lambda mu: mu * (1 - mu),
+    "poisson": lambda mu: mu,
+    "gamma": lambda mu: mu**2,
+}
+
+
 class Family(NamedTuple):
     """The distribution of the response, and its planning values."""
 
     name: Any  # `check` settles which of the others the family has
     link: Link | None
-    beta: Sequence[float] | Mapping[str, float] | None
-    sigma: Any
-    alpha: Any
+    beta: Sequence[Guess] | Mapping[str, Guess] | None
+    sigma: Guess | None
+    alpha: Guess | None
     censor_time: float | str | None
 
-    def check(self, terms: list[str]) -> None:
-        """Raise unless exactly the planning values that the family uses are given."""
+    def check(self, terms: list[str], drawn: bool) -> None:
+        """Raise unless exactly the planning values that the family uses are given, or `drawn`."""
         one_of(self.name, "family", tuple(FAMILIES))
         needed, allowed = FAMILIES[self.name]
         needed = ["beta"] if self.name == "gaussian" and self.link == "log" else needed
         for option in self._fields[1:]:
             value = getattr(self, option)
-            if value is None and option in needed:
+            if value is None and option in needed and not drawn:
                 detail = f": one for each of {', '.join(terms)}" if option == "beta" else ""
                 raise ValueError(
                     f"the {self.name} family needs a planning value for {option}{detail}"
@@ -53,21 +64,11 @@ class Family(NamedTuple):
                 raise ValueError(
                     f"the {self.name} family has no {option}; remove it or change the family"
                 )
-            if (
-                option in ("sigma", "alpha", "censor_time")
-                and isinstance(value, numbers.Real)
-                and not float(value) > 0
-            ):
+            positive = option in ("sigma", "alpha", "censor_time") and not isinstance(
+                value, str | None
+            )
+            if positive and not (np.asarray(value) > 0).all():
                 raise ValueError(f"{option} must be positive, not {value}")
-
-    def parameters(self, terms: list[str]) -> list[str]:
-        """The terms, then the scale or shape if it is estimated."""
-        return terms + [name for name in ("sigma", "alpha") if getattr(self, name) is not None]
-
-    @property
-    def is_life_test(self) -> bool:
-        """Whether a scale or shape is estimated beside the terms."""
-        return self.sigma is not None or self.alpha is not None
 
     def notes(self) -> list[str]:
         """A reminder of the planning values, if there are any."""
@@ -76,37 +77,142 @@ class Family(NamedTuple):
             [f"The design is for the {self.name} family with {', '.join(given)}."] if given else []
         )
 
-    def candidates(self, coding: Coding, table: Columns) -> Candidates:
-        """The information of one run at each row of `table`."""
-        rows = coding.rows_of(table)
-        if self.name == "normal":
-            return models.normal(rows, self.sigma)
-        if self.beta is None and self.link in (None, "identity"):
-            return as_candidates(rows)
-        beta, end = coding.coefficients(self._beta(coding.model.parameters)), self.censor_time
-        times = table.numbers(clean_name(end), blank=np.inf) if isinstance(end, str) else end
-        if self.name == "weibull":
-            found = models.weibull(rows, beta, self.sigma, times)
-        elif self.name == "birnbaum-saunders":
-            found = models.birnbaum_saunders(rows, beta, self.alpha, times)
-        else:
-            found = models.glm(rows, beta, self.name, self.link)
-        if not (finite := np.isfinite(information_of(found).array).all((1, 2))).all():
-            raise ValueError(
-                "the planning values are impossible in "
-                f"{table.place(int(finite.argmin()))}: its mean "
-                "or censoring time is not positive, or overflows. Check beta against the "
-                "columns' units"
-            )
-        return found
 
-    def _beta(self, terms: list[str]) -> np.ndarray:
-        if isinstance(self.beta, Mapping):
-            beta = coefficients(self.beta, terms, np.nan)
+class FormulaResponse:
+    """A linear predictor, and perhaps a scale or a shape after its terms."""
+
+    def __init__(self, coding: Coding, family: Family, draws: Columns | None, worst: bool) -> None:
+        model = coding.model
+        family.check(model.parameters, draws is not None)
+        self.coding, self._family, self.table = coding, family, model.candidates
+        self.numeric, self.categorical = model.numeric, model.categorical
+        self._extra = [name for name in FAMILIES[family.name][0] if name in ("sigma", "alpha")]
+        self.parameters = model.parameters + self._extra
+        self.is_linear = family.name == "gaussian" and family.link in (None, "identity")
+        uses_beta = family.name != "normal" and (family.beta is not None or not self.is_linear)
+        guesses = self._beta(model.parameters) if uses_beta else {}
+        guesses |= {name: getattr(family, name) for name in self._extra}
+        needs = f"beta needs a finite value for each of the {len(model.parameters)} terms: {', '.join(model.parameters)}"
+        self.draws: Draws = choose_draws(
+            guesses, draws, worst, ", and ".join([needs, *self._extra])
+        )
+        self.notes = family.notes() + self.draws.notes
+
+    def candidates(self, table: Columns) -> Candidates:
+        """The information of one run at each row of `table`."""
+        family, rows, values = self._family, self.coding.rows_of(table), self.draws.values
+        if family.name == "normal":
+            return _checked(models.normal(rows, values[..., -1]), table)
+        if not values.size:
+            return as_candidates(rows)
+        beta = np.apply_along_axis(self.coding.coefficients, -1, values[..., : rows.shape[1]])
+        end = family.censor_time
+        times = table.numbers(clean_name(end), blank=np.inf) if isinstance(end, str) else end
+        if family.name == "weibull":
+            found = models.weibull(rows, beta, values[..., -1], times)
+        elif family.name == "birnbaum-saunders":
+            found = models.birnbaum_saunders(rows, beta, values[..., -1], times)
         else:
-            beta = np.atleast_1d(np.asarray(self.beta, float))
-        if beta.shape != (len(terms),) or not np.isfinite(beta).all():
+            found = models.glm(rows, beta, family.name, family.link)
+        return _checked(found, table)
+
+    def prediction(self, point: Columns, quantile: float | None) -> np.ndarray:
+        """The gradient of the linear predictor there, or of a quantile of the log lifetime."""
+        (row,) = self.coding.rows_of(point)
+        if quantile is None:
+            return np.pad(row, (0, len(self._extra)))
+        if not self._extra:
             raise ValueError(
-                f"beta needs a finite value for each of the {len(terms)} terms: {', '.join(terms)}"
+                "quantile must be between 0 and 1, and needs predict_at and a life-test family"
             )
-        return beta
+        alpha = self.draws.values[..., -1] if "alpha" in self._extra else None
+        contrast = models.quantile_contrast(
+            row, quantile, self._family.name.replace("-", "_"), alpha=alpha
+        )
+        return np.asarray(jax.tree.leaves(contrast)[0])
+
+    def _beta(self, terms: list[str]) -> dict[str, Guess | None]:
+        beta, guesses = self._family.beta, dict[str, Guess | None].fromkeys(terms)
+        if isinstance(beta, Mapping):
+            return guesses | {
+                terms[positions(name, terms, False)[0]]: v for name, v in beta.items()
+            }
+        listed = [] if beta is None else list(beta) if np.iterable(beta) else [beta]
+        return dict(zip(terms, listed, strict=True)) if len(listed) == len(terms) else guesses  # type: ignore[arg-type]
+
+
+class MeanResponse:
+    """A nonlinear mean. The family says how the variance depends on it."""
+
+    coding, is_linear = None, False
+
+    def __init__(
+        self,
+        text: str,
+        theta: Mapping[str, Guess],
+        table: Columns,
+        family: Family,
+        draws: Columns | None,
+        worst: bool,
+    ) -> None:
+        one_of(family.name, "with a mean, family", tuple(_VARIANCES))
+        if given := [name for name in family._fields[1:] if getattr(family, name) is not None]:
+            raise ValueError(f"a mean takes its planning values from theta, and has no {given[0]}")
+        drawn = [] if draws is None else [name for name in draws.names if name not in table.names]
+        self._mean = Mean(text, table.names, list(dict.fromkeys([*theta, *drawn])))
+        if unused := [name for name in theta if name not in self._mean.parameters]:
+            raise ValueError(f"theta has {unused[0]!r}, which the mean does not use; remove it")
+        self._variance, self.table = _VARIANCES[family.name], table
+        self.parameters, self.numeric = self._mean.parameters, self._mean.variables
+        self.categorical: dict[str, list[str]] = {}
+        guesses = {name: theta.get(name) for name in self.parameters}
+        self.draws = choose_draws(
+            guesses, draws, worst, f"theta needs a finite value for each of {', '.join(guesses)}"
+        )
+        values = ", ".join(f"{name} = {guess}" for name, guess in theta.items())
+        self.notes = ([f"The design is for {values}."] if theta else []) + self.draws.notes
+        self._information = jax.jit(
+            lambda x, at: models.nonlinear(self._mean, x, at, variance=self._variance)
+        )
+
+    def candidates(self, table: Columns) -> Candidates:
+        """The information of one run at each row of `table`."""
+        return _checked(self._information(self._points(table), self.draws.values), table)
+
+    def prediction(self, point: Columns, quantile: float | None) -> np.ndarray:
+        """The gradient of the mean there."""
+        if quantile is not None:
+            raise ValueError("quantile needs a life-test family, not a mean")
+        found = _checked(
+            models.nonlinear(self._mean, self._points(point), self.draws.values), point
+        )
+        return np.asarray(information_of(found).array)[..., 0, 0, :]
+
+    def at(self, table: Columns) -> "MeanResponse":
+        """The same response, already compiled, on another table."""
+        other = copy.copy(self)
+        other.table = table
+        return other
+
+    def _points(self, table: Columns) -> np.ndarray:
+        return np.column_stack([table.numbers(name) for name in self.numeric])
+
+
+Response: TypeAlias = FormulaResponse | MeanResponse
+
+
+def factors_of(candidates: Candidates) -> np.ndarray:
+    """(..., k, r, p)."""
+    return np.asarray(information_of(candidates).array)
+
+
+def _checked(found: Candidates, table: Columns) -> Candidates:
+    finite = np.isfinite(factors_of(found)).all((-2, -1))
+    if finite.all():
+        return found
+    *scenario, row = np.unravel_index(finite.argmin(), finite.shape)
+    which = f" of scenario {scenario[0] + 1}" if scenario else ""
+    raise ValueError(
+        f"the planning values{which} are impossible in {table.place(int(row))}: its mean or "
+        "censoring time is not positive, or overflows. Check them against the columns' units"
+    )

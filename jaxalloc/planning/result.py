@@ -8,27 +8,69 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxalloc._text import at_least, printable
 from jaxalloc._typing import DataFrame
-from jaxalloc.planning.existing import own_name
-from jaxalloc.solver.evaluate import Evaluation
+from jaxalloc.planning.draws import Draws
+from jaxalloc.planning.existing import Made, own_name
+from jaxalloc.planning.report import Report, report_on
 from jaxalloc.tables.columns import Columns
 
 _MEANINGS = {
     "D": "log det M; higher is better",
     "A": "sum of the variances; lower is better",
     "I": "mean variance of prediction; lower is better",
+    "E": "least eigenvalue of M; higher is better",
+    "G": "largest variance of prediction; lower is better",
     "c": "variance of the chosen estimate; lower is better",
     "Ds": "log det of the chosen parameters' information; higher is better",
 }
 
 
+_OF_AVERAGES = {
+    True: "mean of log det M over the number of parameters; higher is better",
+    False: "mean of the log variance; lower is better",
+}
+_SENSES = {"<=": "at most", ">=": "at least", "=": "exactly"}
+_MOST_LIMITS_SHOWN = 12
+
+
+class Usage(NamedTuple):
+    """What a design uses of one budget or quota."""
+
+    name: str
+    used: float
+    sense: str
+    limit: float
+    binds: bool
+
+
 class Workings(NamedTuple):
-    """What the command and the plots need of a design, beyond its public fields."""
+    """What the command, the report and the plots need of a design, beyond its public fields."""
 
     notes: list[str]
     candidates: Columns
-    amounts: np.ndarray  # for each candidate
-    evaluate: Callable[[np.ndarray], Evaluation]  # any amounts, per run
+    amounts: np.ndarray  # for each candidate, over all the blocks
+    sensitivities: Callable[[], np.ndarray]
+    usage: list[Usage]
+    draws: Draws
+    efficiencies: np.ndarray | None  # in each scenario
+    made: Made | None
+    is_formula: bool
+    is_linear: bool
+    block: str | None  # the name of that column
+    on_ranges: bool
+
+    @property
+    def scenarios(self) -> dict[str, float] | None:
+        """Their number, and the design's mean and least efficiency in them."""
+        if self.efficiencies is None:
+            return None
+        mean = float(np.average(self.efficiencies, weights=self.draws.probabilities))
+        return {
+            "count": self.draws.count,
+            "mean_efficiency": mean,
+            "least_efficiency": float(self.efficiencies.min()),
+        }
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -36,15 +78,16 @@ class Design:
     """The result of `design`.
 
     Attributes:
-        table: the chosen rows with all their columns and their index, then `weight` or `count`.
+        table: the chosen rows with all their columns and their index, then `weight` or `count`;
+            with blocks, `block` comes first.
             If the candidates have a column of that name, it is prefixed with `design_`.
         model: the formula.
         parameters: the names of the model's parameters.
         numeric: the columns that were read as numbers.
         categorical: those read as categories, each with its levels. The first is the baseline.
-        criterion: "D", "A", "I", "c" or "Ds".
+        criterion: "D", "A", "I", "E", "G", "c" or "Ds".
         value: the criterion in the table's own units: for all the runs if `runs` was given, else
-            for one.
+            for one. With scenarios it is as in `average`, or the least efficiency.
         efficiency_bound: a lower bound on the efficiency against the best design.
         gain: the efficiency against equal allocation to all candidates.
         runs: the number of runs, or None for weights.
@@ -63,13 +106,38 @@ class Design:
     _workings: Workings
 
     def run_sheet(self, seed: int = 0) -> DataFrame:
-        """A data frame with one numbered line for each run, in seeded random order."""
+        """A data frame with one numbered line for each run, in random order within blocks."""
         if self.runs is None:
             raise ValueError("a run sheet needs whole runs: give the number of runs (--runs)")
         lines = np.repeat(np.arange(len(self.table)), self.table.iloc[:, -1])
         sheet = self.table.iloc[np.random.default_rng(seed).permutation(lines), :-1]
+        if self._workings.block is not None:
+            sheet = sheet.sort_values(self._workings.block, kind="stable")
         sheet.insert(0, own_name("run", list(sheet.columns)), np.arange(1, len(lines) + 1))
         return sheet.reset_index(drop=True)
+
+    def report(self, *, effect: float = 2.0, level: float = 0.05) -> Report:
+        """The `report` on these runs, with their blocks and any runs already made."""
+        workings = self._workings
+        if self.runs is None or not workings.is_formula:
+            raise ValueError(
+                "a report needs whole runs and a model formula: give --runs and --model"
+            )
+        table, counts = workings.candidates, self.table.iloc[:, -1].to_numpy(float)
+        runs = [Made(Columns(self.table.iloc[:, :-1], "the runs", table), counts, [])]
+        blocks = None if workings.block is None else self.table[workings.block].to_numpy()
+        found = report_on(
+            runs + ([workings.made] if workings.made else []),
+            self.model,
+            table,
+            effect,
+            level,
+            blocks,
+            [*self.numeric, *self.categorical],
+        )
+        if not workings.is_linear:
+            found.notes.append("These figures are for a linear model with constant variance.")
+        return found
 
     def __repr__(self) -> str:
         return as_text(self, self.table)
@@ -98,17 +166,15 @@ def as_text(design: Design, table: DataFrame) -> str:
     return "\n".join(map(printable, [*lines, "", *body.split("\n")]))
 
 
-def at_least(bound: float) -> str:
-    """A bound on an efficiency as a percentage, never rounded up."""
-    digits = 4 if bound > 0.9999 else 2
-    return f"{math.floor(bound * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
-
-
 def _facts(design: Design) -> list[tuple[str, str]]:
     workings = workings_of(design)
     categories = [f"{name} ({', '.join(levels)})" for name, levels in design.categorical.items()]
-    rival = "the best possible design"
-    size = f"{len(design.table):,} of {len(workings.amounts):,} candidates"
+    rival = (
+        "the best design on the points examined"
+        if workings.on_ranges
+        else "the best possible design"
+    )
+    size = f"{np.count_nonzero(workings.amounts):,} of {len(workings.amounts):,} candidates"
     if design.runs is not None:
         rival += ", even one that could split runs"
         size = f"{design.runs:,} runs at {size}"
@@ -117,16 +183,49 @@ def _facts(design: Design) -> list[tuple[str, str]]:
         ("Terms", f"{', '.join(design.parameters)} ({len(design.parameters)} in all)"),
         ("Numbers", ", ".join(design.numeric) or "none"),
         ("Categories", "; ".join(categories) or "none"),
-        ("Criterion", f"{design.criterion} = {design.value:.8g} ({_MEANINGS[design.criterion]})"),
+        ("Criterion", f"{design.criterion} = {design.value:.8g} ({_meaning(design)})"),
         ("Efficiency", f"at least {at_least(design.efficiency_bound)} as efficient as {rival}"),
     ]
+    if scenarios := workings.scenarios:
+        spread = f"{scenarios['mean_efficiency']:.1%} efficient on average, and {scenarios['least_efficiency']:.1%} at worst"
+        facts.append(
+            (
+                "Scenarios",
+                f"{scenarios['count']:,}; against each one's own best design it is {spread}",
+            )
+        )
+    facts += [("Limit", text) for text in _usage_lines(workings.usage)]
     # Equal allocation wins only where the runs or the limits do not allow it.
-    if round(design.gain, 3) >= 1 and math.isfinite(design.gain):
+    if round(design.gain, 3) >= 1 and math.isfinite(design.gain) and not workings.usage:
         gain = f"{design.gain:.3f} times as efficient as equal allocation to all candidates"
         facts.append(("Gain", gain))
     return [*facts, ("Design", size), *(("Note", note) for note in workings.notes)]
 
 
-def printable(text: str) -> str:
-    """`text` with control characters spelt out, so that a terminal does not obey them."""
-    return "".join(c if c.isprintable() or c == "\u00a0" else repr(c)[1:-1] for c in text)
+def _meaning(design: Design) -> str:
+    draws = workings_of(design).draws
+    if draws.worst:
+        return "least efficiency over the scenarios; higher is better"
+    return (
+        _OF_AVERAGES[design.criterion in ("D", "Ds")]
+        if draws.count
+        else _MEANINGS[design.criterion]
+    )
+
+
+def _usage_lines(usage: list[Usage]) -> list[str]:
+    shown = (
+        usage
+        if len(usage) <= _MOST_LIMITS_SHOWN
+        else [u for u in usage if u.sense != "="][:_MOST_LIMITS_SHOWN]
+    )
+    lines = [
+        f"{u.name}: {u.used:.6g} used of {_SENSES[u.sense]} {u.limit:.6g}"
+        + ("" if u.sense == "=" else "; it binds" if u.binds else "; it does not bind")
+        for u in shown
+    ]
+    return (
+        lines
+        if len(shown) == len(usage)
+        else [*lines, f"{len(usage) - len(shown):,} more, all met"]
+    )

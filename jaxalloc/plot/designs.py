@@ -122,7 +122,7 @@ def _row_numbers(result: Design, axes: Any) -> np.ndarray:
 def _draw_sensitivity(axes: Any, result: Design) -> None:
     workings, factors = workings_of(result), _factors(result)
     amounts, chosen = workings.amounts, workings.amounts > 0
-    values = np.asarray(workings.evaluate(amounts).sensitivities)
+    values = workings.sensitivities()
     values = values / (values @ amounts / amounts.sum() or 1)  # runs already made take a share
     alone = len(factors) == 1
     x = _positions(result, factors[0], axes.xaxis) if alone else _row_numbers(result, axes)
@@ -133,7 +133,9 @@ def _draw_sensitivity(axes: Any, result: Design) -> None:
     else:
         axes.plot(_thinned(x), _thinned(values), ".", color=GREY, ms=4, label="not chosen")
     axes.plot(x[chosen], values[chosen], "o", color=BLUE, markersize=5, label="chosen")
-    if result.runs is None:
+    # Under limits, or for the worst of several criteria, the optimum may rise above the line.
+    smooth = result.criterion not in ("E", "G") and not workings.draws.worst
+    if result.runs is None and smooth and not workings.usage:
         axes.axhline(1, color=ORANGE, linewidth=1.2, label="optimal if none is above")
     axes.set(ylabel="gain, against the average run", ylim=(0, 1.08 * max(values.max(), 1)))
     axes.figure.suptitle("Sensitivity" if result.runs is None else "Where one more run tells most")

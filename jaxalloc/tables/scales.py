@@ -12,6 +12,8 @@ _WITH_UNIT = r"^([-+−]?)([$€£]?)\s*([-+−]?[\d.,' \u00a0\u202f]*\d)\s*(\D*
 _ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?([ T]\d\d?:\d\d.*)?"
 _OTHER_DATE = r"^(\d\d?)([./-])(\d\d?)\2(\d{4})([ T]\d\d?:\d\d.*)?$"
 _CLOCK = r"^(?:(-?\d+) days?,? \+?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$"
+_NAMED_MONTH = r"(?:(\d\d?)\.?[ -])?([A-Za-z]{3,9})\.?(?: (\d\d?),?)?[ -](\d{4})"
+_MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTHS = 12
 
 
@@ -28,6 +30,7 @@ class Scale(NamedTuple):
         """The scale of a column, from its distinct cells as text."""
         if text.empty:
             return cls()
+        text = _with_numbered_months(text)
         if (text.str.fullmatch(_ISO_DATE) | text.str.fullmatch(_OTHER_DATE)).all():
             day_first = _is_day_first(text)
             return cls(origin=str(_moments(text, day_first).min()), day_first=day_first)
@@ -95,6 +98,19 @@ def _ungrouped(digits: Series, decimal: str | None) -> Series:
     return digits.mask(grouped, digits.str.replace(mark, ""))
 
 
+def _with_numbered_months(text: Series) -> Series:
+    """With dates such as 4 Mar 2025 and March 4, 2025 in ISO's order."""
+
+    def numbered(cell: str) -> str:
+        words = re.fullmatch(_NAMED_MONTH, cell)
+        month = words[2][:3].casefold() if words else ""
+        if not words or month not in _MONTH_NAMES or bool(words[1]) == bool(words[3]):
+            return cell
+        return f"{words[4]}-{_MONTH_NAMES.index(month) + 1:02}-{int(words[1] or words[3]):02}"
+
+    return text.map(numbered) if re.fullmatch(_NAMED_MONTH, text.iloc[0]) else text
+
+
 def _is_day_first(text: Series) -> bool | None:
     parts = text.str.extract(_OTHER_DATE).dropna(subset=0)
     if (parts[1] == ".").any() or (parts[0].astype(int) > _MONTHS).any():
@@ -103,6 +119,7 @@ def _is_day_first(text: Series) -> bool | None:
 
 
 def _moments(text: Series, day_first: bool | None) -> Series:
+    text = _with_numbered_months(text)
     if day_first is not None:
         order = r"\4-\3-\1\5" if day_first else r"\4-\1-\3\5"
         text = text.map(lambda cell: re.sub(_OTHER_DATE, order, cell))

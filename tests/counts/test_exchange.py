@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxalloc as ja
-from tests import oracle
+from tests import classic_designs, helpers, oracle
 from tests.helpers import criterion, multi_response_factors, powers
 
 
@@ -109,3 +109,97 @@ def test_many_candidates_are_reproducible_and_no_worse_than_rounding(rng):
     rounded = ja.apportion(oracle.paper(rows, "D", 1e-5)[0].round(3), 11)
     assert found.value >= oracle.value(rows, rounded, "D")
     assert_allclose(found.value, oracle.value(rows, found.counts, "D"))
+
+
+@pytest.mark.parametrize(
+    "name", ["2¹¹ in 12", "2¹⁵ in 16", "2×3⁷ in 18", "2⁷ with interactions in 29"]
+)
+def test_the_classic_designs_are_found(name):
+    case = classic_designs.classics()[name]
+    assert case.reached(case.figure(ja.exact(case.rows, case.runs, case.criterion).check().counts))
+
+
+def test_the_definition_sees_every_tied_candidate():
+    case = classic_designs.classics()["2¹¹ in 12"]
+    assert case.reached(case.figure(ja.exact(case.rows, 12, backend="xla").check().counts))
+
+
+def test_whole_runs_under_published_limits():
+    two = ja.exact(np.eye(2), None, constraints=[ja.AtMost([[1, 1], [1, 2]], [20, 23])])
+    assert two.counts.tolist() == [11, 6]
+    rows, limits = helpers.doses()
+    counts = np.asarray(ja.exact(rows, None, constraints=limits).check().counts)
+    assert dict(zip(np.flatnonzero(counts) + 1, counts[counts > 0], strict=True)) == {
+        48: 8,
+        49: 4,
+        66: 8,
+        67: 80,
+    }
+    rows, (stock, additive) = helpers.rods()
+    found = ja.exact(rows, 392, constraints=[stock, additive]).check()
+    assert 25.62382 <= found.value <= 25.62414
+    assert (stock.rows @ found.counts == stock.limits).all()
+    assert additive.rows @ found.counts <= 1965
+
+
+@pytest.mark.parametrize(
+    ("name", "runs", "scenarios", "backend"),
+    [
+        ("D", 6, 1, "auto"),
+        ("A", None, 1, "auto"),
+        ("Determinant", 6, 3, "auto"),
+        ("A", 6, 2, "xla"),
+    ],
+)
+def test_constraints_and_averages_match_enumeration(rng, name, runs, scenarios, backend):
+    count, k, p = 100 if backend == "auto" else 20, 6, 3
+    rows, costs = (
+        rng.normal(size=(count, scenarios, k, 1 + (name != "D"), p)),
+        rng.integers(1, 5, (count, 1, k)),
+    )
+    budget, group = costs.mean(-1) * 5.5, np.arange(k) < 2
+    limits = [ja.AtMost(costs, budget), ja.Exactly(group, 2)]
+    criterion = ja.Determinant(np.eye(p)[1:]) if name == "Determinant" else name
+    found = ja.exact(
+        ja.average(ja.from_factors(rows)), runs, criterion, constraints=limits, backend=backend
+    )
+    every = np.indices([3, 3] + [5 if runs else 13] * 4).reshape(k, -1).T
+    every = every[(every @ group == 2) & ((every.sum(1) == runs) if runs else True)]
+    missed = 0
+    for index in range(count):
+        allowed = every[every @ costs[index, 0] <= budget[index]]
+        matrices = np.einsum("nk,skij->nsij", allowed, rows[index].mT @ rows[index])
+        inverses = np.linalg.inv(matrices + 1e-13 * np.eye(p))
+        block = inverses[..., name == "Determinant" :, name == "Determinant" :]
+        losses = (
+            np.log(np.abs(np.linalg.trace(block)))
+            if name == "A"
+            else np.linalg.slogdet(block)[1] / block.shape[-1]
+        )
+        best, counts = losses.mean(1).min(initial=np.inf), np.asarray(found.counts)[index]
+        if counts.any():
+            assert (allowed == counts).all(1).any()
+        missed += best < 8 and not (1 if name == "A" else -1) * found.value[index] <= best + 1e-7
+    assert missed <= count // 100
+
+
+def test_what_cannot_be_searched_says_so():
+    with pytest.raises(ValueError, match="apportion"):
+        ja.exact(np.eye(3), 5, "E")
+    with pytest.raises(ja.SolveError, match="found no whole runs.*some may exist"):
+        ja.exact(np.eye(2), 5, constraints=[ja.Exactly([1, -1], 0)]).check()
+    with pytest.raises(ja.SolveError, match="UNBOUNDED"):
+        ja.exact(np.eye(2), None, constraints=[ja.AtMost([1, 0], 4)]).check()
+
+
+def test_the_same_key_gives_the_same_design_on_any_number_of_threads():
+    code = """if True:
+        import os, sys
+        if sys.argv[1] == "one" and hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        import jax, jaxalloc as ja
+        from tests.classic_designs import categories, surface
+        for rows, runs in ((categories(*[2] * 11), 12), (surface(3, 3), 13)):
+            print(ja.exact(rows, runs, key=jax.random.key(5)).counts.nonzero())"""
+    one, every = (helpers.python("-c", code, cores) for cores in ("one", "all"))
+    assert helpers.output_of(one) == helpers.output_of(every)

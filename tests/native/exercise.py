@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import jaxalloc as ja
+from bench import hard_limits
 from jaxalloc.criteria import as_criterion
 from jaxalloc.solver import door, forms
 from tests import oracle
@@ -65,9 +66,25 @@ def exercise_options(seed):
     assert abs(np.vdot(slope, small)) < 1e-6  # the weights do not depend on a common scale
 
 
+def exercise_limits(seed):
+    """Constraints, scenarios and whole runs."""
+    assert set(hard_limits.trial(seed, 14, 150, 3, "I", 1 + 4 * seed, "native")) == {"problems"}
+    rng = np.random.default_rng(seed)
+    rivals = ja.average(
+        [ja.from_factors(rng.normal(size=(45, 1 + seed, p))) for p in (2, 3, 3)], log=False
+    )
+    limits = [ja.AtMost(rng.uniform(1, 2, 45), 9)]
+    assert ja.exact(rivals, None, "A", constraints=limits, backend="native").converged
+    assert ja.exact(
+        rng.normal(size=(9000 + 10**5 * seed, 9)), 40, upper=1, backend="native"
+    ).converged
+    assert ja.exact(np.eye(5), 3, backend="native").runs_needed == 5
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(exercise, [0, 2, 4, 6]))
         list(pool.map(exercise_options, [0, 2]))
+        list(pool.map(exercise_limits, [0, 1]))
     print(ja.backend_info().instruction_set)

@@ -11,12 +11,13 @@ namespace jaxalloc {
 namespace {
 
 constexpr double kMostScanned = 3e7;  // multiply-adds in a step, up to which everyone is listed
-const double kFullEffort = TUNE(EFFORT, 1e11);  // multiply-adds, spent in full on a gap this wide:
+constexpr double kFullEffort = 1e11;  // multiply-adds, spent in full on a gap this wide:
 constexpr double kWideGap = 0.02;
 constexpr int kFirstWave = 2, kWave = 4;
-const int kMostWalks = TUNE(WALKS, 512);
-const int kConvincing =
-    TUNE(CONV, 12);  // this many walks that end at the same best design settle it
+constexpr int kMostWalks = 4096;
+constexpr int kConvincing =
+    6;  // this many walks for each parameter that end at the same best design settle it
+constexpr int kLongestStride = 32;
 constexpr int kBisections = 60;
 
 class Exchanger {
@@ -52,9 +53,11 @@ class Exchanger {
  private:
   bool finished(int done, int starts) const {
     if (done == 0 || best.score >= terrain_.goal) return done > 0;
-    const double effort = kFullEffort * min((terrain_.goal - best.score) / kWideGap, 1.0);
-    return done >= starts &&
-           (best.work >= effort || done >= kMostWalks || confirmations_ >= kConvincing);
+    const double gap = min((terrain_.goal - best.score) / kWideGap, 1.0);
+    // Under constraints the last digits are a packing problem, which takes many tries.
+    const double effort = kFullEffort * (terrain_.charges.m > 0 ? sqrt(gap) : gap);
+    return done >= starts && (best.work >= effort || done >= kMostWalks ||
+                              confirmations_ >= kConvincing * terrain_.scenarios.p);
   }
 
   void take(const Find& find, int number) {
@@ -68,7 +71,9 @@ class Exchanger {
   }
 
   // Whether a walk starts near the best design so far.
-  bool resumes(int number) const { return number >= kFirstWave && number % TUNE(RESUME, 2) == 1; }
+  bool resumes(int number) const {
+    return number >= kFirstWave && (number % 2 == 1 || (terrain_.charges.m > 0 && number % 4 == 2));
+  }
 
   // The rounded optimum, then random roundings or the best so far, with some runs moved at random.
   int* start(Arena& arena, int number, Random& random) const {
@@ -79,8 +84,8 @@ class Exchanger {
     resumed ? void(std::copy_n(best.counts, terrain_.count, counts))
             : round_randomly(arena, random, counts);
     const int reach = min(terrain_.runs, 4 * terrain_.scenarios.p + 8);
-    scatter(arena, number == 1 ? 0 : 1 + random.below(resumed ? reach / TUNE(KICK, 2) + 1 : reach),
-            random, counts);
+    scatter(arena, number == 1 ? 0 : 1 + random.below(resumed ? reach / 2 + 1 : reach), random,
+            counts);
     return counts;
   }
 
@@ -146,6 +151,13 @@ class Exchanger {
     int size = 0;
     for (int l = 0; l < terrain_.count; ++l) {
       if (counts[l] > terrain_.lower[l]) support[size++] = l;
+    }
+    // Designs that use up a limit exactly may lie far along the support, so many runs go together.
+    if (terrain_.charges.m > 0 && size > 1 && moves > 0 && random.below(4) > 0) {
+      const int from = support[random.below(size)], to = support[random.below(size)];
+      const int most = min(counts[from] - terrain_.lower[from], terrain_.upper[to] - counts[to]);
+      const int runs = random.below(min(most, kLongestStride) + 1);
+      if (runs > 1) return counts[from] -= runs, void(counts[to] += runs);
     }
     for (int tries = 0; size > 0 && moves > 0 && tries < 4 * moves + 16; ++tries) {
       const int from = support[random.below(size)], to = random.below(terrain_.count);

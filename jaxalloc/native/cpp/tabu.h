@@ -6,20 +6,21 @@
 // a row make the swaps that an equality needs.
 #pragma once
 
-#include "ledger.h"
-#include "moves.h"
+#include "choice.h"
 #include "selection.h"
 
 namespace jaxalloc {
 namespace {
 
-const int kLeaving = TUNE(LEAVING, 32);  // each step weighs taking a run from this many candidates
-const int kWalkPatience = TUNE(PAT, 40),
-          kPatiencePerParameter = TUNE(PATP, 6);  // steps without a record
-const int kLeastTenure = TUNE(TMIN, 2), kLongestBan = TUNE(TBAN, 12), kLongestStay = TUNE(TSTAY, 6);
+constexpr int kLeaving = 32;  // each step weighs taking a run from this many candidates
+constexpr int kWalkPatience = 10,
+              kPatiencePerParameter = 4;  // steps without a record
+constexpr int kLeastTenure = 2, kLongestBan = 12, kLongestStay = 6;
+constexpr double kStepOverhead = 3e3;         // in multiply-adds
+constexpr int kPatienceUnderConstraints = 2;  // times that, as most steps are then outside them
 constexpr int kLongestWalk = 100000;
 constexpr int kListed = 2048;  // newcomers on the shortlist, where not everyone fits
-const double kPriceChange = TUNE(PRICE, 1.3);
+constexpr double kPriceChange = 1.3;
 constexpr Real kRecordNoise = 64;  // a record must be better by this many ε
 
 // SplitMix64.
@@ -79,7 +80,7 @@ class Walk {
   // Goes on until its patience ends, it reaches the goal, or it passes step `deadline`.
   void run(Find& find, const std::atomic<int>& deadline) {
     const int patience = (kWalkPatience + kPatiencePerParameter * scenarios_.p) *
-                         (terrain_.charges.m ? TUNE(PATC, 4) : 1);
+                         (terrain_.charges.m ? kPatienceUnderConstraints : 1);
     double least_violation = kInfinity;
     for (int last_record = 0;;) {
       const Arena::Scope scope(arena_);
@@ -89,8 +90,7 @@ class Walk {
         if (violation < least_violation) least_violation = violation, last_record = step_;
         if (violation == 0 && keep_if_best(find)) last_record = step_;
         find.steps = step_, find.work += step_cost();
-        const bool tired =
-            step_ - last_record >= patience || step_ >= deadline.load();
+        const bool tired = step_ - last_record >= patience || step_ >= deadline.load();
         if (tired || find.score >= terrain_.goal) return;
         price_ =
             min(max(violation > 0 ? price_ * kPriceChange : price_ / kPriceChange, 1e-12), 1e6);
@@ -109,7 +109,7 @@ class Walk {
       for (int n = 0; n < list_->size; ++n)
         barred_[n] = count_of(n) > 0 || terrain_.upper[list_->places[n]] == 0 ? -kInfinity : 0;
       price_ = 0;
-      const Move move = best_move(&none, 1, 0);
+      const Move move = chooser().best_move(&none, 1, 0);
       if (move.to < 0) break;
       ++counts_[list_->places[move.to]];
     }
@@ -117,17 +117,18 @@ class Walk {
   }
 
  private:
-  struct Move {
-    int from = -1, to = -1;
-    double worth = -kInfinity;
-  };
-
+  Chooser chooser() {
+    return {arena_,  scenarios_, list_,         matrices_, row_,
+            ledger_, barred_,    banned_until_, step_,     price_};
+  }
   int count_of(int member) const { return counts_[list_->places[member]]; }
   double step_cost() const {
     const double p = scenarios_.p, rows = list_->r == 1
                                               ? min<int>(kLeaving, support_size_) + p
                                               : min<int>(kLeaving, support_size_) * list_->r * p;
-    return scenarios_.count * (list_->size * (p + 8) * rows + 8 * p * p * p + 1e4);
+    const int products = scenarios_[0].basis.is_d() ? 1 : 3;
+    return scenarios_.count *
+           (list_->size * (p + 8) * rows * products + 8 * p * p * p + kStepOverhead);
   }
   int steps_per_list() const {
     return terrain_.everyone ? 256 : max(16, terrain_.count / kListed / 2);
@@ -225,7 +226,7 @@ class Walk {
     const Arena::Scope scope(arena_);
     int* const leaving = arena_.vector<int>(kLeaving);
     const int count = choose_leaving(leaving);
-    const Move move = count ? best_move(leaving, count, violation) : Move{};
+    const Move move = count ? chooser().best_move(leaving, count, violation) : Move{};
     if (move.to < 0) return;
     shift(move.from, -1), shift(move.to, 1);
     const auto tenure = [&](int longest) {
@@ -275,97 +276,6 @@ class Walk {
       merit[n] = merit[n] > -kInfinity ? random_.uniform() : -kInfinity;
     take_best(arena_, merit, count, kLeaving / 2, take);
     return chosen;
-  }
-
-  // Calls take(n, first, ratios) for one scenario, and returns its score.
-  template <class Take>
-  Real gains(int s, const int* leaving, int count, Take take) const {
-    const Arena::Scope scope(arena_);
-    const Basis<Real>& basis = scenarios_[s].basis;
-    const Outlook now(arena_, basis, matrices_[s]);
-    if (list_->r == 1)
-      return now.exchanges(arena_, *list_, s, leaving, count, take), now.found.score;
-    for (int n = 0; n < count; ++n) {
-      const Arena::Scope own(arena_);
-      const Table less = arena_.matrix(basis.p, basis.p);
-      copy(matrices_[s], basis.p, basis.p, less);
-      if (leaving[n] >= 0) add(s, leaving[n], -1, less);
-      const Outlook without(arena_, basis, less);
-      const Real factor = __builtin_exp(basis.degree() * (without.found.score - now.found.score));
-      without.additions(arena_, *list_, s, factor,
-                        [&](int first, const Real* ratios) { take(n, first, ratios); });
-    }
-    return now.found.score;
-  }
-
-  Move best_move(const int* leaving, int count, double violation) {
-    Move best;
-    if (scenarios_.count == 1) {
-      const Real degree = scenarios_[0].basis.degree();
-      Real needed = 0;
-      gains(0, leaving, count, [&](int n, int first, const Real* ratios) {
-        consider(leaving[n], first, ratios, degree, violation, needed, best);
-      });
-      return best;
-    }
-    const Table total = blended_ratios(leaving, count);
-    Real needed = 0;
-    for (int n = 0; n < count; ++n) {
-      for (int first = 0; first < list_->size; first += kBlock)
-        consider(leaving[n], first, total[n] + first, 1, violation, needed, best);
-    }
-    return best;
-  }
-
-  // The efficiency of each move's design against the present one, over all the scenarios.
-  Table blended_ratios(const int* leaving, int count) const {
-    const Table total = arena_.matrix(count, list_->size);
-    const bool logarithmic = scenarios_.logarithmic;
-    double sum = 0;
-    for (int s = 0; s < scenarios_.count; ++s) {
-      const Basis<Real>& basis = scenarios_[s].basis;
-      const Arena::Scope scope(arena_);
-      const Real share =
-          scenarios_.shares[s] *
-          (logarithmic ? 1 : __builtin_exp(-Outlook(arena_, basis, matrices_[s]).found.score));
-      sum += share;
-      gains(s, leaving, count, [&](int n, int first, const Real* ratios) {
-        for (int j = 0; j < min(kBlock, list_->size - first); ++j) {
-          const Real change = __builtin_log(max(ratios[j], kTiny)) / basis.degree();
-          total(n, first + j) += share * (logarithmic ? change : __builtin_exp(-change));
-        }
-      });
-    }
-    for (int n = 0; n < count; ++n) {
-      for (int j = 0; j < list_->size; ++j)
-        total(n, j) = logarithmic ? __builtin_exp(total(n, j)) : sum / total(n, j);
-    }
-    return total;
-  }
-
-  // Only a ratio above `needed` can beat the best move, whatever it does for the constraints.
-  void consider(int from, int first, const Real* ratios, Real degree, double violation,
-                Real& needed, Move& best) {
-    const int size = min(kBlock, list_->size - first);
-    Strip highest = {};
-    for (int j = 0; j * kStrip < size; ++j)
-      highest = max(chunks(ratios)[j] + chunks(barred_ + first)[j], highest);
-    if (!(largest_of(highest) > needed)) return;
-    const int source = from < 0 ? -1 : list_->places[from];
-    const double freed = from < 0 ? 0 : ledger_.change(source, -1);
-    if (from >= 0) ledger_.enter(source, -1);
-    for (int j = 0; j < size; ++j) {
-      const int l = list_->places[first + j];
-      if (!(ratios[j] + barred_[first + j] > needed) || l == source || step_ < banned_until_[l])
-        continue;
-      const double cost = price_ * (freed + ledger_.change(l, 1));
-      if ((ratios[j] - 1) / degree - cost <= best.worth) continue;  // that bounds the logarithm
-      const double worth = __builtin_log(ratios[j]) / degree - cost;
-      if (!(worth > best.worth)) continue;
-      best = {from, first + j, worth},
-      needed = __builtin_exp(degree * (worth - price_ * violation));
-    }
-    if (from >= 0) ledger_.enter(source, 1);
   }
 
   Arena& arena_;

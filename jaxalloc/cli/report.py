@@ -1,0 +1,69 @@
+"""`jaxalloc report`."""
+
+import argparse
+import json
+from typing import Any
+
+from jaxalloc.cli import inputs
+from jaxalloc.cli.compilation import speed_up_compilation
+
+_FIGURES = (
+    "model",
+    "runs",
+    "d_efficiency",
+    "a_efficiency",
+    "g_efficiency",
+    "mean_variance",
+    "residual_df",
+    "efficiency_bound",
+    "notes",
+)
+
+
+def add_commands(commands: Any) -> None:
+    """Declare the command."""
+    about = "judge a design that you already have"
+    example = 'example: jaxalloc report runs.csv --model "a * b + C(c)"'
+    parser = commands.add_parser(
+        "report", help=about, description=about, epilog=example, allow_abbrev=False
+    )
+    parser.set_defaults(run=_report)
+    add = parser.add_argument
+    add("file", metavar="FILE", help="the runs: a row for each, or with a count column")
+    add(
+        "--model", default=".", metavar="FORMULA", help="by default the main effects of all columns"
+    )
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--candidates", metavar="FILE", help="the conditions that could have been run")
+    either("--grid", nargs="+", action="extend", metavar="NAME=LEVELS", help=inputs.GRID_HELP)
+    inputs.add_test_flags(parser)
+    add("--format", choices=["table", "csv", "json"], default="table", help="csv gives the terms")
+    add("--plot", metavar="FILE", help="also draw the correlations and the variances of prediction")
+    inputs.add_file_flags(parser)
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    speed_up_compilation()
+    from jaxalloc import plot
+    from jaxalloc.planning.report import report
+    from jaxalloc.tables import files, output
+
+    inputs.check_destinations(None, arguments.plot, (arguments.file, arguments.candidates))
+    dialect, candidates = inputs.dialect_of(arguments), None
+    runs = files.read_table(arguments.file, dialect, arguments.drop_rows)
+    if arguments.candidates:
+        candidates = files.read_beside(arguments.candidates, dialect)
+    elif arguments.grid:
+        candidates = inputs.grid_of(arguments.grid, None)
+    found = report(
+        runs, arguments.model, candidates=candidates, effect=arguments.effect, level=arguments.level
+    )
+    if arguments.plot:
+        plot.report(found, arguments.plot)
+    if arguments.format == "table":
+        return print(found)
+    inputs.say_notes(found.notes, shown=False)
+    if arguments.format == "csv":
+        return print(output.as_csv(found.terms), end="")
+    figures = {name: getattr(found, name) for name in _FIGURES}
+    return print(json.dumps(figures | {"terms": inputs.records(found.terms)}, indent=1))

@@ -1,0 +1,126 @@
+"""Budgets and quotas, as rows of constraints with names."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxalloc._inputs import check_entries
+from jaxalloc._text import nearest
+from jaxalloc.constraints import MAX_CONSTRAINTS, AtLeast, AtMost, Constraint, Exactly
+from jaxalloc.tables.columns import Columns, clean_name
+from jaxalloc.tables.levels import find_level, level_name
+
+Budgets: TypeAlias = str | Sequence[str] | Mapping[str, float]
+Quota: TypeAlias = float | Literal["equal"] | Mapping[object, float]
+Quotas: TypeAlias = str | Sequence[str] | Mapping[str, Quota]
+
+_KINDS = {"<=": AtMost, ">=": AtLeast, "=": Exactly}
+
+
+class Limit(NamedTuple):
+    """row · amounts, compared with the limit."""
+
+    name: str
+    row: np.ndarray
+    sense: str  # one of <=, >= and =
+    limit: float
+    shown: bool = True  # in the account
+    share: float = 0.0  # of all the runs, which is added to the limit
+
+
+def budget_limits(given: Budgets | None, table: Columns) -> list[Limit]:
+    """From {"cost": 1000}, or text such as "cost=1000"."""
+    limits = []
+    for name, sense, amount in _entries(given, "budget", "cost=1000"):
+        costs, total = table.numbers(name), table.number_of(name, str(amount))
+        if not np.isfinite(total):
+            raise ValueError(f"the budget for {name} must be a number, not {amount!r}")
+        limits.append(Limit(name, costs, "<=" if sense == "=" else sense, total))
+    return limits
+
+
+def quota_limits(given: Quotas | None, table: Columns) -> list[Limit]:
+    """From {"site": {"A": 10}, "unit": 1, "arm": "equal"}, or text such as "site<=A:10,B:20"."""
+    limits = []
+    for name, sense, quota in _entries(given, "quota", "site=A:10,B:20"):
+        codes, levels = table.categories(name)
+        if isinstance(quota, str) and ":" in quota:
+            quota = {
+                level: count
+                for level, _, count in (item.rpartition(":") for item in quota.split(","))
+            }
+        counts = quota if isinstance(quota, Mapping) else dict.fromkeys(levels, quota)
+        check_limit_count(len(limits) + len(counts), len(table))
+        for label, count in counts.items():
+            if (level := find_level(level_name(label), levels)) is None:
+                raise ValueError(
+                    f"the quota names {label!r}, which is no level of {name}. {nearest(str(label), levels)}"
+                )
+            amount, share = (
+                (0.0, 1 / len(levels)) if count == "equal" else (_count(count, name), 0.0)
+            )
+            limits.append(
+                Limit(
+                    f"{name} {levels[level]}",
+                    (codes == level).astype(float),
+                    sense,
+                    amount,
+                    True,
+                    share,
+                )
+            )
+    return limits
+
+
+def check_limit_count(count: int, candidates: int) -> None:
+    """Raise before too many rows are built."""
+    if count > MAX_CONSTRAINTS:
+        raise ValueError(
+            f"that makes {count:,} limits; the most is {MAX_CONSTRAINTS:,}. Use fewer levels"
+        )
+    check_entries((count, candidates), "the limits")
+
+
+def as_constraints(limits: Sequence[Limit], runs: int | None) -> list[Constraint]:
+    """One constraint for each stretch of limits with the same sense, so that their order is kept."""
+    constraints, first = [], 0
+    for end in range(1, len(limits) + 1):
+        if end == len(limits) or limits[end].sense != limits[first].sense:
+            group = limits[first:end]
+            rows = np.array([item.row - (0 if runs else item.share) for item in group])
+            amounts = [item.limit + item.share * (runs or 0) for item in group]
+            constraints.append(_KINDS[group[0].sense](rows, amounts))
+            first = end
+    return constraints
+
+
+def _entries(
+    given: Budgets | Quotas | None, kind: str, example: str
+) -> list[tuple[str, str, object]]:
+    if isinstance(given, Mapping):
+        return [(clean_name(name), "=", value) for name, value in given.items()]
+    entries: list[tuple[str, str, object]] = []
+    for text in [given] if isinstance(given, str) else given or []:
+        if not (parts := re.fullmatch(r"(.+?)(<=|>=|=)=?(.+)", text)):
+            raise ValueError(
+                f"cannot read the {kind} {text!r}; write it as {example}, with =, <= or >="
+            )
+        entries.append((clean_name(parts[1]).strip("`"), parts[2], parts[3].strip()))
+    return entries
+
+
+def budget_columns(given: Budgets | None) -> list[str]:
+    """The columns that the budgets name."""
+    return [entry[0] for entry in _entries(given, "budget", "cost=1000")]
+
+
+def _count(value: object, name: str) -> float:
+    try:
+        count = float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        count = np.nan
+    if not 0 <= count < np.inf:
+        raise ValueError(f"a quota for {name} must be a number of runs, or equal, not {value!r}")
+    return count
