@@ -172,3 +172,33 @@ def rank_one_steps(rows, tol):
     weights = np.zeros(k)
     weights[places] = shares
     return weights
+
+
+@numba.njit(fastmath=True)
+def fedorov(rows, chosen, aim):
+    """Make the best exchange until none helps: for D, or for tr(aim M⁻¹) unless `aim` is empty."""
+    k, p = rows.shape
+    for _ in range(20 * len(chosen)):
+        design = rows[chosen]
+        inverse = np.ascontiguousarray(np.linalg.inv(design.T @ design + 1e-6 * np.eye(p)))
+        solved = rows @ inverse
+        d, cross = (solved * rows).sum(1), design @ solved.T
+        e, focused = d, cross
+        if len(aim):
+            aimed = solved @ aim / (aim * inverse).sum()
+            e, focused = (aimed * solved).sum(1), aimed[chosen] @ solved.T
+        best, leaving, entering = 1e-8, -1, -1
+        for n, i in enumerate(chosen):
+            for j in range(k):
+                ratio = (1 + d[j]) * (1 - d[i]) + cross[n, j] ** 2
+                gain = ratio - 1
+                if len(aim) and ratio > 1e-9:
+                    gain = (
+                        (1 - d[i]) * e[j] + 2 * cross[n, j] * focused[n, j] - (1 + d[j]) * e[i]
+                    ) / ratio
+                if gain > best:
+                    best, leaving, entering = gain, n, j
+        if leaving < 0:
+            break
+        chosen[leaving] = entering
+    return chosen

@@ -31,6 +31,10 @@ SOLVES = {
     "the paper's method": ((30, 6), lambda x: ja.solve(x, method="multiplicative")),
     "evaluate": ((600, 6), lambda x: ja.evaluate(x, np.ones(600), "I")),
 }
+WHOLE_RUNS = {
+    "D": ((200, 6), lambda x: ja.exact(x, 12)),
+    "I, no repeats": ((300, 6), lambda x: ja.exact(x, 20, "I", upper=1)),
+}
 GRADIENTS = {
     "value": ((700, 6), jax.jit(jax.grad(lambda x: ja.solve(x).value))),
     "weights": ((40, 6), jax.jit(jax.grad(_squares))),
@@ -45,7 +49,7 @@ def _trivial(x):
 
 def compiles(name):
     """The first call, less the warm one. Run it in a process of its own."""
-    shape, function = (SOLVES | GRADIENTS)[name]
+    shape, function = (SOLVES | WHOLE_RUNS | GRADIENTS)[name]
     rng = np.random.default_rng(0)
     arrays = [jnp.asarray(rng.normal(size=(k, 6))) for k in range(100, 106)]
     # The first of these also starts XLA.
@@ -62,6 +66,7 @@ def compiles(name):
 def run():
     for label, cases, target in (
         ("`solve` or `evaluate`", SOLVES, 3),
+        ("`exact`", WHOLE_RUNS, 5),
         ("a gradient", GRADIENTS, 10),
     ):
         found = {name: isolated("bench.first_calls", "compiles", name) for name in cases}

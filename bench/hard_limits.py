@@ -126,8 +126,12 @@ def trial(seed, count, k, p, name, scenarios, backend):
             claimed = claimed - bound if verdict else claimed
         if verdict:
             tally[verdict] += 1
-            where = f"seed {seed}, {backend}, {index} ({families[index].__name__}, {kinds[index].__name__})"
+            where = (
+                f"seed {seed}, {backend}, {index} ({families[index].__name__}, "
+                f"{kinds[index].__name__})"
+            )
             print(
-                f"  {verdict}: {where}: {ja.Status(status).name}, {claimed:.2g}, {found.iterations[index]}"
+                f"  {verdict}: {where}: {ja.Status(status).name}, {claimed:.2g}, "
+                f"{found.iterations[index]}"
             )
     return tally

@@ -29,3 +29,10 @@ def run():
             f"float32 {least_gap(rows, np.float32):.0e}, float64 {least_gap(rows, np.float64):.0e}"
         )
         yield Row(f"Least certified gap, worst of {count:,} at {k:,}×{p}", result)
+    rows = np.random.default_rng(0).normal(size=(256, 40, 8)).astype(np.float32)
+    for name, criterion in (("E", "E"), ("`Largest`", ja.Largest(rows[:, :20] / 2))):
+        gaps = 1 - ja.solve(rows, criterion, tol=0).efficiency_bound
+        yield Row(
+            f"the same for {name} in float32, 256 at 40×8",
+            f"median {np.median(gaps):.0e}, worst {gaps.max():.0e}",
+        )

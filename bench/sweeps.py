@@ -3,6 +3,7 @@
 import tempfile
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,6 +42,10 @@ def stored(replicates):
 
 
 def run():
+    one, many = (isolated("bench.sweeps", "seconds_for_cells", count) for count in (1, 1000))
+    yield at_most(
+        "A sweep of 1,000 traced cells, against one cell", many / one, 2, f" ({many:.1f} s)"
+    )
     before = bare()
     small, small_peak = isolated("bench.sweeps", "stored", 10**4)
     share = (before + bare()) / 2 / small
@@ -55,3 +60,16 @@ def run():
     yield at_most("time, 10⁵ replicates against 10⁴", 10 * large / small, 10)
     note = f" ({small_peak / 1024:.2f} GB at 10⁴)"
     yield at_most("peak memory at 10⁵ replicates", large_peak / 1024, 1.5, note, unit=" GB")
+
+
+def _logistic(key, slope):
+    return ja.models.glm(jax.random.normal(key, (20, 2)), [1, slope], "binomial")
+
+
+def seconds_for_cells(count):
+    """A whole sweep, nearly all of it compilation. Run it in a process of its own."""
+    cells = [{"slope": 1 + index / count} for index in range(count)]
+    start = time.perf_counter()
+    summary = ja.study.sweep(_logistic, cells, 4, traced=("slope",))
+    assert not any(record["not_converged"] for record in summary.records)
+    return time.perf_counter() - start

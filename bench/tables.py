@@ -51,8 +51,15 @@ def run():
                 lambda: subprocess.run(line, env=environment, check=True, stdout=subprocess.DEVNULL)
             )[0]
 
-        path = written(folder, 100)
-        for flags in ([], ["--runs", "12"]):
-            result = f"{command(path, *flags):.1f} s cold, {command(path, *flags):.1f} s again"
-            yield Row(f"`{' '.join(['jaxalloc design', *flags])}` on 100 rows", result)
+        grid = ["--grid", *(f"{name}=0:10:1" for name in "abc"), "--model", "quadratic(.)"]
+        cold = command(*grid, "--criterion", "I", "--runs", "16")
+        imports = warm(
+            lambda: (
+                subprocess.run(
+                    [sys.executable, "-c", "import jax, pandas, formulaic"], check=True
+                ).returncode
+            )
+        )[0]
+        label = "`jaxalloc design` on 11³ with I and 16 runs, cold, against its imports"
+        yield at_most(label, cold / imports, 1.5, f" ({cold:.1f} s)")
         yield Row("`jaxalloc design --help`", f"{command('--help'):.2f} s")

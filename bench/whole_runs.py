@@ -1,4 +1,4 @@
-"""`exact` against a vectorised NumPy Fedorov exchange, restarted until it is as good."""
+"""`exact` against Fedorov exchanges in NumPy and Numba, restarted until it is as good."""
 
 import time
 
@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxalloc as ja
-from bench.measure import at_most, warm
-from tests import oracle
+from bench import baselines
+from bench.measure import Row, at_most, once, warm
+from tests import classic_designs, oracle
 
-SEEDS = 5
+SEEDS = 3
+RIVAL_LIMIT = 60  # seconds
 
 
 def fedorov(rows, runs, rng):
@@ -36,7 +38,7 @@ def seconds_to_match(rows, runs, value, rng, limit):
     return time.perf_counter() - start
 
 
-def run():
+def to_match():
     rng = np.random.default_rng(0)
     problems = {
         "30 runs, quadratic on 3⁵": (oracle.quadratic(oracle.grid([-1, 0, 1], 5)), 30),
@@ -56,3 +58,48 @@ def run():
             bounds.append(float(found.efficiency_bound))
         note = f" ({ours / SEEDS:.2f} s, efficiency ≥ {min(bounds):.4f})"
         yield at_most(f"{name}, against Fedorov exchange", ours / theirs, 0.5, note)
+
+
+def seconds_to_reach(case, limit):
+    """The Numba exchange, from one random start after another."""
+    aim = case.rows.T @ case.rows / len(case.rows) if case.criterion == "I" else np.zeros((0, 0))
+    rng, start = np.random.default_rng(0), time.perf_counter()
+    while time.perf_counter() - start < limit:
+        chosen = baselines.fedorov(case.rows, rng.choice(len(case.rows), case.runs), aim)
+        if case.reached(case.figure(np.bincount(chosen, minlength=len(case.rows)))):
+            break
+    return time.perf_counter() - start
+
+
+def classics():
+    seconds_to_reach(classic_designs.classics()["2¹¹ in 12"], 1e-3)  # compiles it
+    for name, case in classic_designs.classics().items():
+        device = jnp.asarray(case.rows)
+        calls = [
+            lambda seed=seed: ja.exact(device, case.runs, case.criterion, key=jax.random.key(seed))
+            for seed in range(SEEDS)
+        ]
+        once(calls[0])
+        times, found = zip(*map(once, calls), strict=True)
+        figure, seconds = (
+            np.median([case.figure(one.check().counts) for one in found]),
+            np.median(times),
+        )
+        yield Row(
+            name, f"{figure:.5f} in {seconds:.2g} s", f"{case.reach}", bool(case.reached(figure))
+        )
+        rival = seconds_to_reach(case, min(RIVAL_LIMIT, 5.05 * seconds))
+        yield at_most(
+            "its whole search, against Numba's time to that figure",
+            seconds / rival,
+            0.2,
+            " or less" if rival > 5 * seconds else "",
+        )
+
+
+def run():
+    yield from to_match()
+    yield from classics()
+    rows = classic_designs.categories(*[5] * 8)
+    seconds, found = once(lambda: ja.exact(rows, 400).check())
+    yield Row("400 runs from 5⁸", f"{seconds:.1f} s, efficiency ≥ {found.efficiency_bound:.4f}")

@@ -53,7 +53,7 @@ class Constraint:
 
 
 class AtMost(Constraint):
-    """rows · w <= limits. `rows` is (k,) for one constraint, or (..., m, k) with limits (..., m)."""
+    """rows · w <= limits. Rows are (k,) for one, or (..., m, k) with limits (..., m)."""
 
 
 class AtLeast(Constraint):

@@ -41,7 +41,8 @@ ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "an input holds NaN or infinity, a matrix is asymmetric or indefinite, the criterion or "
-        "init is all zero, a Determinant's rows are dependent, total is not positive, a probability "
+        "init is all zero, a Determinant's rows are dependent, total is not positive, a "
+        "probability "
         "is negative, init or lower is negative, a model's parameter is impossible, its mean "
         "overflows, or mask leaves no candidate. Correct the values, or mask the rows that hold "
         "them; against overflow, use smaller units or float64"

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
-from examples import life_test, move_points, sequential, wrong_planning_values
+from examples import life_test, move_points, robust_designs, sequential, wrong_planning_values
 
 
 def test_points_move_to_the_published_optimum(tmp_path):
@@ -35,3 +35,10 @@ def test_efficiency_falls_as_planning_values_go_wrong(tmp_path):
         stored.groupby("error").efficiency.std(), [slight["efficiency_sd"], large["efficiency_sd"]]
     )
     assert stored.efficiency.max() <= 1 + 1e-6
+
+
+def test_each_robust_design_wins_on_its_own_terms(tmp_path):
+    local, average, worst = robust_designs.main(tmp_path / "designs.png").values()
+    assert local.max() > 1 - 1e-6
+    assert np.log(average).mean() > np.log(worst).mean() > np.log(local).mean()
+    assert worst.min() > average.min() > local.min()

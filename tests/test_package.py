@@ -1,10 +1,10 @@
 import importlib.metadata
 import re
 
-import numpy as np
 import pytest
 
 import jaxalloc as ja
+from docs import outputs
 from jaxalloc.cli import main
 from tests.helpers import ROOT, output_of, python
 
@@ -24,9 +24,10 @@ FLAGS = {
     "range run-sheet runs seed sheet sigma subset theta thousands upper where worst-case",
     "report": "candidates decimal delimiter drop-rows effect encoding format grid header-row help "
     "level model plot sheet thousands",
-    "study": "backend block-size coordinator dtype format help method num-processes out plot "
+    "study": "backend bind block-size coordinator dtype format help method num-processes out plot "
     "process-id replicates seed slurm time-cells weights",
     "summary": "format help plot",
+    "check": "help",
     "info": "help",
 }
 
@@ -60,24 +61,19 @@ def test_importing_changes_no_setting_and_loads_no_extra():
     assert output_of(python("-c", code)).strip() == ""
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        p
-        for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-        if p.exists() and "```python" in p.read_text()
-    ],
-    ids=lambda p: p.name,
-)
-def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+def figures_of(text):
+    number = r"-?\d+\.?\d*"
+    return re.sub(number, " ", text).split(), [float(found) for found in re.findall(number, text)]
+
+
+@pytest.mark.parametrize("page", outputs.PAGES, ids=lambda page: page.name)
+def test_the_manuals_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(block, names)
-    results = [value for value in names.values() if isinstance(value, ja.Solution | ja.ExactDesign)]
-    assert "ja" in names
-    assert all(np.all(result.converged) for result in results)
+    text = page.read_text(encoding="utf-8")
+    words, numbers = figures_of(outputs.rerun(text))
+    assert words == figures_of(text)[0], "run: python -m docs.outputs"
+    assert numbers == pytest.approx(figures_of(text)[1], rel=2e-3, abs=2e-3)  # other processors
 
 
 def test_the_api_reference_is_up_to_date():

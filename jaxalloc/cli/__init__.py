@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from jaxalloc import __version__, _interrupts
 from jaxalloc._extras import MissingExtraError
-from jaxalloc.cli import compilation, design, report, study
+from jaxalloc.cli import check, compilation, design, report, study
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -26,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     design.add_commands(commands)
     report.add_commands(commands)
     study.add_commands(commands)
+    check.add_commands(commands)
     commands.add_parser("info", help="show the versions, devices and kernels in use").set_defaults(
         run=_info
     )
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, MissingExtraError) as error:
         _say("error", error)
         return BAD_INPUT
-    except ConnectionError as error:
+    except (ConnectionError, check.Disagreement) as error:
         _say("error", error)
         return FAILED
     except OSError as error:

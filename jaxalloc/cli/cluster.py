@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import ipaddress
 import os
+import socket
 from collections.abc import Iterator
 
 import jax
@@ -17,19 +19,30 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
     if arguments.slurm:
         if "SLURM_PROCID" not in os.environ or "SLURM_STEP_NODELIST" not in os.environ:
             raise ValueError("--slurm found no Slurm job step; start the command with srun")
-        jax.distributed.initialize(address, count, index, cluster_detection_method="slurm")
+        jax.distributed.initialize(
+            address,
+            count,
+            index,
+            cluster_detection_method="slurm",
+            coordinator_bind_address=arguments.bind,
+        )
+        if os.environ.get("SLURM_NTASKS") == os.environ.get("SLURM_STEP_NUM_NODES"):
+            # JAX gives each task one GPU, but a task that has its host to itself should get all.
+            jax.config.update("jax_cuda_visible_devices", "all")
     elif all(given):
         host, _, port = address.rpartition(":")
         if not host or not port.isdigit() or not 0 < int(port) < 65536:
             raise ValueError(f"--coordinator must be HOST:PORT, not {address!r}")
         if not 0 <= index < count:
             raise ValueError(f"--process-id must be from 0 to {count - 1}, not {index}")
+        if arguments.bind is None and count > 1:
+            _check_reachable(host)
         jax.distributed.initialize(
             address,
             count,
             index,
             cluster_detection_method="deactivate",
-            coordinator_bind_address=address,
+            coordinator_bind_address=arguments.bind or address,
         )
     elif any(given):
         raise ValueError("--coordinator, --num-processes and --process-id must be given together")
@@ -46,6 +59,20 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
         jax.distributed.shutdown()
         raise
     jax.distributed.shutdown()
+
+
+def _check_reachable(host: str) -> None:
+    """Raise if a host's name means loopback here, as Debian's own name often does."""
+    try:
+        found = ipaddress.ip_address(socket.gethostbyname(host))
+    except OSError:  # an IPv6 address, or a name that JAX will complain of
+        return
+    if found.is_loopback and host not in ("localhost", str(found)):
+        raise ValueError(
+            f"on this machine {host} means {found}, which other hosts cannot reach. Give "
+            "--coordinator a network address, or name the one to listen on, as in --bind "
+            "0.0.0.0:PORT"
+        )
 
 
 @contextlib.contextmanager

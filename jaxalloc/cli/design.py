@@ -56,7 +56,10 @@ def add_commands(commands: Any) -> None:
         "design",
         help=about,
         description=about,
-        usage="jaxalloc design (FILE | --grid NAME=LEVELS ...) [--model FORMULA] [--runs N] [--output FILE] [more]",
+        usage=(
+            "jaxalloc design (FILE | --grid NAME=LEVELS ...) [--model FORMULA] [--runs N] "
+            "[--output FILE] [more]"
+        ),
         epilog='example: jaxalloc design candidates.csv --model "quadratic(a, b) + C(c)" --runs 24',
         allow_abbrev=False,
     )
@@ -195,8 +198,10 @@ def _compare_sizes(find: Callable[..., "Design"], arguments: argparse.Namespace)
     )
     table["residual_df"] = table["residual_df"].astype("Int64")
     legend = (
-        "efficiency bound: against the best design of that size. d efficiency: per run, in coded units.\n"
-        f"least power: of any term, for an effect of {arguments.effect:g} standard deviations; aim for 0.8."
+        "efficiency bound: against the best design of that size. d efficiency: per run, "
+        "in coded units.\n"
+        f"least power: of any term, for an effect of {arguments.effect:g} standard "
+        "deviations; aim for 0.8."
     )
     shown = table.astype({"residual_df": float}).rename(columns=lambda name: name.replace("_", " "))
     text = shown.to_string(index=False, na_rep="-", float_format="{:.4g}".format)

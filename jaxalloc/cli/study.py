@@ -29,6 +29,7 @@ def add_commands(commands: Any) -> None:
     add("--block-size", type=int, metavar="N", help="replicates at a time; changes no result")
     add = study.add_argument_group("several hosts (run the same command on each)").add_argument
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--bind", metavar="ADDRESS:PORT", help="its own address for that, if it is another")
     add("--num-processes", type=int, metavar="N", help="how many there are")
     add("--process-id", type=int, metavar="I", help="this one's index, from 0")
     add("--slurm", action="store_true", help="take those three from Slurm's environment")

@@ -56,9 +56,9 @@ class ExactDesign:
         efficiency_bound: a lower bound on the efficiency against the best design, even one with
             fractional runs.
         status: `CONVERGED` if a design was found; `INFEASIBLE` if there are too few runs, the
-            limits cannot be met, or the search found no counts that meet them; otherwise as in `solve`.
-        runs_needed: for an `INFEASIBLE` problem, how many runs would do; −1 if the search found
-            no counts that meet the constraints, though some may exist.
+            limits cannot be met, or the search found no counts that meet them; else as in `solve`.
+        runs_needed: for an `INFEASIBLE` problem, how many runs would do; −1 if the search
+            found no counts that meet the constraints, though some may exist.
         runs_allowed: the most runs that the upper bounds allow, up to 10⁶.
         prices: as in `Solution`, for the optimum with fractional runs.
         scenario_status: as in `Solution`.
@@ -94,7 +94,10 @@ def advice_for(design: ExactDesign, status: Status, index: tuple[int, ...]) -> s
     """Why the problem at this batch index has no design."""
     needed, allowed = int(design.runs_needed[index]), int(design.runs_allowed[index])
     if status == Status.UNBOUNDED:
-        return f"the limits allow more than {MAX_RUNS:,} runs; give every candidate a cost, or give the runs"
+        return (
+            f"the limits allow more than {MAX_RUNS:,} runs; give every candidate a cost, or "
+            "give the runs"
+        )
     if needed == _NOT_FOUND:
         return (
             "the search found no whole runs that meet the constraints and estimate the criterion, "
@@ -239,9 +242,8 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         seed,
         jnp.where(status == Status.CONVERGED, found.solution.value, jnp.nan),
     )
-    searched = forms.exchange(
-        *jax.tree.map(lambda leaf: leaf[None], (small, quest)), starts, options.backend
-    )
+    flat_problem, flat_quest = jax.tree.map(lambda leaf: leaf[None], (small, quest))
+    searched = forms.exchange(flat_problem, flat_quest, starts, options.backend)
     counts, needed = searched.counts[0, :k], searched.needed[0]
 
     score = _score(given, counts, options.backend)

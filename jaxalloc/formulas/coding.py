@@ -157,7 +157,9 @@ class _Centred(Coding):
                 raise OverflowError
             self._numbers[key] = len(self._variables)
             self._variables.append((tree, low / 2 + high / 2, (high - low) / 2))
-        _, centre, half = self._variables[self._numbers[key]]
+        variable = self._variables[self._numbers[key]]
+        assert not isinstance(variable, Piece)
+        _, centre, half = variable
         return (
             {(): Fraction(centre), (self._numbers[key],): Fraction(half)}
             if half

@@ -71,7 +71,7 @@ def choose_aim(wishes: Wishes, response: Response, region: Region | None, nuisan
         return chooser.prediction(wishes.predict_at, wishes.quantile)
     letter = wishes.criterion or "D"
     one_of(letter, "criterion", ("D", "A", "I", "E", "G"))
-    if letter in "EG" and response.draws.count:
+    if letter in "EG" and response.draws.scenarios:
         raise ValueError(f"the {letter} criterion takes no ranges or draws; use D, A or I")
     return chooser.predictions(letter, region) if letter in "IG" else chooser.estimates(letter)
 
@@ -114,11 +114,12 @@ class _Chooser:
         factors = factors_of(self.response.candidates(points))
         if letter == "I":
             rows = (factors * shares[:, None, None] ** 0.5).reshape(*factors.shape[:-3], -1, self.p)
-            return Aim(TotalVariance(self._padded(np.linalg.qr(rows, mode="r"))), "I")
+            return Aim(TotalVariance(self._padded(np.asarray(np.linalg.qr(rows, mode="r")))), "I")
         rows = np.unique(factors[:, 0], axis=0)
         if len(rows) > _MOST_G_ROWS or factors.shape[1] > 1:
             raise ValueError(
-                f"the G criterion takes at most {_MOST_G_ROWS:,} candidates, and no life test; use D or I"
+                f"the G criterion takes at most {_MOST_G_ROWS:,} candidates, and no life "
+                "test; use D or I"
             )
         return Aim(Largest(self._padded(rows)), "G")
 

@@ -29,7 +29,8 @@ class Blocks(NamedTuple):
             sizes = list(given)
         elif not isinstance(runs, int):
             raise ValueError(
-                "a number of blocks needs the number of runs (--runs); or list their sizes, as 4,4,6"
+                "a number of blocks needs the number of runs (--runs); or list their "
+                "sizes, as 4,4,6"
             )
         else:
             count = min(max(given, 0), MAX_BLOCKS + 1)
@@ -68,7 +69,7 @@ class Blocks(NamedTuple):
         upper: np.ndarray | None,
         table: Columns,
     ) -> list[Limit]:
-        """The `others` and the bounds, which count all the blocks together, and the blocks' sizes."""
+        """The `others` and the bounds, over all the blocks together; then the blocks' sizes."""
         count, k = len(self.sizes), len(table)
         bounded = [
             (sense, row, bound[row])
@@ -82,7 +83,7 @@ class Blocks(NamedTuple):
         ]
         check_limit_count(len(others) + len(bounded) + count, count * k)
         singles = [
-            Limit(table.place(row), (np.arange(k) == row).astype(float), sense, bound, False)
+            Limit(table.place(int(row)), (np.arange(k) == row).astype(float), sense, bound, False)
             for sense, row, bound in bounded
         ]
         own = np.eye(count).repeat(k, 1)
@@ -95,7 +96,7 @@ class Blocks(NamedTuple):
 def with_centre(
     table: Columns, numeric: Sequence[str], categorical: Sequence[str]
 ) -> tuple[DataFrame, np.ndarray]:
-    """The table, with a centre point for each mix of categories if it has none; and which they are."""
+    """The table, with a centre for each mix of categories if it has none; and the centres."""
     if not numeric:
         raise ValueError("centre runs need a numeric factor in the model")
     values = {name: table.numbers(name) for name in numeric}

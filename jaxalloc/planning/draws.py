@@ -32,8 +32,8 @@ class Draws(NamedTuple):
     notes: list[str]
 
     @property
-    def count(self) -> int:
-        """The number of scenarios; 0 for none."""
+    def scenarios(self) -> int:
+        """Their number; 0 for none."""
         return 0 if self.probabilities is None else len(self.probabilities)
 
     def wrapped(self, candidates: Candidates) -> Candidates | Scenarios:
@@ -62,7 +62,8 @@ def choose_draws(
         unused = [name for name in table.names if name not in (*drawn.values(), "probability")]
         notes = (
             [
-                f"These columns of the draws are no parameters, and are not used: {', '.join(unused)}."
+                "These columns of the draws are no parameters, and are not used: "
+                f"{', '.join(unused)}."
             ]
             if unused
             else []
@@ -79,7 +80,8 @@ def choose_draws(
         return Draws(values, shares, False, [])
     if ranges > _MOST_WORST_RANGES:
         raise ValueError(
-            f"a worst case takes at most {_MOST_WORST_RANGES} ranges, not {ranges}; give draws instead"
+            f"a worst case takes at most {_MOST_WORST_RANGES} ranges, not {ranges}; give "
+            "draws instead"
         )
     axes = [
         np.linspace(a, b, _LEVELS.get(ranges, 3) if b > a else 1)
@@ -105,7 +107,8 @@ def _drawn_columns(names: Sequence[str], table: Columns | None) -> dict[str, str
             ] = column
     if not found:
         raise ValueError(
-            f"the draws need a column for a parameter; the parameters are {', '.join(names) or 'none'}"
+            "the draws need a column for a parameter; the parameters are "
+            f"{', '.join(names) or 'none'}"
         )
     return found
 

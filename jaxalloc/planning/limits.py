@@ -43,7 +43,7 @@ def budget_limits(given: Budgets | None, table: Columns) -> list[Limit]:
 
 def quota_limits(given: Quotas | None, table: Columns) -> list[Limit]:
     """From {"site": {"A": 10}, "unit": 1, "arm": "equal"}, or text such as "site<=A:10,B:20"."""
-    limits = []
+    limits: list[Limit] = []
     for name, sense, quota in _entries(given, "quota", "site=A:10,B:20"):
         codes, levels = table.categories(name)
         if isinstance(quota, str) and ":" in quota:
@@ -56,7 +56,8 @@ def quota_limits(given: Quotas | None, table: Columns) -> list[Limit]:
         for label, count in counts.items():
             if (level := find_level(level_name(label), levels)) is None:
                 raise ValueError(
-                    f"the quota names {label!r}, which is no level of {name}. {nearest(str(label), levels)}"
+                    f"the quota names {label!r}, which is no level of {name}. "
+                    f"{nearest(str(label), levels)}"
                 )
             amount, share = (
                 (0.0, 1 / len(levels)) if count == "equal" else (_count(count, name), 0.0)
@@ -84,7 +85,7 @@ def check_limit_count(count: int, candidates: int) -> None:
 
 
 def as_constraints(limits: Sequence[Limit], runs: int | None) -> list[Constraint]:
-    """One constraint for each stretch of limits with the same sense, so that their order is kept."""
+    """One constraint for each stretch of limits with the same sense, to keep their order."""
     constraints, first = [], 0
     for end in range(1, len(limits) + 1):
         if end == len(limits) or limits[end].sense != limits[first].sense:

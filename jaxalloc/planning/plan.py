@@ -35,6 +35,7 @@ from jaxalloc.tables.columns import Columns, clean_name
 from jaxalloc.tables.rows import warn_of_totals
 
 _FINE = 1e-10  # a tolerance that tells apart points which are a hundred-thousandth of a range apart
+_FINE_FOR_MINIMAX = 1e-7
 _USED_UP = 1e-9
 
 
@@ -107,7 +108,8 @@ class _Planner:
 
     def candidate_weights(self) -> np.ndarray:
         """The optimum with fractional runs, on the rows of the table that was given."""
-        return self.task.weights(_FINE).amounts.reshape(-1, len(self.table)).sum(0)[: self.size]
+        tol = _FINE_FOR_MINIMAX if self.task.is_minimax else _FINE
+        return self.task.weights(tol).amounts.reshape(-1, len(self.table)).sum(0)[: self.size]
 
     def design(self) -> Design:
         task, whole = self.task, self.request.runs is not None or self.blocks is not None
@@ -121,7 +123,9 @@ class _Planner:
             notes=notes + self._last_notes(found, whole),
             candidates=self.table,
             amounts=by_candidate,
-            sensitivities=lambda: judge(amounts).sensitivities.reshape(-1, len(self.table)).max(0),
+            sensitivities=lambda: np.reshape(
+                judge(amounts).sensitivities, (-1, len(self.table))
+            ).max(0),
             usage=self._usage(found),
             draws=self.response.draws,
             efficiencies=task.scenario_efficiencies(amounts),
@@ -280,7 +284,8 @@ class _Planner:
             notes.append("Precision ran out before the optimum was certified.")
         if task.free and not whole:
             notes.append(
-                f"The weights are numbers of runs, {found.amounts.sum():.6g} in all; --runs auto makes them whole."
+                f"The weights are numbers of runs, {found.amounts.sum():.6g} in all; "
+                "--runs auto makes them whole."
             )
         factors, prior = (
             part if part is None or part.ndim == 3 else part[0]
@@ -291,7 +296,8 @@ class _Planner:
             notes.append("The design serves its aim, but the whole model cannot be fitted from it.")
         elif whole and found.amounts.sum() == p and self.made is None:
             notes.append(
-                f"With {p} runs for {p} parameters, none is left to estimate the error or to test the model; add a few."
+                f"With {p} runs for {p} parameters, none is left to estimate the error or "
+                "to test the model; add a few."
             )
         return notes
 
@@ -300,7 +306,8 @@ def _check(request: Request) -> None:
     sized = request.runs is not None or request.blocks is not None or request.budget is not None
     if not sized and (request.existing is not None or not request.repeats or request.centre_runs):
         raise ValueError(
-            "runs already made, centre runs and forbidding repeats all need the number of new runs (--runs)"
+            "runs already made, centre runs and forbidding repeats all need the number "
+            "of new runs (--runs)"
         )
     if request.runs is not None and request.runs != "auto":
         checked_runs(request.runs, 1, MAX_RUNS)

@@ -61,11 +61,13 @@ class Report:
             ("Model", self.model),
             (
                 "Runs",
-                f"{self.runs:,}, of which {self.residual_df:,} are left to estimate the error (aim for 5 or more)",
+                f"{self.runs:,}, of which {self.residual_df:,} are left to estimate the "
+                "error (aim for 5 or more)",
             ),
             (
                 "D-efficiency",
-                f"{self.d_efficiency:.1%} (all terms together; 100% if orthogonal, and less with any squares)",
+                f"{self.d_efficiency:.1%} (all terms together; 100% if orthogonal, and "
+                "less with any squares)",
             ),
             (
                 "A-efficiency",
@@ -81,14 +83,15 @@ class Report:
             facts.append(
                 (
                     "Certified",
-                    f"at least {at_least(self.efficiency_bound)} as D-efficient as the best design on the candidates",
+                    f"at least {at_least(self.efficiency_bound)} as D-efficient as the "
+                    "best design on the candidates",
                 )
             )
         lines = [
             f"{label + ':':<14}{text}"
             for label, text in facts + [("Note", note) for note in self.notes]
         ]
-        shown = self.terms.rename(
+        shown = self.terms.fillna({"most_correlated": "-"}).rename(
             columns=lambda name: name.replace("_", " ").replace("name", "term")
         )
         table = shown.to_string(index=False, float_format="{:.3f}".format, na_rep="-").split("\n")
@@ -201,7 +204,8 @@ def _check_fit(rows: np.ndarray, runs: int, model: ModelMatrix) -> None:
     if distinct < p:
         raise ValueError(
             f"this design cannot fit the model: its {runs} runs are at {distinct} different "
-            f"settings, and the model has {p} parameters. Drop terms, or add runs with design --existing"
+            f"settings, and the model has {p} parameters. Drop terms, or add runs with "
+            "design --existing"
         )
     null = np.abs(np.linalg.svd(np.linalg.qr(rows, mode="r"))[2][rank:]).max(0)
     names = [name for name, size in zip(model.parameters, null, strict=False) if size > 1e-8]

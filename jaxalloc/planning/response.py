@@ -92,7 +92,10 @@ class FormulaResponse:
         uses_beta = family.name != "normal" and (family.beta is not None or not self.is_linear)
         guesses = self._beta(model.parameters) if uses_beta else {}
         guesses |= {name: getattr(family, name) for name in self._extra}
-        needs = f"beta needs a finite value for each of the {len(model.parameters)} terms: {', '.join(model.parameters)}"
+        needs = (
+            f"beta needs a finite value for each of the {len(model.parameters)} terms: "
+            f"{', '.join(model.parameters)}"
+        )
         self.draws: Draws = choose_draws(
             guesses, draws, worst, ", and ".join([needs, *self._extra])
         )
@@ -138,7 +141,7 @@ class FormulaResponse:
                 terms[positions(name, terms, False)[0]]: v for name, v in beta.items()
             }
         listed = [] if beta is None else list(beta) if np.iterable(beta) else [beta]
-        return dict(zip(terms, listed, strict=True)) if len(listed) == len(terms) else guesses  # type: ignore[arg-type]
+        return dict(zip(terms, listed, strict=True)) if len(listed) == len(terms) else guesses
 
 
 class MeanResponse:

@@ -67,7 +67,7 @@ class Workings(NamedTuple):
             return None
         mean = float(np.average(self.efficiencies, weights=self.draws.probabilities))
         return {
-            "count": self.draws.count,
+            "count": self.draws.scenarios,
             "mean_efficiency": mean,
             "least_efficiency": float(self.efficiencies.min()),
         }
@@ -187,7 +187,10 @@ def _facts(design: Design) -> list[tuple[str, str]]:
         ("Efficiency", f"at least {at_least(design.efficiency_bound)} as efficient as {rival}"),
     ]
     if scenarios := workings.scenarios:
-        spread = f"{scenarios['mean_efficiency']:.1%} efficient on average, and {scenarios['least_efficiency']:.1%} at worst"
+        spread = (
+            f"{scenarios['mean_efficiency']:.1%} efficient on average, and "
+            f"{scenarios['least_efficiency']:.1%} at worst"
+        )
         facts.append(
             (
                 "Scenarios",
@@ -208,7 +211,7 @@ def _meaning(design: Design) -> str:
         return "least efficiency over the scenarios; higher is better"
     return (
         _OF_AVERAGES[design.criterion in ("D", "Ds")]
-        if draws.count
+        if draws.scenarios
         else _MEANINGS[design.criterion]
     )
 

@@ -66,7 +66,7 @@ class Task:
         plain = (
             self.blocked and self.aim.name == "D" and self.response.is_linear and self.prior is None
         )
-        key = np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+        key: Any = np.array(divmod(seed, 2**32), np.uint32)  # as jax.random.key would make it
         found = exact(
             self._wrapped(self.factors),
             self.runs,
@@ -101,7 +101,7 @@ class Task:
         aim, draws = self.aim, self.response.draws
         if draws.worst or aim.name == "E":
             return value / rival if rival else np.inf
-        if draws.count:
+        if draws.scenarios:
             return float(np.exp(value - rival if aim.degree else rival - value))
         return float(np.exp((value - rival) / aim.degree)) if aim.degree else rival / value
 
@@ -109,11 +109,15 @@ class Task:
         aim, draws = self.aim, self.response.draws
         if draws.worst or aim.degree is None:
             return value
-        return value + aim.offset / (aim.degree if draws.count else 1)
+        return value + aim.offset / (aim.degree if draws.scenarios else 1)
 
     def scenario_efficiencies(self, amounts: np.ndarray) -> np.ndarray | None:
         """Against each scenario's own optimum under the same limits."""
-        return np.asarray(self._in_all(amounts).efficiencies) if self.response.draws.count else None
+        return (
+            np.asarray(self._in_all(amounts).efficiencies)
+            if self.response.draws.scenarios
+            else None
+        )
 
     def _in_all(self, amounts: np.ndarray) -> Evaluation:
         total = None if self.free else self.runs or 1
@@ -131,8 +135,10 @@ class Task:
         judged = self._in_all(counts)
         if not judged.efficiency_bound > 0:
             raise ValueError(
-                "for E, G and a worst case, whole runs come from rounding the weights, and here that "
-                "breaks a limit or cannot fit the model. Leave out the runs, add some, or use D, A or I"
+                "for E, G and a worst case, whole runs come from rounding the weights, "
+                "and here that "
+                "breaks a limit or cannot fit the model. Leave out the runs, add some, "
+                "or use D, A or I"
             )
         return best._replace(
             amounts=counts, value=float(judged.value), bound=float(judged.efficiency_bound)
@@ -174,7 +180,7 @@ class Task:
                 "the budgets and quotas leave some candidates without a limit, or allow over a "
                 "million runs; give each a positive cost, or give the number of runs (--runs)"
             )
-        conflict = [] if found.prices is None else np.flatnonzero(np.nan_to_num(found.prices))
+        conflict = np.flatnonzero(np.nan_to_num(0 if found.prices is None else found.prices))
         if status == Status.INFEASIBLE and len(conflict):
             names = ", ".join(self.limits[index].name for index in conflict[:_NAMED_IN_CONFLICT])
             more = (
@@ -197,7 +203,10 @@ class Task:
         if scenarios is not None:
             scenario = int(np.argmax(np.asarray(scenarios) > 0))
             factors, prior = factors[scenario], None if prior is None else prior[scenario]
-            opening = f"in scenario {scenario + 1}, with the values {self.response.draws.values[scenario].round(6).tolist()}, "
+            opening = (
+                f"in scenario {scenario + 1}, with the values "
+                f"{self.response.draws.values[scenario].round(6).tolist()}, "
+            )
         names = self.response.parameters + ["a block's effect"] * (
             factors.shape[-1] - len(self.response.parameters)
         )

@@ -59,11 +59,13 @@ class Landscape:
         shapes = jax.eval_shape(self._problem, sample)
         if shapes.is_minimax:
             raise ValueError(
-                'locate takes one scenario or an average, and not "E" or Largest; use solve on a grid'
+                'locate takes one scenario or an average, and not "E" or Largest; '
+                "use solve on a grid"
             )
         if any(leading_axes(shapes)) or shapes.candidates.k != _REGION_POINTS:
             raise ValueError(
-                "model must return one candidate for each point, for one problem; wrap scenarios in ja.average"
+                "model must return one candidate for each point, for one problem; wrap "
+                "scenarios in ja.average"
             )
         if shapes.goal.kind == "mean":
             self._goal = jax.jit(self._mean_over)(sample)

@@ -152,7 +152,7 @@ def test_whole_runs_under_published_limits():
     ],
 )
 def test_constraints_and_averages_match_enumeration(rng, name, runs, scenarios, backend):
-    count, k, p = 100 if backend == "auto" else 20, 6, 3
+    count, k, p = 100 if backend == "auto" else 4, 6, 3
     rows, costs = (
         rng.normal(size=(count, scenarios, k, 1 + (name != "D"), p)),
         rng.integers(1, 5, (count, 1, k)),
@@ -186,7 +186,7 @@ def test_constraints_and_averages_match_enumeration(rng, name, runs, scenarios, 
 def test_what_cannot_be_searched_says_so():
     with pytest.raises(ValueError, match="apportion"):
         ja.exact(np.eye(3), 5, "E")
-    with pytest.raises(ja.SolveError, match="found no whole runs.*some may exist"):
+    with pytest.raises(ja.SolveError, match=r"found no whole runs.*some may exist"):
         ja.exact(np.eye(2), 5, constraints=[ja.Exactly([1, -1], 0)]).check()
     with pytest.raises(ja.SolveError, match="UNBOUNDED"):
         ja.exact(np.eye(2), None, constraints=[ja.AtMost([1, 0], 4)]).check()

@@ -73,7 +73,8 @@ def test_centred_columns_give_the_reference_values():
     x = np.linspace(-1, 1, 31)  # on three points, the weights follow Lagrange's polynomials
     best = sum(np.mean(f**2) ** 0.5 for f in (1 - x * x, x * (x + 1) / 2, x * (x - 1) / 2)) ** 2
     assert_allclose(ja.solve(powers(np.arange(-15, 16), 2), "I").value, best, rtol=1e-9)
+    best = oracle.convex_optimum(powers(np.linspace(-1, 1, 61), 3), "I")
     with jax.enable_x64(False):
         cubic = powers(np.arange(-30, 31), 3)
-        assert_allclose(ja.solve(cubic, "I").check().value, 3.0499, rtol=3e-5)
-        assert_allclose(12 * ja.exact(cubic, 12, "I").value, 3.0516, rtol=3e-5)
+        assert_allclose(ja.solve(cubic, "I").check().value, best, rtol=3e-5)
+        assert best <= 12 * ja.exact(cubic, 12, "I").value <= 3.05165

@@ -14,7 +14,6 @@ NAMES = [
     "discharge",
     "seven factors",
     "singular area",
-    "reaction",
 ]
 
 
@@ -39,3 +38,9 @@ def test_i_is_over_the_box_and_failures_have_a_status():
         ja.locate(lambda x: x * np.ones(2), 0, 1).check()
     with pytest.raises(ValueError, match="low <= high"):
         ja.locate(lambda x: x, 1, 0)
+
+
+def test_a_mean_that_solves_an_ode():
+    case, times = robust_cases.regions()["reaction"], np.arange(0, 20, 0.01)
+    weights = ja.solve(case.model(times[:, None])).check().weights
+    assert_allclose(times[weights > 0], [1.23, 6.86])

@@ -122,7 +122,7 @@ def test_lists_of_integers_are_converted_and_the_repr_shows_the_support():
         ({"candidates": [["a", "b"]]}, TypeError, "real numbers"),
         ({"candidates": np.broadcast_to(1.0, (10**9, 10))}, ValueError, "limit"),
         ({"candidates": np.broadcast_to(1.0, (20_000, 500))}, ValueError, "limit is 8,192"),
-        ({"criterion": "E"}, ValueError, "'D', 'A', 'I'"),
+        ({"criterion": "Q"}, ValueError, "'D', 'A', 'I'"),
         ({"criterion": ja.Contrast([1, 2])}, ValueError, "3 parameters"),
         ({"criterion": ja.Subset([3])}, ValueError, "0 to 2"),
         ({"method": "newton"}, ValueError, "'multiplicative'"),

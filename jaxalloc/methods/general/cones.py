@@ -149,7 +149,8 @@ class Eigenvalue(Smooth):
         undo_slacks = divide_by_root(cone.slacks, self.identity)[1]
         undo_duals = divide_by_root(cone.duals, self.identity)[1]
         inverse, root = undo_slacks.T @ undo_slacks, cone.duals @ undo_duals.T
-        # Each A as R' A L⁻ᵀ, with RR' the duals and LL' the slacks: the Hessian is their Gram matrix.
+        # Each A as R' A L⁻ᵀ, with RR' the duals and LL' the slacks.
+        # The Hessian is the Gram matrix of these.
         lifted = ((self.factors @ root).mT @ (self.factors @ undo_slacks.T)).reshape(
             len(self.factors), -1
         )

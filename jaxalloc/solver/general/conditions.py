@@ -100,7 +100,7 @@ def _once_only_jvp(primals: object, tangents: object) -> tuple[Problem, Problem]
 def binding(problem: Problem, found: Optimum) -> Array:
     """(m,) True for equalities, and where the multiplier outweighs the slack."""
     rules = problem.constraints
-    if rules is None:
+    if rules is None or found.multipliers is None:
         return jnp.zeros(0, bool)
     return rules.equal | (found.multipliers > rules.limits - rules.rows @ found.solution.weights)
 

@@ -53,7 +53,7 @@ def evaluate_general(problem: Problem) -> Judgement:
     scores = jnp.where(valid, scores + jnp.log(total), jnp.nan)
 
     unjudged = replace(problem, init=None, max_iter=jnp.asarray(MAX_ITER, jnp.int32))
-    standard, efficiencies, sureness = standardise(unjudged, Options()), None, 1.0
+    standard, efficiencies, sureness = standardise(unjudged, Options()), None, jnp.ones_like(held)
     small, gain, blend = standard.problem, standard.gain, given.blend
     if blend is not None and small.blend is not None:
         standardised = blend.rule == "standardised"

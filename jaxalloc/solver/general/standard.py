@@ -116,11 +116,11 @@ def _with_idle_candidate(problem: Problem) -> Problem:
         return jnp.pad(array, widths, constant_values=jnp.asarray(value, array.dtype))
 
     listed, rules = problem.candidates, problem.constraints
+    array = longer(listed.array, 0, -3)
+    assert array is not None
     return replace(
         problem,
-        candidates=replace(
-            listed, array=longer(listed.array, 0, -3), mask=longer(listed.mask, True)
-        ),  # type: ignore[arg-type]
+        candidates=replace(listed, array=array, mask=longer(listed.mask, True)),
         constraints=None
         if rules is None
         else replace(rules, rows=jnp.pad(rules.rows, ((0, 0), (0, 1)))),

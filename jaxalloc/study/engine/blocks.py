@@ -28,6 +28,7 @@ Progress = Callable[[int, int], None]
 
 _BLOCK_ENTRIES = 1 << 24  # numbers drawn at once on a CPU host, or on each accelerator
 _BLOCK_PROBLEMS = 1 << 18
+_BLOCKS_APART = 8  # hosts wait for each other after this many blocks, which take seconds each
 
 
 class Plan(NamedTuple):
@@ -92,15 +93,19 @@ def execute(
                 "the processes disagree: each needs the same command, the same number of devices "
                 "and, with a folder, one that all of them share"
             )
-        blocks = list(_missing(stored, wanted, size))[mine]
+        everyone = list(_missing(stored, wanted, size))
+        blocks, rounds = everyone[mine], len(everyone) // jax.process_count()
         for part in stored[mine]:
             tally.add(parts.read_part(part, plan.measures, wanted))
             _interrupts.check()
-        for first, block in _computed(plan, blocks, progress):
+        for done, (first, block) in enumerate(_computed(plan, blocks, progress), 1):
             if path is not None:
                 parts.write_part(path, first, block, plan.cells, plan.lengths)
             tally.add(block)
             _interrupts.check()
+            # A wait of 30 minutes counts as a lost process, so no host may get far ahead.
+            if done <= rounds and done % _BLOCKS_APART == 0:
+                hosts.gather(None)
         for index, state in enumerate(hosts.gather(tally.state())):
             if index != jax.process_index():
                 tally.merge(state)

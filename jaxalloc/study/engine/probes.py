@@ -47,7 +47,7 @@ def changed(stored: Probes, fresh: Probes, dtype: str) -> list[str]:
         tolerance = _TOLERANCE[dtype]
         sizes, averages = (np.array([old[key], new[key]]) for key in ("size", "averages"))
         return np.allclose(sizes[0], sizes[1], rtol=tolerance, atol=0) and np.allclose(
-            *averages, rtol=tolerance, atol=tolerance
+            averages[0], averages[1], rtol=tolerance, atol=tolerance
         )
 
     def same(old: list[Digest], new: list[Digest]) -> bool:
