@@ -142,8 +142,7 @@ class Solution:
 
 def indexed(result: Any, index: Any) -> Any:
     """The results of some of the batch's problems."""
-    places = np.arange(result.status.size).reshape(result.status.shape)
-    own = result.status.ndim
+    places, own = np.arange(result.value.size).reshape(result.value.shape), result.value.ndim
     concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(index))
     chosen = places[index] if concrete else jax.numpy.asarray(places)[index]
     return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[own:])[chosen], result)

@@ -78,18 +78,25 @@ def bound(candidates, w, name, argument=None, prior=0, lower=0, upper=1):
     return 1 / (np.sum(N * prior) + most(np.tensordot(A, N, 2), lower, upper))
 
 
-def convex_optimum(candidates, name, argument=None, prior=0, lower=0, upper=1):
-    """The optimal value, by CVXPY."""
+def convex_optimum(
+    candidates, name, argument=None, prior=0, lower=0, upper=1, more=lambda w: [], total=1
+):
+    """The optimal value, by CVXPY. `more` gives further constraints on the weights."""
     import cvxpy as cp
 
     A = as_matrices(candidates)
     k, p, _ = A.shape
-    w, K = cp.Variable(k), target(A, name, argument)
+    w = cp.Variable(k)
+    K = np.asarray(argument).T if name in ("Determinant", "Largest") else target(A, name, argument)
     M = prior + cp.reshape(A.reshape(k, -1).T @ w, (p, p), order="C")
-    rules = [cp.sum(w) == 1, w >= lower, w <= upper]
-    if name in ("D", "Subset"):
+    rules = [w >= lower, w <= upper, *more(w), *([] if total is None else [cp.sum(w) == total])]
+    if name in ("D", "Subset", "Determinant"):
         C = cp.Variable((K.shape[1],) * 2, PSD=True)
         problem = cp.Problem(cp.Maximize(cp.log_det(C)), [*rules, M - K @ C @ K.T >> 0])
+    elif name == "E":
+        problem = cp.Problem(cp.Maximize(cp.lambda_min(M)), rules)
+    elif name == "Largest":
+        problem = cp.Problem(cp.Minimize(cp.maximum(*(cp.matrix_frac(c, M) for c in K.T))), rules)
     else:
         problem = cp.Problem(cp.Minimize(cp.matrix_frac(K, M)), rules)
     return problem.solve(solver="CLARABEL")

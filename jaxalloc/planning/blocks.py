@@ -27,7 +27,7 @@ class Blocks(NamedTuple):
         """From the blocks' sizes, or from their number, which then share the runs evenly."""
         if isinstance(given, Sequence | np.ndarray):
             sizes = list(given)
-        elif not isinstance(runs, int):
+        elif not isinstance(runs, int | np.integer):
             raise ValueError(
                 "a number of blocks needs the number of runs (--runs); or list their "
                 "sizes, as 4,4,6"

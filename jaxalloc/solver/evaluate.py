@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.problem import Problem, Verdict
 from jaxalloc.scenarios import Scenarios
+from jaxalloc.solution import indexed
 from jaxalloc.solver import forms, smooth
 from jaxalloc.solver.derivative import value_at
 from jaxalloc.solver.door import (
@@ -49,6 +51,9 @@ class Evaluation:
     sensitivities: Array
     efficiency_bound: Array
     efficiencies: Array | None = None
+
+    def __getitem__(self, index: Any) -> Self:
+        return indexed(self, index)
 
 
 def evaluate(

@@ -3,10 +3,22 @@
 import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxalloc as ja
-from tests.helpers import both_forms, boyd_rows, doses, multi_response_factors, pools, powers, rods
+from tests import oracle
+from tests.helpers import (
+    both_forms,
+    boyd_rows,
+    criterion,
+    doses,
+    multi_response_factors,
+    pools,
+    powers,
+    rods,
+)
 
 
 def assert_support(found, expected, atol=2e-6):
@@ -154,3 +166,46 @@ def test_a_determinant_is_differentiable_twice_in_its_rows(rng):
     slope = jax.grad(value)
     assert_allclose(slope(0.0), (value(1e-5) - value(-1e-5)) / 2e-5, rtol=1e-6)
     assert_allclose(jax.grad(slope)(0.0), (slope(1e-5) - slope(-1e-5)) / 2e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "k", "total", "dtype"),
+    [
+        *(
+            (name, k, total, np.float64)
+            for name in ("D", "I", "Contrast", "Determinant")
+            for k, total in ((14, None), (150, 3))
+        ),
+        ("A", 150, None, np.float32),
+        ("E", 400, 3, np.float64),
+        ("Largest", 14, None, np.float64),
+    ],
+)
+@settings(max_examples=6)
+@given(seed=st.integers(0, 2**32))
+def test_every_option_at_once_agrees_with_cvxpy(name, k, total, dtype, seed):
+    rng = np.random.default_rng(seed)
+    rows, mask = rng.normal(size=(k, 3)).round(rng.integers(3)), np.arange(k) != 5
+    cost, group, array = rng.uniform(1, 3, k), np.arange(k) % 2, rng.normal(size=(2, 3))
+    argument = rows[0] + [0, 0, not rows[0].any()] if name == "Contrast" else array
+    prior, lower = np.eye(3) * rng.integers(2) / 4, 0.01 * (np.arange(k) < 3)
+    limits = [ja.AtMost(1e6 * cost, 5.5e6), ja.Exactly(group - 0.4, 0), ja.AtLeast(cost > 2, 0.3)]
+    padded = ja.stack([rows.astype(dtype), np.ones((k, 3), dtype)])
+    options = {"prior": prior, "lower": lower, "upper": 0.9, "mask": mask, "total": total}
+    found = ja.solve(padded, criterion(name, argument), constraints=limits, **options)[0].check()
+    cost, group, tol = cost[mask], group[mask], 1e-5 if dtype == np.float64 else 3e-4
+
+    def more(w):
+        return [cost @ w <= 5.5, (group - 0.4) @ w == 0, (cost > 2) @ w >= 0.3]
+
+    best = oracle.convex_optimum(rows[mask], name, argument, prior, lower[mask], 0.9, more, total)
+    assert_allclose(found.value, best, rtol=tol, atol=tol)
+    assert cost @ found.weights[mask] <= 5.5 * (1 + 100 * np.finfo(dtype).eps)
+    assert found.weights[5] == 0
+
+
+def test_a_thousand_rows_with_traced_limits_are_met(rng):
+    rows = np.column_stack([np.ones(2000), rng.normal(size=1000).repeat(2), np.arange(2000) % 2])
+    units = np.eye(1000).repeat(2, 1)
+    solved = jax.jit(lambda each: ja.solve(rows, constraints=[ja.Exactly(units, each)], total=1000))
+    assert_allclose(units @ solved(1.0).check().weights, 1, rtol=1e-12)
