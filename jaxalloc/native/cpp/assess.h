@@ -135,6 +135,9 @@ struct Curvature {
   void write(Arena& arena, Matrix<V> hessian) const {
     const int direct = r * r * (same() ? p : p + s), lifted = s * p + (mixed() ? s * s : 0);
     if (direct > lifted) return write_lifted(arena, hessian);
+    if constexpr (!kAlone<V>) {
+      if (r == 1) return write_in_lanes(hessian);
+    }
     const int strips = divide_up(k, kTileColumns<V>);
     arena.share(strips, double(direct) * k * k / 2 * (kAlone<V> ? 1 : 0), [&](int strip, Arena&) {
       const int column = (strips - 1 - strip) * kTileColumns<V>;  // the longest first
@@ -148,6 +151,25 @@ struct Curvature {
  private:
   bool same() const { return z.data == y.data; }
   bool mixed() const { return !same() && discount != 0; }
+
+  // For one row a candidate, with each tile kept in registers.
+  void write_in_lanes(Matrix<V> hessian) const {
+    for (int column = 0; column < k; column += kTile) {
+      for (int row = 0; row <= column; row += kTile) {
+        const Matrix<V> out = hessian.at(row, column);
+        Tile<kTile, kTile> gram, focused;
+        gram.add_products(z.at(0, row), z.at(0, column), p);
+        if (same()) {
+          gram.each([&](int i, int j, V& sum) { out(i, j) = unit * sum * sum; });
+          continue;
+        }
+        gram.each([&](int i, int j, V& sum) { out(i, j) = 2 * unit * sum; });
+        focused.add_products(y.at(0, row), y.at(0, column), s);
+        focused.each(
+            [&](int i, int j, V& sum) { out(i, j) = (out(i, j) - discount * unit * sum) * sum; });
+      }
+    }
+  }
 
   void write_tile(int row, int height, int column, int width, Matrix<V> hessian) const {
     Chunk<V> gram[kTile * kTile], focused[kTile * kTile];

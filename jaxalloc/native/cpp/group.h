@@ -4,27 +4,12 @@
 // it would take a large share of their time.
 #pragma once
 
+#include "fused.h"
 #include "status.h"
 #include "whiten.h"
 
 namespace jaxalloc {
 namespace {
-
-// Solves U' x = b for kTile right-hand sides b(i, j) that are zero above row `first`.
-// Adds each column's squared norm to `norms`. Unless `keep`, the last rows of x are not stored.
-template <class RightSide>
-[[gnu::always_inline]] inline void solve_tile(Matrix<Lanes> root, int first, int order, RightSide b,
-                                              Matrix<Lanes> x, Lanes* norms, bool keep = true) {
-  for_tiles(first, order, [&](int row, auto size) __attribute__((always_inline)) {
-    Tile<size.value, kTile> tile;
-    tile.each([&](int i, int j, Lanes& s) { s = b(row + i, j); });
-    tile.template add_products<-1>(root.at(first, row), x.at(first, 0), row - first);
-    tile.solve(root.at(row, row));
-    if (keep || row + size.value < order)
-      tile.each([&](int i, int j, Lanes& s) { x(row + i, j) = s; });
-    tile.add_squares_to(norms);
-  });
-}
 
 // Whitened problems. Masked candidates are squeezed out, and zero ones pad k to whole tiles.
 struct Group {

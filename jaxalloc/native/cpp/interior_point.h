@@ -14,11 +14,12 @@ constexpr Real kCertifiedPatience = 2;  // the same, once tol is met
 constexpr Real kMargin = 1e-3;          // the search aims this far below tol, to settle the support
 constexpr Real kNear = 1e-2;            // the relative gap at which landings begin
 constexpr Real kInteriorShare = 0.05;   // of equal weights, mixed into `init`
-constexpr Real kProgress = 0.9;         // a gap that falls to this share of the last is moving
-constexpr Real kVisibleGap = 4;         // a gap below this many times ε√p cannot be told from zero
-constexpr Real kScoreNoise = 8;         // a step that loses this times the rounding has overshot
-constexpr Real kExhausted = 1e-2;       // products below this share of the visible gap are spent
-constexpr Real kTotalNoise = 32;        // a sum of weights is found to within this many times ε
+constexpr Real kLandingReach = 30;  // times the root of the aim: where landings are worth trying
+constexpr Real kProgress = 0.9;     // a gap that falls to this share of the last is moving
+constexpr Real kVisibleGap = 4;     // a gap below this many times ε√p cannot be told from zero
+constexpr Real kScoreNoise = 8;     // a step that loses this times the rounding has overshot
+constexpr Real kExhausted = 1e-2;   // products below this share of the visible gap are spent
+constexpr Real kTotalNoise = 32;    // a sum of weights is found to within this many times ε
 
 // An Objective is an Assessor, or an Average of them.
 template <class V, class Objective>
@@ -32,7 +33,8 @@ class InteriorPoint {
 
   // Runs the search to its end.
   InteriorPoint(Arena& arena, const Members<V>& problem, Objective& objective)
-      : best(arena, problem.k, objective.dual_rows(), objective.dual_columns(), problem.rules.m),
+      : best(arena, problem.k, problem.wants_dual ? objective.dual_rows() : 0,
+             objective.dual_columns(), problem.rules.m),
         tightest(arena, best.k, best.p, best.s, best.m),
         arena_(arena),
         problem_(problem),
@@ -114,7 +116,7 @@ class InteriorPoint {
     const Flag overshot = first ? Flag{} : has_overshot();
     const V products = at_.complementarity();
     newton_.step(products, inside_.gap);
-    const Flag near = live_ & (!overshot) & (min(products, inside_.gap) < kNear * stake_);
+    const Flag near = live_ & (!overshot) & (min(products, inside_.gap) < landing_gap());
     if (any(near)) land(), offer(landing_, near);
     move(overshot);
 
@@ -248,6 +250,11 @@ class InteriorPoint {
     return on_target | stuck | out_of_updates | out_of_precision | !finite(at_.complementarity());
   }
 
+  // A landing about squares the gap, so one from further off would not meet the aim.
+  V landing_gap() const {
+    return needs_vouching() ? kNear * stake_
+                            : min(kNear * stake_, kLandingReach * sqrt(aim_ * stake_));
+  }
   bool needs_vouching() const { return !problem_.basis.full_rank || m_ > 0; }
   const V* gains() const { return m_ > 0 ? elastic_.reduced : assessor_.sensitivities; }
 

@@ -170,10 +170,11 @@ struct Matrix {
 template <class V>
 class LogProduct {
  public:
-  void include(V factor) {
+  [[gnu::always_inline]] void include(V factor) {
     const V next = product_ * factor;
     const FlagsOf<V> extreme = (next < Real(1e-30)) | (next > Real(1e30));
-    if (any(extreme)) sum_ += keep(extreme, logarithm(product_) + logarithm(factor));
+    if (!any(extreme)) return void(product_ = next);
+    sum_ += keep(extreme, logarithm(product_) + logarithm(factor));
     product_ = extreme ? all<V>(1) : next;
   }
   V log() const { return sum_ + logarithm(product_); }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "assess.h"
+#include "fused.h"
 
 namespace jaxalloc {
 namespace {
@@ -32,6 +33,7 @@ struct Members {
   V *const lower, *const upper;
   V* const init;  // all zero if there is none
   Rules<V> rules;
+  bool wants_dual = false;  // to price others with, or for the caller
   V total = {}, tol = {};
   V max_iter = all<V>(-1);  // negative in a lane without a problem
 
@@ -62,11 +64,11 @@ class Assessor {
         p_(members.basis.p),
         s_(members.basis.s),
         count_(members.r * members.k),
-        columns_(arena.matrix<V>(p_, count_)),
-        weighted_(arena.matrix<V>(count_, p_)),
+        columns_(arena.matrix<V>(kAlone<V> ? p_ : 0, count_)),
+        weighted_(arena.matrix<V>(count_, kAlone<V> ? p_ : kTile)),
         z_(arena.matrix<V>(p_, count_)),
         y_(members.basis.is_d() ? z_ : arena.matrix<V>(s_, count_)) {
-    transpose(members.rows, count_, p_, columns_);
+    if (kAlone<V>) transpose(members.rows, count_, p_, columns_);
   }
 
   int dual_rows() const { return p_; }
@@ -74,27 +76,15 @@ class Assessor {
 
   void assess(const V* weights) {
     const int k = members_.k;
-    for (int first = 0; first < count_; first += k) {
-      for (int l = 0; l < k; ++l) {
-        for (int j = 0; j * kSpan<V> < p_; ++j) {
-          chunks(weighted_[first + l])[j] = weights[l] * chunks(members_.rows[first + l])[j];
-        }
-      }
-    }
     found.reset();
-    for (int first = 0; first < count_; first += kTermsAtOnce) {
-      const Shape shape = {min(kTermsAtOnce, count_ - first), p_, p_};
-      multiply(members_.rows.at(first, 0), weighted_.at(first, 0), shape, found.root, Result::kAdd,
-               Skip::kLowerResult);
-    }
+    add_information(weights);
     found.assess();
-    divide_by_root(found.root, p_, columns_, count_, z_);
-    if (!members_.basis.is_d()) multiply(found.focus, z_, {p_, s_, count_}, y_);
     for (int l = 0; l < k; ++l) sensitivities[l] = V{};
-    for (int first = 0; first < count_; first += k) {
+    divide_rows();
+    if (members_.basis.is_d()) return scale(sensitivities, k, all<V>(Real(1) / p_));
+    multiply(found.focus, z_, {p_, s_, count_}, y_, Result::kAssign);
+    for (int first = 0; first < count_; first += k)
       add_column_squares(y_.at(0, first), s_, k, sensitivities);
-    }
-    if (members_.basis.is_d()) scale(sensitivities, k, all<V>(Real(1) / p_));
   }
 
   // The upper triangle of the loss's Hessian at the last design.
@@ -105,6 +95,43 @@ class Assessor {
   }
 
  private:
+  void add_information(const V* weights) const {
+    const int k = members_.k;
+    if constexpr (!kAlone<V>) {
+      inform<true>(members_.rows, k, members_.r, p_, weights, weighted_, found.root);
+    } else {
+      for (int n = 0; n < count_; ++n) {
+        for (int j = 0; j * kStrip < p_; ++j)
+          chunks(weighted_[n])[j] = weights[n % k] * chunks(members_.rows[n])[j];
+      }
+      for (int first = 0; first < count_; first += kTermsAtOnce) {
+        const Shape shape = {min(kTermsAtOnce, count_ - first), p_, p_};
+        multiply(members_.rows.at(first, 0), weighted_.at(first, 0), shape, found.root,
+                 Result::kAdd, Skip::kLowerResult);
+      }
+    }
+  }
+
+  // z = U⁻ᵀx. For D, the sum of its squares goes into the sensitivities.
+  void divide_rows() const {
+    const int k = members_.k;
+    const bool is_d = members_.basis.is_d();
+    if constexpr (kAlone<V>) divide_by_root(found.root, p_, columns_, count_, z_);
+    for (int first = 0; first < count_; first += k) {
+      if constexpr (kAlone<V>) {
+        if (is_d) add_column_squares(z_.at(0, first), p_, k, sensitivities);
+      } else {
+        for (int l = 0; l < k; l += kTile) {
+          const Matrix<V> x = members_.rows.at(first + l, 0);
+          V norms[kTile] = {};
+          solve_tile(
+              found.root, 0, p_, [=](int i, int j) { return x(j, i); }, z_.at(0, first + l), norms);
+          if (is_d) unrolled<kTile>([&](int j) { sensitivities[l + j] += norms[j]; });
+        }
+      }
+    }
+  }
+
   const Members<V>& members_;
   const int p_, s_, count_;
   const Matrix<V> columns_, weighted_, z_, y_;
@@ -135,6 +162,7 @@ inline void put_in_lane(const Members<Real>& one, int count, Members<Lanes>& all
   };
   put(one.lower, count, all.lower), put(one.upper, count, all.upper);
   put(one.init, count, all.init);
+  all.wants_dual |= one.wants_dual;
   all.total[lane] = one.total, all.tol[lane] = one.tol, all.max_iter[lane] = one.max_iter;
   const int m = one.rules.m;
   for (int j = 0; j < m; ++j) put(one.rules.rows[j], count, all.rules.rows[j]);

@@ -10,23 +10,6 @@
 namespace jaxalloc {
 namespace {
 
-// y = B' z for lower-triangular B and kTile columns z. Adds each column's squared norm to `norms`.
-[[gnu::always_inline]] inline void multiply_tile(Matrix<Lanes> b, int order, Matrix<Lanes> z,
-                                                 Lanes* norms) {
-  for_tiles(0, order, [&](int row, auto size) __attribute__((always_inline)) {
-    Tile<size.value, kTile> tile;
-    unrolled<size.value>([&](int m) __attribute__((always_inline)) {
-      tile.each([&](int i, int j, Lanes& s) {
-        if (i == m) s = b(row + m, row + i) * z(row + m, j);
-        if (i < m) s += b(row + m, row + i) * z(row + m, j);
-      });
-    });
-    const int next = row + size.value;
-    if (next < order) tile.add_products(b.at(next, row), z.at(next, 0), order - next);
-    tile.add_squares_to(norms);
-  });
-}
-
 class Sweep {
  public:
   Lanes* sensitivities;  // (k) g, with Σ w g = 1
@@ -47,7 +30,7 @@ class Sweep {
 
   void assess(const Lanes* weights) {
     const int p = group_.p;
-    for_tiles(0, p, [&](int column, auto size) { inform<size.value>(weights, column); });
+    inform<false>(group_.rows, group_.k, group_.r, p, weights, weighted_, root);
     Lanes noise = {};
     for (int j = 0; j < p; ++j) noise += root(j, j);
     noise *= kFactorNoise * kEpsilon;
@@ -83,28 +66,6 @@ class Sweep {
   Real score_scale() const { return trace_ ? -1 : Real(-2) / group_.p; }
 
  private:
-  // J columns of M. The corner weights its own columns, and keeps them for the tiles above it.
-  template <int J>
-  [[gnu::noinline]] void inform(const Lanes* weights, int column) {
-    const Matrix<Lanes> rows = group_.rows, weighted = weighted_, matrix = root;
-    const int k = group_.k, count = group_.r * k;
-    Tile<J, J, true> corner;
-    for (int first = 0; first < count; first += k) {
-      for (int l = 0; l < k; ++l) {
-        Lanes x[J], wx[J];
-        unrolled<J>([&](int j) { x[j] = rows(first + l, column + j), wx[j] = weights[l] * x[j]; });
-        if (column > 0) unrolled<J>([&](int j) { weighted(first + l, j) = wx[j]; });
-        corner.each([&](int i, int j, Lanes& s) { s += x[i] * wx[j]; });
-      }
-    }
-    corner.each([&](int i, int j, Lanes& s) { matrix(column + i, column + j) = s; });
-    for (int row = 0; row < column; row += kTile) {
-      Tile<kTile, J> tile;
-      tile.add_products(rows.at(0, row), weighted, count);
-      tile.each([&](int i, int j, Lanes& s) { matrix(row + i, column + j) = s; });
-    }
-  }
-
   // B = U⁻ᵀK. Returns its squared norm, which is tr M⁻¹ up to the offset.
   Lanes find_focus() {
     Lanes norms[kTile] = {}, total = {};
