@@ -1,8 +1,7 @@
-"""Time against the number of candidates. `python -m bench.growth FILE` draws the curves."""
+"""Time against the number of candidates."""
 
-import sys
+import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -27,6 +26,7 @@ def seconds_per_problem(k, p, batch):
     return np.mean(times) / batch
 
 
+@functools.cache
 def curve(p, batch):
     sizes = SIZES[p < SIZES]
     return sizes, np.array([seconds_per_problem(k, p, batch) for k in sizes])
@@ -38,24 +38,3 @@ def run():
         falls = seconds[:-1] / seconds[1:]
         label = f"p = {p}, {batch} at a time: the steepest fall in time as k grows by a third"
         yield at_most(label, falls.max(), 1.25, f" (at k = {sizes[falls.argmax()]:,})")
-
-
-def draw(path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for p, batch in CURVES:
-        sizes, seconds = curve(p, batch)
-        label = f"p = {p}, " + (f"in a batch of {batch}" if batch > 1 else "one problem")
-        style = "o-" if batch > 1 else "o--"
-        axes.loglog(sizes, seconds * 1e3, style, ms=3, c="C0" if p == 4 else "C1", label=label)
-    axes.set(xlabel="candidates, k", ylabel="milliseconds a problem")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(path, dpi=110)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    draw(sys.argv[1])

@@ -44,7 +44,7 @@ def _trials() -> Iterator[Trial]:
         2,
     )
     yield Trial(
-        "D with a quota", lambda form: solved(rows, constraints=fifth, backend=form), np.log(0.64)
+        "D with a quota", lambda form: solved(rows, constraints=fifth, backend=form), np.log(0.65)
     )
 
 

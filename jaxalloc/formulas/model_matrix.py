@@ -159,11 +159,10 @@ class ModelMatrix:
 
 def products(columns: Sequence[Sequence], read: Callable, count: int) -> np.ndarray:
     """(count, columns) for each column, the product of what `read` gives for its parts."""
-    rows = np.ones((len(columns), count))
-    for row, parts in zip(rows, columns, strict=True):
-        for part in parts:
-            row *= read(part)
-    return np.ascontiguousarray(rows.T)
+    rows = np.empty((count, len(columns)))
+    for column, parts in zip(rows.T, columns, strict=True):
+        column[:] = functools.reduce(np.multiply, map(read, parts)) if parts else 1
+    return rows
 
 
 def spare_columns(table: Columns, taken: Sequence[str]) -> list[str]:

@@ -50,15 +50,17 @@ def warn_of_rounded_dependence(model: ModelMatrix) -> None:
     has_constant = "Intercept" in model.parameters or bool(model.categorical)
     if len(names) < 2 or len(model.rows) <= len(names) + 1:
         return
-    every = max(1, len(model.rows) // _SAMPLE)
-    values = np.column_stack([model.candidates.numbers(name) for name in names])
-    centre = values.mean(0) if has_constant else 0
-    sample = values[np.random.default_rng(0).integers(every, size=len(values)) == 0]
+    columns = [model.candidates.numbers(name) for name in names]
+    rows = np.random.default_rng(0).choice(
+        len(model.rows), min(len(model.rows), _SAMPLE), replace=False
+    )
+    sample = np.column_stack([column[rows] for column in columns])
+    centre = sample.mean(0) if has_constant else 0
     spread = np.sqrt(np.square(sample - centre).mean(0))
     if not spread.all() or not np.isfinite(spread).all():
         return
     relation = np.linalg.svd((sample - centre) / spread, full_matrices=False)[2][-1]
-    error = np.abs((values - centre) @ (relation / spread)).max()
+    error = np.abs((sample - centre) @ (relation / spread)).max()
     if not _EXACT < error < _COARSEST:
         return
     allowed = np.abs(relation / spread) @ [_half_unit(column) for column in sample.T]

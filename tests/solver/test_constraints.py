@@ -205,7 +205,8 @@ def test_every_option_at_once_agrees_with_cvxpy(name, k, total, dtype, seed):
 
 
 def test_a_thousand_rows_with_traced_limits_are_met(rng):
-    rows = np.column_stack([np.ones(2000), rng.normal(size=1000).repeat(2), np.arange(2000) % 2])
-    units = np.eye(1000).repeat(2, 1)
+    unit = np.arange(1100) % 1000  # a hundred of the units may get either treatment
+    rows = np.column_stack([np.ones(1100), rng.normal(size=1000)[unit], np.arange(1100) < 550])
+    units = np.eye(1000)[unit].T
     solved = jax.jit(lambda each: ja.solve(rows, constraints=[ja.Exactly(units, each)], total=1000))
     assert_allclose(units @ solved(1.0).check().weights, 1, rtol=1e-12)

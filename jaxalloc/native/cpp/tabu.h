@@ -126,7 +126,7 @@ class Walk {
     const double p = scenarios_.p, rows = list_->r == 1
                                               ? min<int>(kLeaving, support_size_) + p
                                               : min<int>(kLeaving, support_size_) * list_->r * p;
-    const int products = scenarios_[0].basis.is_d() ? 1 : 3;
+    const int products = scenarios_[0].basis.is_d() ? 1 : 6;  // measured: the divisions weigh much
     return scenarios_.count *
            (list_->size * (p + 8) * rows * products + 8 * p * p * p + kStepOverhead);
   }
