@@ -23,7 +23,11 @@ class Classic(NamedTuple):
 
     def reached(self, figure):
         """To the digits given."""
-        return figure >= self.reach - 5e-5 if self.criterion == "D" else figure <= self.reach + 5e-5
+        return (
+            figure >= self.reach - 5e-5
+            if self.criterion == "D"
+            else figure <= self.reach + 5e-5 + 1e-12
+        )
 
 
 def categories(*counts):

@@ -1,6 +1,7 @@
 """The compiled steps of `locate`: the best weights on some points, and the sensitivity anywhere."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -48,11 +49,32 @@ class Fit(NamedTuple):
     slope: Slope
 
 
+_REMEMBERED: dict[bytes, "Landscape"] = {}
+_MOST_REMEMBERED = 8
+
+
+def landscape_of(model: Callable[[Array], Any], box: Box, criterion: Criterion) -> "Landscape":
+    """A recent one if it computes the same, since compiling takes longer than the search."""
+    program, shapes = jax.make_jaxpr(model, return_shape=True)(box.scattered(2))
+    leaves, structure = jax.tree.flatten((program.consts, box, criterion))
+    digest = hashlib.sha256(f"{program}{jax.tree.structure(shapes)}{structure}".encode())
+    for leaf in leaves:
+        is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        digest.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
+    found = _REMEMBERED.pop(digest.digest(), None) or Landscape(model, box, criterion)
+    found.model = model  # for any size that is yet to be compiled
+    _REMEMBERED[digest.digest()] = found
+    if len(_REMEMBERED) > _MOST_REMEMBERED:
+        del _REMEMBERED[next(iter(_REMEMBERED))]
+    return found
+
+
 class Landscape:
     """A model on a box. Each of its methods compiles once for each number of points."""
 
     def __init__(self, model: Callable[[Array], Any], box: Box, criterion: Criterion) -> None:
-        self._model, self._box, self._criterion = model, box, criterion
+        self.model, self._box, self._criterion = model, box, criterion
         self._goal: Goal | None = None
         self.continuous = box.continuous
         sample = jnp.asarray(box.scattered(_REGION_POINTS))
@@ -103,7 +125,7 @@ class Landscape:
             {} if mask is None else {"mask": mask}
         )
         problem = checked_problem(
-            admit(self._model(self.in_units(points))), self._criterion, arguments
+            admit(self.model(self.in_units(points))), self._criterion, arguments
         )
         return problem if self._goal is None else replace(problem, goal=self._goal)
 

@@ -16,7 +16,7 @@ from jaxalloc._typing import ArrayLike, CriterionName, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.regions.box import Box
-from jaxalloc.regions.landscape import Fit, Landscape
+from jaxalloc.regions.landscape import Fit, Landscape, landscape_of
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Status, explain, raise_failures
 
@@ -95,7 +95,7 @@ def locate(
     box = Box.checked(low, high, levels)
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(key)))
     with jax.enable_x64(True):
-        return _search(Landscape(model, box, as_criterion(criterion)), box, rng)
+        return _search(landscape_of(model, box, as_criterion(criterion)), box, rng)
 
 
 def _search(landscape: Landscape, box: Box, rng: np.random.Generator) -> Located:
@@ -175,7 +175,7 @@ def _distinct(signatures: np.ndarray, tops: np.ndarray) -> np.ndarray:
 
 def _polished(landscape: Landscape, peaks: np.ndarray) -> _Design | None:
     """The nearest local optimum of the points, with their weights always optimal."""
-    from scipy.optimize import minimize
+    from scipy.optimize import minimize, nnls
 
     size = max(16, 1 << (len(peaks) - 1).bit_length())
 
@@ -203,6 +203,15 @@ def _polished(landscape: Landscape, peaks: np.ndarray) -> _Design | None:
     _, tops, signatures = jax.device_get(
         landscape.climb(_padded(points, size)[0], fit_of(points)[0].slope)
     )
-    points = points[_distinct(signatures[: len(points)], tops[: len(points)])]
+    distinct = _distinct(signatures[: len(points)], tops[: len(points)])
+    points, signatures = points[distinct], signatures[distinct]
     fit, _ = fit_of(points)
-    return None if fit.status >= Status.SINGULAR else _support(_padded(points, size)[0], fit)
+    if fit.status >= Status.SINGULAR:
+        return None
+    # Where the optimum is not unique, a few of the points can give the same information.
+    moments = np.column_stack([signatures, np.ones(len(points))]).T
+    if len(points) > np.linalg.matrix_rank(moments):
+        few = points[nnls(moments, moments @ fit.weights[: len(points)], maxiter=100 * size)[0] > 0]
+        if (smaller := fit_of(few)[0]).score >= fit.score - _AIM:
+            points, fit = few, smaller
+    return _support(_padded(points, size)[0], fit)

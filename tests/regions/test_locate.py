@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -27,6 +28,7 @@ def test_published_points(name):
     if case.points is not None:
         assert_allclose(found.points[:, 0], case.points, rtol=1e-4, atol=2e-6)
         assert_allclose(found.weights, case.weights or 1 / len(case.points), atol=1e-5)
+    assert len(found.points) <= 37  # p(p + 1)/2 + 1, for the largest p
     if case.count is not None:
         assert len(found.points) == case.count
 
@@ -44,3 +46,13 @@ def test_a_mean_that_solves_an_ode():
     case, times = robust_cases.regions()["reaction"], np.arange(0, 20, 0.01)
     weights = ja.solve(case.model(times[:, None])).check().weights
     assert_allclose(times[weights > 0], [1.23, 6.86])
+
+
+def test_a_model_whose_values_have_changed_is_not_taken_for_the_old_one():
+    rates = np.ones(1)
+
+    def decay(t):
+        return t * jnp.exp(-t * rates.copy())
+
+    for rates[0] in (1, 4):
+        assert_allclose(ja.locate(decay, 0, 5).points, [[1 / rates[0]]], atol=1e-6)

@@ -17,6 +17,8 @@ constexpr int kFirstWave = 2, kWave = 4;
 constexpr int kMostWalks = 4096;
 constexpr int kConvincing =
     6;  // this many walks for each parameter that end at the same best design settle it
+constexpr int kFruitless =
+    96;  // walks; it then ends once the latter half have found nothing better
 constexpr int kLongestStride = 32;
 constexpr int kBisections = 60;
 
@@ -56,15 +58,16 @@ class Exchanger {
     const double gap = min((terrain_.goal - best.score) / kWideGap, 1.0);
     // Under constraints the last digits are a packing problem, which takes many tries.
     const double effort = kFullEffort * (terrain_.charges.m > 0 ? sqrt(gap) : gap);
-    return done >= starts && (best.work >= effort || done >= kMostWalks ||
-                              confirmations_ >= kConvincing * terrain_.scenarios.p);
+    const bool stale = terrain_.charges.m == 0 && done >= max(kFruitless, 2 * last_record_);
+    const bool convinced = confirmations_ >= kConvincing * terrain_.scenarios.p;
+    return done >= starts && (best.work >= effort || done >= kMostWalks || stale || convinced);
   }
 
   void take(const Find& find, int number) {
     best.work += find.work, best.feasible |= find.feasible;
     const Real noise = kRecordNoise * kEpsilon;
     if (find.score > best.score + noise) {
-      best.score = find.score, confirmations_ = 0;
+      best.score = find.score, confirmations_ = 0, last_record_ = number;
       __builtin_memcpy(best.counts, find.counts, sizeof(int) * terrain_.count);
     }
     confirmations_ += find.score >= best.score - noise && !resumes(number);
@@ -169,7 +172,7 @@ class Exchanger {
   Arena& arena_;
   const Terrain& terrain_;
   const uint64_t seed_;
-  int confirmations_ = 0;
+  int confirmations_ = 0, last_record_ = 0;
 };
 
 // Leaves the counts zero if it finds no design. `needed` is then the runs that would estimate the

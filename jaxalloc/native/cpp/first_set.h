@@ -24,7 +24,7 @@ constexpr int usual_size(int p) {
 }
 
 // Up to this many candidates, one round on all of them costs less than several on a few.
-constexpr int direct_size(int p) { return usual_size(p) * 8 / 5; }
+constexpr int direct_size(int p) { return usual_size(p) * 6 / 5; }
 
 // Distinct places in the list of usable candidates.
 class Set {
