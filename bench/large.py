@@ -121,7 +121,7 @@ def run():
     yield from subsamples()
     costs = {}
     for name in ("normal, 10⁶×10", "normal, 10⁷×10"):
-        first, second, megabytes = costs[name] = isolated("bench.large", "cost", name)
+        first, second, _ = costs[name] = isolated("bench.large", "cost", name)
         yield Row(name, f"{second:.3g} s warm, {first:.3g} s first call")
     small, large = costs.values()
     yield at_most("time, 10⁷ rows against 10⁶", large[1] / small[1], 10)
