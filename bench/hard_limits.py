@@ -106,7 +106,7 @@ def trial(seed, count, k, p, name, scenarios, backend):
             mistaken = status in (ja.Status.CONVERGED, ja.Status.INFEASIBLE)
             verdict = "false" if mistaken else "failed"
         elif feasible[index]:
-            slack = 1e-13 * np.abs(ceilings[index]) + 1e-15
+            slack = 1e-13 * (np.abs(most[index]) @ weights + np.abs(ceilings[index]))
             met = (most[index] @ weights <= ceilings[index] + slack).all()
             met &= np.allclose(exact[index] @ weights, levels[index], rtol=0, atol=1e-13)
             own = [

@@ -120,6 +120,11 @@ class Landscape:
         """From each start: its peak, the sensitivity there, and the peak's whitened information."""
         return jax.jit(self._climb)
 
+    @functools.cached_property
+    def signatures(self) -> Callable[[np.ndarray, Slope], Array]:
+        """Each point's whitened information, as a vector."""
+        return jax.jit(self._signatures)
+
     def _problem(self, points: Array, mask: Array | None = None) -> Problem:
         arguments = {"tol": _TOLERANCE, "max_iter": MAX_ITER} | (
             {} if mask is None else {"mask": mask}
@@ -209,5 +214,9 @@ class Landscape:
             jnp.zeros(len(starts)),
         )
         *_, peaks, tops = lax.fori_loop(0, _CLIMB_STEPS, step, first)
-        some = self._whitened(peaks, slope)[:: -(-len(slope.matrices) // _SIGNED_SCENARIOS)]
-        return peaks, tops, jnp.moveaxis(some, 1, 0).reshape(len(peaks), -1)
+        return peaks, tops, self._signatures(peaks, slope)
+
+    @numerics
+    def _signatures(self, points: Array, slope: Slope) -> Array:
+        some = self._whitened(points, slope)[:: -(-len(slope.matrices) // _SIGNED_SCENARIOS)]
+        return jnp.moveaxis(some, 1, 0).reshape(len(points), -1)

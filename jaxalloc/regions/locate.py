@@ -200,10 +200,9 @@ def _polished(landscape: Landscape, peaks: np.ndarray) -> _Design | None:
     )
     points = found.x.reshape(points.shape) if "x" in found else points
     # Two points may have met on the way.
-    _, tops, signatures = jax.device_get(
-        landscape.climb(_padded(points, size)[0], fit_of(points)[0].slope)
-    )
-    distinct = _distinct(signatures[: len(points)], tops[: len(points)])
+    fit, _ = fit_of(points)
+    signatures = np.asarray(landscape.signatures(_padded(points, size)[0], fit.slope))
+    distinct = _distinct(signatures[: len(points)], fit.weights[: len(points)])
     points, signatures = points[distinct], signatures[distinct]
     fit, _ = fit_of(points)
     if fit.status >= Status.SINGULAR:
