@@ -55,7 +55,10 @@ _MOST_REMEMBERED = 8
 
 def landscape_of(model: Callable[[Array], Any], box: Box, criterion: Criterion) -> "Landscape":
     """A recent one if it computes the same, since compiling takes longer than the search."""
-    program, shapes = jax.make_jaxpr(model, return_shape=True)(box.scattered(2))
+    # The lambda keeps JAX from reusing an old trace of a model whose values have changed.
+    program, shapes = jax.make_jaxpr(lambda points: model(points), return_shape=True)(
+        box.scattered(2)
+    )
     leaves, structure = jax.tree.flatten((program.consts, box, criterion))
     digest = hashlib.sha256(f"{program}{jax.tree.structure(shapes)}{structure}".encode())
     for leaf in leaves:

@@ -95,6 +95,7 @@ def execute(
             )
         everyone = list(_missing(stored, wanted, size))
         blocks, rounds = everyone[mine], len(everyone) // jax.process_count()
+        pace = hosts.Pace()
         for part in stored[mine]:
             tally.add(parts.read_part(part, plan.measures, wanted))
             _interrupts.check()
@@ -103,9 +104,9 @@ def execute(
                 parts.write_part(path, first, block, plan.cells, plan.lengths)
             tally.add(block)
             _interrupts.check()
-            # A wait of 30 minutes counts as a lost process, so no host may get far ahead.
             if done <= rounds and done % _BLOCKS_APART == 0:
-                hosts.gather(None)
+                pace.wait()
+        pace.check()
         for index, state in enumerate(hosts.gather(tally.state())):
             if index != jax.process_index():
                 tally.merge(state)

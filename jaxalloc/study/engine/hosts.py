@@ -31,6 +31,26 @@ def gather(value: Any) -> list[Any]:
     return [json.loads(row.tobytes()) for row in rows]
 
 
+class Pace:
+    """Keeps the hosts near each other, since a wait of 30 minutes counts as a lost process."""
+
+    def __init__(self) -> None:
+        self._loss: ConnectionError | None = None
+
+    def wait(self) -> None:
+        """Wait for the others. Once one is lost, this host finishes its share alone."""
+        if self._loss is None:
+            try:
+                gather(None)
+            except ConnectionError as error:
+                self._loss = error
+
+    def check(self) -> None:
+        """Raise if a process was lost."""
+        if self._loss is not None:
+            raise self._loss
+
+
 @contextlib.contextmanager
 def failing_together() -> Iterator[None]:
     """If any process fails in this block, all of them raise, and none is left waiting."""
