@@ -95,11 +95,9 @@ def describe(
 @functools.cache
 def power(df: int, residual_df: int, noncentrality: float, level: float) -> float:
     """Of the F test; NaN if no run is left to estimate the error."""
-    from scipy import special
+    from scipy import stats
 
     if residual_df < 1:
         return np.nan
-    missed = special.ncfdtr(
-        df, residual_df, noncentrality, special.fdtri(df, residual_df, 1 - level)
-    )
-    return 1.0 if np.isnan(missed) else float(1 - missed)
+    critical = stats.f.isf(level, df, residual_df)
+    return float(stats.ncf.sf(critical, df, residual_df, noncentrality))
