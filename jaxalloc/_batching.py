@@ -19,6 +19,16 @@ def batch_size(tree: object) -> int:
     return max(sizes - {1}, default=1)
 
 
+def as_batch(tree: T) -> T:
+    """One problem as a batch of one."""
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def first_of(tree: T) -> T:
+    """The first problem of a batch."""
+    return jax.tree.map(lambda leaf: leaf[0], tree)
+
+
 def each(function: Callable[..., T], *trees: object) -> T:
     """Apply `function` to every problem. Each leaf of the result has the whole batch axis."""
     inner = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, trees)

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
@@ -17,6 +17,12 @@ def nearest(name: str, known: Iterable[str]) -> str:
     return (
         f"The choices are {', '.join(map(repr, names[:30]))}{', ...' if len(names) > 30 else ''}."
     )
+
+
+def some_of(names: Sequence[str], most: int) -> str:
+    """The first `most` names, and a count of the rest."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def printable(text: str) -> str:

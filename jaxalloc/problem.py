@@ -177,6 +177,11 @@ class Problem:
         return self.m > 0 or self.blend is not None or self.goal.largest
 
     @property
+    def needs_standard_form(self) -> bool:
+        """Whether a door must pass it through `solver/general/`."""
+        return self.is_general or self.total is not None or self.free_total
+
+    @property
     def parts(self) -> int:
         """The length of `Optimum.emphasis`."""
         if self.goal.largest:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxalloc._arrays import x64_is_on
+from jaxalloc._text import some_of
 
 
 class Status(enum.IntEnum):
@@ -167,13 +168,8 @@ def explain(
 
 
 def _listing(noun: str, numbers: np.ndarray) -> str:
-    more = (
-        f" and {len(numbers) - _CANDIDATES_LISTED} more"
-        if len(numbers) > _CANDIDATES_LISTED
-        else ""
-    )
-    names = ", ".join(map(str, numbers[:_CANDIDATES_LISTED]))
-    return f"{noun}s {names}{more}" if len(numbers) > 1 else f"{noun} {names}"
+    names = some_of([str(number) for number in numbers], _CANDIDATES_LISTED)
+    return f"{noun}s {names}" if len(numbers) > 1 else f"{noun} {names}"
 
 
 def raise_failures(codes: Array, advise: Callable[[Status, tuple[int, ...]], str]) -> None:

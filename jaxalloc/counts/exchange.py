@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero, numerics
-from jaxalloc._batching import each
+from jaxalloc._batching import as_batch, each
 from jaxalloc._inputs import one_of
 from jaxalloc._typing import ArrayLike, Backend, CriterionName, Rows
 from jaxalloc.candidates import Candidates
@@ -242,7 +242,7 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         seed,
         jnp.where(status == Status.CONVERGED, found.solution.value, jnp.nan),
     )
-    flat_problem, flat_quest = jax.tree.map(lambda leaf: leaf[None], (small, quest))
+    flat_problem, flat_quest = as_batch((small, quest))
     searched = forms.exchange(flat_problem, flat_quest, starts, options.backend)
     counts, needed = searched.counts[0, :k], searched.needed[0]
 

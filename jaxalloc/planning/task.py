@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxalloc._text import some_of
 from jaxalloc.candidates import from_factors
 from jaxalloc.counts.exchange import advice_for, exact
 from jaxalloc.counts.rounding import apportion
@@ -48,11 +49,19 @@ class Task:
     def is_minimax(self) -> bool:
         return self.aim.name in ("E", "G") or self.response.draws.worst
 
+    @property
+    def total(self) -> int | None:
+        """What the fractional amounts sum to; None if the limits set it."""
+        return None if self.free else self.runs or 1
+
     def weights(self, tol: float | None = None) -> Answer:
         """The optimum with fractional runs."""
-        total = None if self.free else self.runs or 1
         found = solve(
-            self._wrapped(self.factors), self.aim.criterion, total=total, tol=tol, **self._options()
+            self._wrapped(self.factors),
+            self.aim.criterion,
+            total=self.total,
+            tol=tol,
+            **self._options(),
         )
         status = self._checked(found)
         if status > Status.SINGULAR:
@@ -120,12 +129,11 @@ class Task:
         )
 
     def _in_all(self, amounts: np.ndarray) -> Evaluation:
-        total = None if self.free else self.runs or 1
         return evaluate(
             self._wrapped(self.factors),
             amounts.astype(float),
             self.aim.criterion,
-            total=total,
+            total=self.total,
             **self._options(),
         )
 
@@ -182,12 +190,7 @@ class Task:
             )
         conflict = np.flatnonzero(np.nan_to_num(0 if found.prices is None else found.prices))
         if status == Status.INFEASIBLE and len(conflict):
-            names = ", ".join(self.limits[index].name for index in conflict[:_NAMED_IN_CONFLICT])
-            more = (
-                f" and {len(conflict) - _NAMED_IN_CONFLICT} more"
-                if len(conflict) > _NAMED_IN_CONFLICT
-                else ""
-            )
+            names = some_of([self.limits[index].name for index in conflict], _NAMED_IN_CONFLICT)
             size = (
                 f" with {self.runs} runs"
                 if self.runs
@@ -195,7 +198,7 @@ class Task:
                 if self.free
                 else " with weights that sum to 1"
             )
-            raise ValueError(f"the limits on {names}{more} cannot be met{size}; relax one of them")
+            raise ValueError(f"the limits on {names} cannot be met{size}; relax one of them")
         return status
 
     def _why_singular(self, scenarios: Any) -> str:

@@ -21,7 +21,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxalloc._arrays import numerics, select
-from jaxalloc._batching import batch_size, each
+from jaxalloc._batching import as_batch, batch_size, each, first_of
 from jaxalloc._typing import Backend
 from jaxalloc.methods import interior_point
 from jaxalloc.methods.linearise import centred
@@ -83,7 +83,7 @@ def _value_at_jvp(
 ) -> tuple[Array, Array]:
     (problem, weights, value), (change, moved, _) = primals, tangents
     sound, no_dual = jnp.isfinite(value), jnp.zeros((problem.candidates.p, 0), value.dtype)
-    point = _unbatched(_point(*_batched((problem, weights, no_dual, sound)), "auto"))
+    point = first_of(_point(*as_batch((problem, weights, no_dual, sound)), "auto"))
     local, shift = _localise(problem, inexact(change), point, jnp.where(sound, moved, 0))
     return value_at(*primals), jnp.where(sound, smooth.value_change(local, shift, problem.goal), 0)
 
@@ -127,7 +127,7 @@ def _free_change(
     goal, scale = problem.goal, smooth.gain_scale(local, problem.goal)
     slope = smooth.slope(local, goal) / scale
     optimum = Linearised(problem.candidates, free, point.transform, slope, goal.determinant)
-    optimum = _batched(lax.stop_gradient(optimum))
+    optimum = as_batch(lax.stop_gradient(optimum))
 
     def gains(local: smooth.Local) -> Array:
         return smooth.gains(local, goal) / scale
@@ -186,12 +186,3 @@ def inexact(tree: T) -> T:
     return jax.tree.map(
         lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None, tree
     )
-
-
-def _batched(tree: T) -> T:
-    """One problem as a flat batch."""
-    return jax.tree.map(lambda leaf: leaf[None], tree)
-
-
-def _unbatched(tree: T) -> T:
-    return jax.tree.map(lambda leaf: leaf[0], tree)

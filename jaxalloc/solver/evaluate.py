@@ -103,7 +103,7 @@ def _evaluate(
     layout: Layout | None, candidates: Admitted, criterion: Criterion, arguments: Arguments
 ) -> Evaluation:
     def evaluate_batch(problem: Problem) -> Evaluation:
-        if problem.is_general or problem.total is not None or problem.free_total:
+        if problem.needs_standard_form:
             return Evaluation(*each(evaluate_general, problem))
         return each(_with_derivatives, problem, forms.evaluate(lax.stop_gradient(problem)))
 

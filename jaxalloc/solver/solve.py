@@ -123,7 +123,7 @@ def _solve(
     assert named is not None
     problem = checked_problem(candidates, named, {"max_iter": method.MAX_ITER, **arguments})
     _check_combination(problem, options)
-    if problem.is_general or problem.total is not None or problem.free_total:
+    if problem.needs_standard_form:
         solve_one = functools.partial(solve_general, options=options)
         found = on_batch(functools.partial(each, solve_one), problem, layout)
         if found.prices is None:
@@ -153,9 +153,7 @@ def _checked_options(method: Method, stop: Stop, backend: Backend, record: int |
 def _check_combination(problem: Problem, options: Options) -> None:
     if options.backend == "native":
         library.require()
-    if options.record is not None and (
-        problem.is_general or problem.free_total or problem.total is not None
-    ):
+    if options.record is not None and problem.needs_standard_form:
         raise ValueError('record cannot follow constraints, a total, scenarios, "E" or Largest')
     if options.method == "interior-point":
         if options.stop == "step":

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxalloc._batching import as_batch
 from jaxalloc.study.engine.keys import root_key
 
 T = TypeVar("T")
@@ -83,7 +84,7 @@ def over_cells(
         return function(jax.random.fold_in(root_key(words), label), cells[0] | own)
 
     if not traced:
-        return jax.tree.map(lambda leaf: leaf[None], one(jnp.asarray(labels[0]), {}))
+        return as_batch(one(jnp.asarray(labels[0]), {}))
     return jax.vmap(one)(jnp.asarray(labels), values)
 
 

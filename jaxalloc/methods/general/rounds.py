@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import nonzero, select, varying
-from jaxalloc._batching import each, if_needed
+from jaxalloc._batching import each, first_of, if_needed
 from jaxalloc.methods import interior_point, selection, working_set
 from jaxalloc.methods.assess import best_response, greedy_fill
 from jaxalloc.methods.blocks import whitened_information
@@ -111,7 +111,7 @@ def whole_of(problem: Problem) -> tuple[Whole, Array]:
     else:
         assert given.sizes is not None
         rules = Rules(given.rows, -given.limits, given.sizes, given.equal, penalty)
-    box = jax.tree.map(lambda leaf: leaf[0], scenarios)
+    box = first_of(scenarios)
     return Whole(
         scenarios, box, Model(scenarios.factors, basis, shares, shifts, kind), rules
     ), shift

@@ -16,9 +16,10 @@ from jax.custom_derivatives import zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from jaxalloc._arrays import epsilon, nonzero, numerics
-from jaxalloc._batching import batch_size, each
+from jaxalloc._batching import batch_size, each, first_of
 from jaxalloc._linalg import svd
 from jaxalloc._typing import Backend
+from jaxalloc.methods.general.rounds import SUPPORTS_FOR_SCENARIOS
 from jaxalloc.methods.prepare import bounds_of
 from jaxalloc.problem import Optimum, Options, Problem, default_tol
 from jaxalloc.solution import Status
@@ -27,7 +28,6 @@ from jaxalloc.solver.derivative import inexact, with_leaves
 from jaxalloc.solver.general.scores import blended, score_of
 
 _LEAST_FREE, _MOST_LEVEL = 128, 128  # free weights, and level parts, that there is always room for
-_SUPPORTS = 4  # an average's support may be this many times one scenario's
 _NULL_POWER = 0.7  # of ε: a smaller singular value of the equilibrated system belongs to a tie
 _SLIGHT_POWER = 1 / 3  # of ε: a smaller emphasis is that of a part that is not among the worst
 _COLUMNS_AT_ONCE = 16  # of the system, which bounds the memory
@@ -148,7 +148,7 @@ def _setting(problem: Problem, found: Optimum, backend: Backend) -> tuple[Settin
     sound = found.solution.status < Status.SINGULAR
     weights, bounds = jnp.where(sound, found.solution.weights, 0), bounds_of(problem)
     free = (weights > bounds.lower) & (weights < bounds.upper)
-    room = p * (p + 1) // 2 * min(max(problem.scenarios, 1), _SUPPORTS)
+    room = p * (p + 1) // 2 * min(max(problem.scenarios, 1), SUPPORTS_FOR_SCENARIOS)
     places = jnp.nonzero(free, size=min(k, max(room, _LEAST_FREE) + 2 * problem.m), fill_value=k)[0]
 
     apart = replace(problem, init=weights, constraints=None).by_scenario()
@@ -227,7 +227,7 @@ def _criterion(
     scores = (
         jax.vmap(smooth.score_change, (0, None))(local, goal)
         if not goal.largest
-        else smooth.row_score_changes(jax.tree.map(lambda leaf: leaf[0], local))
+        else smooth.row_score_changes(first_of(local))
     )
     if not problem.is_minimax:
         return blended(problem, at.scores + scores), (x.emphasis, x.level)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero
-from jaxalloc._batching import each
+from jaxalloc._batching import as_batch, each
 from jaxalloc._linalg import svd
 from jaxalloc._typing import Backend
 from jaxalloc.methods.evaluate import BOUND_SLACK
@@ -87,7 +87,7 @@ def scores_at(problem: Problem, weights: Array, backend: Backend = "auto") -> tu
     problem = replace(problem, init=weights)
     estimates = jnp.zeros((), problem.dtype)  # −inf or NaN if it does not
     if problem.goal.largest:  # it is that of the worst contrast
-        flat = jax.tree.map(lambda leaf: leaf[None], lax.stop_gradient(problem))
+        flat = as_batch(lax.stop_gradient(problem))
         estimates = jnp.minimum(0, -jnp.log(forms.evaluate(flat).value[0]))
         transform = forms.own_transform(
             flat, jnp.zeros((1, problem.candidates.p, 0), problem.dtype)
@@ -98,9 +98,7 @@ def scores_at(problem: Problem, weights: Array, backend: Backend = "auto") -> tu
         else:
             worst = target[:, jnp.square(transform.T @ target).sum(0).argmax()]
         problem = replace(problem, goal=Goal(worst[:, None], "columns", determinant=False))
-    verdict = forms.evaluate(
-        jax.tree.map(lambda leaf: leaf[None], lax.stop_gradient(problem)), backend
-    )
+    verdict = forms.evaluate(as_batch(lax.stop_gradient(problem)), backend)
     score = score_of(problem, value_at(problem, weights, verdict.value[0]))
     return jnp.where(jnp.isfinite(estimates), score, estimates), verdict.sensitivities[0]
 

@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._batching import each
+from jaxalloc._batching import as_batch, each, first_of
 from jaxalloc.problem import Optimum, Options, Problem
 from jaxalloc.solution import Solution, Status
 from jaxalloc.solver.derivative import differentiable_solve
@@ -51,10 +50,10 @@ def solve_general(problem: Problem, options: Options) -> Solution:
 
 def optimum_of(standard: Problem, options: Options) -> Optimum:
     """One problem in standard form, with a score for its value."""
-    flat = jax.tree.map(lambda leaf: leaf[None], standard)
+    flat = as_batch(standard)
     if standard.is_general:
-        return jax.tree.map(lambda leaf: leaf[0], differentiable_optimum(flat, options))
-    found = jax.tree.map(lambda leaf: leaf[0], differentiable_solve(flat, options, True))
+        return first_of(differentiable_optimum(flat, options))
+    found = first_of(differentiable_solve(flat, options, True))
     value = jnp.where(found.solution.status < Status.SINGULAR, found.solution.value, 1)
     return found._replace(solution=replace(found.solution, value=score_of(standard, value)))
 

@@ -8,11 +8,11 @@ to know only this form.
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero
+from jaxalloc._batching import as_batch
 from jaxalloc.methods.interior_point import MAX_ITER
 from jaxalloc.problem import Constraints, Goal, Information, Options, Problem, default_tol
 from jaxalloc.solver import forms
@@ -168,8 +168,6 @@ def _no_way_out(problem: Problem, open_ended: Array, options: Options) -> Array:
         max_iter=jnp.asarray(MAX_ITER, jnp.int32),
         constraints=Constraints(rows / scales[:, None], zeros, rules.equal, zeros),
     )
-    found = forms.solve(
-        jax.tree.map(lambda leaf: leaf[None], directions), Options(backend=options.backend)
-    )
+    found = forms.solve(as_batch(directions), Options(backend=options.backend))
     assert found.multipliers is not None
     return found.multipliers[0] / scales
