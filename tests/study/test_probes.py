@@ -2,15 +2,19 @@
 
 import errno
 import json
+import shutil
 import tempfile
 from functools import partial
 
 import jax
+import pandas as pd
 import pytest
 
 import jaxalloc as ja
 from jaxalloc.cli import main
 from jaxalloc.criteria import as_criterion, stored_form
+from tests.helpers import ROOT
+from tests.study import stored_programs
 
 
 def draw(key, k, scale=1.0):
@@ -73,3 +77,20 @@ def test_a_folder_that_cannot_be_written_gets_a_plain_message(tmp_path, monkeypa
     assert main(["study", "--out", str(tmp_path)]) == 2
     message = f"{tmp_path}: cannot write a sweep here (Permission denied); choose a writable folder"
     assert capsys.readouterr().err == f"jaxalloc: error: {message}\n"
+
+
+def test_a_folder_of_release_0_2_opens_and_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/study/format-1-probes", tmp_path / "stored")
+    parts = {name: content for name, content in contents(folder).items() if "part" in name}
+    assert [record["replicates"] for record in ja.study.load(folder).records] == [4] * 4
+    with pytest.raises(ValueError, match="different program: candidates"):
+        stored_programs.sweep(
+            folder, 6, lambda key, **cell: stored_programs.trial(key, **cell) | {"upper": 0.5}
+        )
+    stored_programs.sweep(folder, 6)
+    assert parts.items() <= contents(folder).items()
+    stored_programs.sweep(tmp_path / "fresh", 6)
+    resumed, fresh = (
+        pd.read_parquet(tmp_path / name).drop(columns="iterations") for name in ("stored", "fresh")
+    )
+    pd.testing.assert_frame_equal(resumed, fresh, atol=1e-5)
