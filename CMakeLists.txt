@@ -38,6 +38,8 @@ function(add_ffi_library name binding)
 endfunction()
 
 add_ffi_library(kernels cpu/binding.cc)
+find_package(Threads REQUIRED)
+target_link_libraries(kernels PRIVATE Threads::Threads)
 
 # The tasks are compiled once for each instruction set and dtype; binding.cc picks at run time.
 function(add_workers instruction_set)

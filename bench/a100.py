@@ -11,7 +11,6 @@ from jax.experimental import topologies
 
 import jaxalloc as ja
 from bench import gpu, waits
-from jaxalloc import _device
 from jaxalloc.native import library
 
 VERSION = '"13.0.0"'
@@ -50,7 +49,7 @@ def compiled_text(function, *arguments):
     shapes = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=on_it), arguments
     )
-    with _device.traced_for("cuda"):
+    with waits.gpu_shaped():
         return jax.jit(function).lower(*shapes).compile().as_text()
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import jaxalloc as ja
 from bench import waits
 from bench.measure import Row, at_most, useful_fmas
-from jaxalloc import _device
 from jaxalloc.study import paper
 from jaxalloc.study.config import resolved
 from jaxalloc.study.engine import blocks
@@ -18,7 +17,7 @@ A100_FMAS, A100_BYTES = 4.85e12, 2.04e12  # a second, in float64, from NVIDIA's 
 
 def largest_block(backend):
     """The study's program for a GPU, and its arguments for as many replicates as a block holds."""
-    with _device.traced_for("cuda"):
+    with waits.gpu_shaped():
         plan = paper._plan(resolved(paper.Config(backend=backend)), weights=False)
         replicates = blocks._block_size(plan, 10**9)
     return plan.program, seed_words(0), np.arange(replicates, dtype=np.uint32)

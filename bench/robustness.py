@@ -2,13 +2,15 @@
 
 import collections
 import itertools
+import os
 
 import mpmath
 import numpy as np
 
 import jaxalloc as ja
-from bench import hard_limits, hard_problems, raw_units
-from bench.measure import Row
+from bench import hard_derivatives, hard_limits, hard_problems, raw_units, ways_to_call
+from bench.long_double import solve_linear
+from bench.measure import Row, isolated
 from tests import oracle
 
 BOTH = ["auto", "xla"]  # on a CPU, the compiled form and the definition
@@ -33,16 +35,6 @@ LIMITED_PLAN = [
 ]
 
 
-def solve_linear(matrix, right):
-    """Gauss-Jordan elimination on a stack of positive definite matrices, in their own dtype."""
-    both, p = np.concatenate([matrix, right], -1), matrix.shape[-1]
-    for j in range(p):
-        row = both[:, j] / both[:, j, j, None]
-        both = both - both[:, :, j, None] * row[:, None]
-        both[:, j] = row
-    return both[..., p:]
-
-
 def recomputed(rows, weights, target, determinant, lower, upper, refinements=0):
     """Lower bounds on the efficiencies, in long double; NaN where M is nearly singular.
 
@@ -57,12 +49,12 @@ def recomputed(rows, weights, target, determinant, lower, upper, refinements=0):
         target = target @ np.linalg.inv(np.linalg.qr(target.astype(float), mode="r"))
 
     def assess(weights):
-        dual = solve_linear((rows.mT * weights[:, None]) @ rows, target)
+        dual = solve_linear((rows.mT * weights[:, None]) @ rows, target)[0]
         seen, covariance = rows @ dual, target.mT @ dual
         if not determinant:
             variance = np.linalg.trace(covariance)
             return 1 / variance, (seen * seen).sum(-1) / variance[:, None]
-        g = (seen * solve_linear(covariance, seen.mT).mT).sum(-1) / target.shape[-1]
+        g = (seen * solve_linear(covariance, seen.mT)[0].mT).sum(-1) / target.shape[-1]
         return np.linalg.det(covariance.astype(float)) ** (-1 / target.shape[-1]), g
 
     regular = np.linalg.cond(((rows.mT * weights[:, None]) @ rows).astype(float)) < 1e7
@@ -159,6 +151,37 @@ def trial(seed, count, k, p, name, bounded, backend):
 
 
 def run():
+    yield from certificates()
+    yield from derivatives()
+    yield from ways()
+
+
+def derivatives():
+    for dtype in (np.float64, np.float32):
+        total = collections.Counter()
+        for seed, (name, kind) in enumerate(hard_derivatives.KINDS.items()):
+            # E, Largest and worst cases have only one form, and their check is the slowest.
+            count, backends = (260, BOTH) if kind.rule == "mean" else (104, ["xla"])
+            total += hard_derivatives.trial(seed, count, 12, 3, name, dtype, backends)
+        wrong = total["wrong"] + total["not_a_number"]
+        result = f"{wrong} of {total['compared']:,} compared, in {total['problems']:,} problems"
+        yield Row(f"Derivatives in {dtype.__name__} that are wrong or NaN", result, "0", not wrong)
+
+
+def ways():
+    """Each kind has a process of its own, with two devices."""
+    count, lines = 0, []
+    for kind in ways_to_call.KINDS:
+        backends = ["xla"] if kind in ("worst case", "E", "Largest") else BOTH
+        cases = list(itertools.product([kind], ways_to_call.WAYS, backends, ("float64", "float32")))
+        environment = os.environ | ways_to_call.TWO_DEVICES
+        lines += isolated("bench.ways_to_call", "disagreements", cases, env=environment)
+        count += len(cases)
+    print(*(f"  {line}\n" for line in lines), end="", flush=True)
+    yield Row("Ways to call that change a result", f"{len(lines)} of {count}", "0", not lines)
+
+
+def certificates():
     total = collections.Counter()
     for seed, (*entry, backends) in enumerate(PLAN):
         for backend in backends:

@@ -4,6 +4,7 @@ XLA's GPU runtime copies a predicate to the host before each trip of a loop whos
 know, and at each `cond`. A `scan` has a known length, and costs no wait.
 """
 
+import contextlib
 import functools
 
 import jax
@@ -14,10 +15,19 @@ from jaxalloc import _device
 from jaxalloc._arrays import select
 from jaxalloc.solver import forms
 
+_in_gpu_shape = jax.make_user_context(False)  # keeps the two shapes apart in JAX's caches
+
+
+@contextlib.contextmanager
+def gpu_shaped():
+    """What is traced inside takes a GPU's shape, whichever device will run it."""
+    with _device.traced_for("cuda"), _in_gpu_shape(True):
+        yield
+
 
 def count(function, *arguments):
     """The waits in one call of `function` in its GPU shape, and its result."""
-    with _device.traced_for("cuda"):
+    with gpu_shaped():
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         counted = jax.jit(functools.partial(_Counter().run, program))
         results, waits = counted(jax.tree.leaves(arguments))
@@ -27,7 +37,7 @@ def count(function, *arguments):
 def places(function, *arguments):
     """The number of loops and conditionals at which `count` counts."""
     counter = _Counter()
-    with _device.traced_for("cuda"):
+    with gpu_shaped():
         program = jax.make_jaxpr(function)(*arguments)
         jax.eval_shape(functools.partial(counter.run, program), jax.tree.leaves(arguments))
     return counter.places

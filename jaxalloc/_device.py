@@ -4,21 +4,30 @@ A CPU gains from small arrays and from skipping work. A GPU gains from large arr
 the host at every trip of a loop whose length depends on the data, and at every `cond`.
 """
 
-from contextlib import AbstractContextManager
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 import jax
 
-_platform = jax.make_user_context(None)  # part of the key of JAX's caches, like its own settings
+# `jax.make_user_context` would put this in the key of JAX's caches, but making one empties them
+# all, the caller's too. So a jitted function that depends on it takes it as a static argument.
+_platform: ContextVar[str | None] = ContextVar("platform", default=None)
 
 
-def traced_for(platform: str | None) -> AbstractContextManager[None]:
+@contextlib.contextmanager
+def traced_for(platform: str | None) -> Iterator[None]:
     """Shape what is traced inside for this platform, whichever device will run it."""
-    return _platform(platform)
+    token = _platform.set(platform)
+    try:
+        yield
+    finally:
+        _platform.reset(token)
 
 
 def named_platform() -> str | None:
     """What the innermost `traced_for` named."""
-    return _platform.value
+    return _platform.get()
 
 
 def on_cpu() -> bool:

@@ -19,6 +19,7 @@ from jaxalloc._typing import ArrayLike, Rows
 
 MAX_ENTRIES = 500_000_000
 """The most numbers that one problem's candidates may hold (4 GB in float64)."""
+MAX_PARAMETERS = 2000
 
 _INT32 = np.iinfo(np.int32)
 
@@ -44,12 +45,15 @@ def as_floats(value: Rows, name: str) -> np.ndarray | Array:
 def as_real(value: Rows, name: str, dtype: DTypeLike | None = None) -> Array:
     """`value` as a float32 or float64 JAX array: of `dtype` if given, else of its own."""
     array = as_floats(value, name)
-    if dtype is None:
-        floating = jnp.issubdtype(array.dtype, jnp.floating)
-        if floating and array.dtype.itemsize not in (4, 8):
-            raise TypeError(f"{name} must be float32 or float64, not {array.dtype}; use astype")
-        dtype = jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
-    return jnp.asarray(array, dtype)
+    return jnp.asarray(array, real_dtype(array, name) if dtype is None else dtype)
+
+
+def real_dtype(array: np.ndarray | Array, name: str) -> np.dtype:
+    """float32 or float64: what JAX would compute with for this array."""
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    if floating and array.dtype.itemsize not in (4, 8):
+        raise TypeError(f"{name} must be float32 or float64, not {array.dtype}; use astype")
+    return jax.dtypes.canonicalize_dtype(array.dtype if floating else float)
 
 
 def as_whole(value: ArrayLike, name: str) -> np.ndarray | Array:
@@ -71,6 +75,23 @@ def check_entries(shape: tuple[int, ...], name: str) -> None:
         raise ValueError(
             f"{name} of shape {shape} hold {math.prod(shape):,} numbers; the limit for one "
             f"problem is {MAX_ENTRIES:,}. Use a coarser grid, then refine it near the support"
+        )
+
+
+def declared_shape(value: object) -> tuple[int, ...]:
+    """The shape of an array, table or sparse matrix, before it is converted; () for a list."""
+    return tuple(getattr(value, "shape", ()))
+
+
+def check_candidates(shape: tuple[int, ...], own_axes: int, name: str) -> None:
+    """Refuse candidates that are past a limit. One problem has the last `own_axes` of the shape."""
+    if len(shape) < own_axes:
+        return
+    check_entries(shape[-own_axes:], name)
+    if shape[-1] > MAX_PARAMETERS:
+        raise ValueError(
+            f"the candidates have {shape[-1]:,} parameters; the limit is {MAX_PARAMETERS:,}. "
+            "Check that the last two axes are (candidates, parameters)"
         )
 
 

@@ -61,6 +61,12 @@ def check() -> None:
         raise KeyboardInterrupt
 
 
+def raises_keyboard_interrupt() -> bool:
+    """Whether Ctrl-C does so at present. If the program handles it itself, no solve is ended."""
+    handler = signal.getsignal(signal.SIGINT)
+    return handler is signal.default_int_handler or isinstance(handler, _Handler)
+
+
 def _current_handler() -> object:
     """None in other threads than the main one, since Ctrl-C is not meant for them."""
     main = threading.current_thread() is threading.main_thread()

@@ -20,7 +20,8 @@ from jaxalloc._device import on_cpu
 
 # An eigenvalue of a matrix with a unit diagonal is found to within this many times p·ε.
 _EIGENVALUE_NOISE = 4
-# A matrix is indefinite only if an eigenvalue is negative by this many times that noise.
+# A matrix is indefinite only if an eigenvalue is negative by this many times that noise, and by
+# √ε: a sum of many outer products has far more rounding than one does.
 _INDEFINITE = 16
 _LARGEST_BATCHED_SVD = 32
 
@@ -102,7 +103,7 @@ def matrix_root(matrices: Array) -> Array:
     slack = epsilon(matrices) ** 0.5 / 4  # matrices come from arithmetic, such as an inverse
     sound = ((jnp.abs(unit - unit.mT) <= slack) & (jnp.abs(unit) <= 2)).all((-2, -1))
     spectrum, vectors = eigh(jnp.where(sound[..., None, None], unit, 0))
-    sound &= spectrum[..., 0] >= -_INDEFINITE * noise
+    sound &= spectrum[..., 0] >= -max(_INDEFINITE * noise, epsilon(matrices) ** 0.5)
     lengths = jnp.sqrt(jnp.where(spectrum > noise, spectrum, 0))
     root = lengths[..., :, None] * vectors.mT * scale[..., None, :]
     return jnp.where(sound[..., None, None], root, jnp.nan)

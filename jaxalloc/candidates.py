@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxalloc._arrays import STATIC, numerics
-from jaxalloc._inputs import as_array, as_real, check_entries
+from jaxalloc._inputs import as_array, as_real, check_candidates, declared_shape
 from jaxalloc._typing import ArrayLike, Rows
 from jaxalloc.problem import Information
 
@@ -95,6 +95,7 @@ def stack(problems: Iterable[Rows | Candidates]) -> Candidates:
     squared = any(item._squared for item in items)
     arrays = [item.matrices if squared else item._array for item in items]
     shape = tuple(map(max, zip(*(array.shape for array in arrays), strict=True)))
+    check_candidates(shape, 3, "the padded problems")
     parts = [information_of(item) for item in items]
     masks = [jnp.broadcast_to(part.present, part.array.shape[:-2]) for part in parts]
     counts = [jnp.broadcast_to(part.own_p, part.array.shape[:-3]) for part in parts]
@@ -113,6 +114,14 @@ def as_candidates(candidates: Rows | Candidates) -> Candidates:
     return Candidates(_checked(candidates, "candidates", ("k", "p"))[..., None, :])
 
 
+def factors_shape(candidates: object) -> tuple[int, ...]:
+    """(..., k, r, p), found without converting anything; () if it cannot be."""
+    if isinstance(candidates, Candidates):
+        return candidates._array.shape
+    shape = declared_shape(candidates)
+    return (*shape[:-1], 1, shape[-1]) if len(shape) > 1 else ()
+
+
 def information_of(candidates: Candidates) -> Information:
     """The candidates as the rest of the package reads them."""
     return Information(
@@ -121,13 +130,14 @@ def information_of(candidates: Candidates) -> Information:
 
 
 def _checked(value: Rows, name: str, axes: tuple[str, ...]) -> Array:
+    check_candidates(declared_shape(value), len(axes), name)
     array = as_array(value, name)
     if array.ndim < len(axes) or 0 in array.shape[-len(axes) :]:
         raise ValueError(
             f"{name} must have shape (..., {', '.join(axes)}) with each of these at least 1, "
             f"not {array.shape}"
         )
-    check_entries(array.shape[-len(axes) :], name)
+    check_candidates(array.shape, len(axes), name)
     return as_real(array, name)
 
 

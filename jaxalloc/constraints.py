@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxalloc._inputs import as_floats, check_batches, check_entries
+from jaxalloc._inputs import as_floats, check_batches, check_entries, declared_shape
 from jaxalloc._typing import ArrayLike, Rows
 from jaxalloc.problem import Constraints
 
@@ -25,14 +25,14 @@ class Constraint:
     _equal: ClassVar[bool] = False
 
     def __init__(self, rows: Rows, limits: ArrayLike) -> None:
+        _check_size(declared_shape(rows)[-2:])
         self.rows, self.limits = as_floats(rows, "rows"), as_floats(limits, "limits")
         if self.rows.ndim == 0:
             raise ValueError("rows must have shape (k,) or (..., m, k), not ()")
         if self.rows.ndim == 1:  # then each of its limits is another problem's
             self.rows, self.limits = self.rows[None], self.limits[..., None]
         m = self.rows.shape[-2]
-        _check_count(m)
-        check_entries(self.rows.shape[-2:], "a constraint's rows")
+        _check_size(self.rows.shape[-2:])
         if self.limits.shape[-1:] not in ((), (1,), (m,)):
             raise ValueError(
                 f"limits must be a scalar or have shape (..., {m}), one for each row, "
@@ -75,7 +75,8 @@ def as_constraints(given: Constraint | Iterable[Constraint] | None) -> tuple[Con
     listed = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
     if not all(isinstance(item, Constraint) for item in listed):
         raise TypeError("constraints must be a list of ja.AtMost, ja.AtLeast and ja.Exactly")
-    _check_count(sum(item.rows.shape[-2] for item in listed))
+    k = max((item.rows.shape[-1] for item in listed), default=0)
+    _check_size((sum(item.rows.shape[-2] for item in listed), k))
     return tuple(item for item in listed if item.rows.shape[-2])
 
 
@@ -111,9 +112,12 @@ def _concatenated(arrays: list[Array], own: int) -> Array:
     return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-own:]) for a in arrays], -own)
 
 
-def _check_count(count: int) -> None:
+def _check_size(shape: tuple[int, ...]) -> None:
+    """Raise if rows of this shape, (k,) or (m, k), are past a limit."""
+    count = shape[0] if len(shape) == 2 else 1
     if count > MAX_CONSTRAINTS:
         raise ValueError(
             f"there are {count:,} constraints; the limit is {MAX_CONSTRAINTS:,}. A limit on one "
             "candidate's weight belongs in lower or upper"
         )
+    check_entries(shape, "the constraints' rows")

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxalloc._inputs import as_real
+from jaxalloc._inputs import as_real, check_entries, declared_shape
 from jaxalloc._typing import ArrayLike, CriterionName
 from jaxalloc.problem import Goal, GoalKind
 
@@ -92,6 +92,7 @@ class Linear(Criterion):
     _axes = 2
 
     def __init__(self, L: ArrayLike) -> None:
+        check_entries(declared_shape(L)[-2:], "the rows of L")
         self._array = as_real(L, "L")
         if self._array.ndim < 2 or self._array.shape[-1] != self._array.shape[-2]:
             raise ValueError(f"L must have shape (..., p, p), not {self._array.shape}")
@@ -151,6 +152,7 @@ class TotalVariance(Criterion):
     _axes = 1
 
     def __init__(self, K: ArrayLike) -> None:
+        check_entries(declared_shape(K)[-2:], f"the rows of {type(self).__name__}")
         self._array = as_real(K, type(self).__name__)
         if self._array.ndim < 2 or not self._array.shape[-2]:
             raise ValueError(
@@ -225,6 +227,11 @@ def goal_of(criterion: Criterion, p: int, dtype: DTypeLike) -> Goal:
         criterion._determinant,
         criterion._largest,
     )
+
+
+def own_axes(criterion: Criterion) -> int:
+    """How many trailing axes of the criterion's array belong to one problem."""
+    return 2 if isinstance(criterion, TotalVariance) else criterion._axes
 
 
 def stored_form(criterion: Criterion) -> tuple[str, object, Array | None]:

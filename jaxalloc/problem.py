@@ -129,9 +129,16 @@ class Blend:
     "standardised": the least of score − reference.
     """
 
-    probabilities: Array  # (S,)
+    probabilities: Array  # (S,) of any positive sum
     references: Array | None  # (S,)
     rule: Rule = field(metadata=STATIC)
+    # True if the caller gave the probabilities, so that some may be zero.
+    weighted: bool = field(default=False, metadata=STATIC)
+
+    @property
+    def shares(self) -> Array:
+        """The probabilities, scaled to sum to 1."""
+        return self.probabilities / self.probabilities.sum(-1, keepdims=True)
 
     @property
     def is_worst(self) -> bool:
@@ -211,11 +218,12 @@ class Problem:
     @property
     def dual_columns(self) -> int:
         """The width of `Optimum.dual`."""
-        if self.goal.largest:
-            return self.candidates.p if self.goal.full_rank else 0
+        p, target = self.candidates.p, self.goal.target
+        if self.goal.largest and target is not None:
+            return min(p, target.shape[-1]) if self.m else 0
         if self.goal.full_rank:
-            return 0
-        return self.candidates.p if self.goal.target is None else self.goal.target.shape[-1]
+            return p if self.goal.largest or self.m else 0
+        return p if target is None else target.shape[-1]
 
 
 class Options(NamedTuple):
@@ -225,17 +233,26 @@ class Options(NamedTuple):
     stop: Stop = "efficiency"
     backend: Backend = "auto"
     record: int | None = None
+    precise: bool = False  # solve E, `Largest` and worst cases in float64, whatever their dtype
 
 
 class Optimum(NamedTuple):
     """What a method found."""
 
     solution: Solution
-    dual: Array  # (p, s) the certificate's H, a multiple of M⁻K; s is 0 if M cannot be singular
+    dual: Array  # (p, s) the certificate's H, a multiple of M⁻K; s is 0 if nothing needs it
     # Only for a general problem, whose dual has a leading axis for the scenarios, or of 1:
     multipliers: Array | None = None  # (m,) of the constraints; a proof, if they conflict
     faults: Array | None = None  # (S,) a Status code for each scenario
     emphasis: Array | None = None  # (parts,) the weights of the worst case
+    free: Array | None = None  # (k,) as in `Multipliers`. No form sets it.
+
+
+class Multipliers(NamedTuple):
+    """The least multipliers of an optimum's constraints."""
+
+    values: Array  # (m,)
+    free: Array  # (k,) the weights inside their bounds, and any that an eased limit would move
 
 
 class Quest(NamedTuple):
@@ -249,6 +266,7 @@ class Quest(NamedTuple):
     upper: Array
     key: Array  # (2,) int32
     ceiling: Array  # the optimum's score; NaN for a problem that is not to be searched
+    allowances: Array  # (m,) the share of each constraint's terms that may be rounding
 
 
 class Counts(NamedTuple):

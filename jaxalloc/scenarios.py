@@ -1,6 +1,7 @@
 """One design for many scenarios: planning values that are uncertain, or rival models."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jaxalloc._arrays import STATIC
 from jaxalloc._inputs import as_real, check_entries
 from jaxalloc._typing import ArrayLike, Rows
-from jaxalloc.candidates import Candidates, as_candidates, information_of, stack
+from jaxalloc.candidates import Candidates, as_candidates, factors_shape, information_of, stack
 from jaxalloc.problem import Blend, Information, Rule
 
 
@@ -42,7 +43,8 @@ def average(
     Args:
         candidates: rows or `Candidates` whose last batch axis lists the scenarios; or a list of
             rival models on the same k conditions, each with its own p.
-        probabilities: (..., S), of any positive sum; equal by default.
+        probabilities: (..., S), of any positive sum; equal by default. A scenario of probability 0
+            is ignored, even if it holds NaN.
         log: if False, minimise the mean of the variances, or of det M to the power −1/degree.
     """
     listed = _listed(candidates)
@@ -77,13 +79,17 @@ def parts_of(scenarios: Scenarios) -> tuple[Information, Blend]:
     if listed.mask is not None:
         listed = dataclasses.replace(listed, mask=listed.mask.any(-2))
     shares = scenarios._probabilities
-    if shares is None:
-        shares = jnp.ones(listed.array.shape[-4], listed.array.dtype)
-    return listed, Blend(shares, None, scenarios._rule)
+    if shares is not None:
+        return listed, Blend(shares, None, scenarios._rule, weighted=True)
+    equal = jnp.ones(listed.array.shape[-4], listed.array.dtype)
+    return listed, Blend(equal, None, scenarios._rule)
 
 
 def _listed(candidates: Rows | Candidates | Sequence[Rows | Candidates]) -> Candidates:
     if isinstance(candidates, list | tuple):
+        shapes = [factors_shape(rival)[-3:] for rival in candidates]
+        padded = map(max, itertools.zip_longest(*shapes, fillvalue=1))
+        check_entries((len(shapes), *padded), "the scenarios")
         rivals = [as_candidates(rival) for rival in candidates]
         if len(sizes := {rival.k for rival in rivals}) > 1:
             raise ValueError(
@@ -94,6 +100,7 @@ def _listed(candidates: Rows | Candidates | Sequence[Rows | Candidates]) -> Cand
             lambda leaf: jnp.moveaxis(leaf, 0, len(stacked.batch_shape) - 1), stacked
         )
     else:
+        check_entries(factors_shape(candidates)[-4:], "the scenarios")
         listed = as_candidates(candidates)  # type: ignore[arg-type]
     if not listed.batch_shape or not listed.batch_shape[-1]:
         raise ValueError(

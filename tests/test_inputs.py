@@ -1,5 +1,6 @@
 """No door changes a number on the way in."""
 
+import tracemalloc
 from fractions import Fraction
 
 import jax
@@ -78,3 +79,35 @@ def test_a_failure_says_when_x64_is_off():
     with pytest.raises(ja.SolveError) as failure:
         ja.solve(np.ones((3, 2))).check()
     assert "narrowed" not in str(failure.value)
+
+
+def ones(*shape, dtype=float):
+    """It takes no memory until it is copied."""
+    return np.broadcast_to(np.ones((), dtype), shape)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ja.AtMost(scipy.sparse.eye(20_000), 1),
+        lambda: ja.AtMost(ones(3000, 10**5, dtype=int), 1),
+        lambda: ja.AtMost(ones(1000, 10**6, dtype=int), 1),
+        lambda: ja.solve(ones(10**6, 1), constraints=[ja.AtMost(ones(300, 10**6), 1)] * 2),
+        lambda: ja.average(ones(10**5, 1000, 6)),
+        lambda: ja.worst_case(ones(10**5, 1000, 6, dtype=int)),
+        lambda: ja.average([ones(10**7, 30)] * 2),
+        lambda: ja.solve(ones(10**5, 3000, dtype=int)),
+        lambda: ja.solve(scipy.sparse.eye(20_000)),
+        lambda: ja.from_factors(ones(10**5, 1, 3000, dtype=int)),
+        lambda: ja.Largest(ones(10**8, 6, dtype=int)),
+    ],
+)
+def test_a_limit_is_checked_before_anything_is_copied(call):
+    ja.solve(np.eye(2)), ja.AtMost, ja.average
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="the limit"):
+            call()
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()

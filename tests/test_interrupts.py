@@ -1,6 +1,7 @@
 import importlib
 import signal
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import jaxalloc as ja
 from jaxalloc.cli import main
 from tests import signals
+from tests.helpers import output_of, python
 
 pytestmark = pytest.mark.usefixtures("interruptible")
 anywhere = pytest.mark.parametrize(
@@ -71,3 +73,54 @@ def test_a_programs_own_handler_is_left_in_charge():
 def test_a_sweep_runs_in_another_thread():
     with ThreadPoolExecutor() as pool:
         assert pool.submit(sweep).result().records == sweep().records
+
+
+# Each call would take hours. The process knows by its processor time that a kernel is at work.
+ENDLESS = """
+import os, signal, threading, time, jax, numpy as np, jaxalloc as ja
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rows = np.random.default_rng(0).normal(size=(300, 20)).astype("float32")
+paper = lambda n: ja.solve(rows, stop="step", tol=0, max_iter=n).value
+jitted = jax.jit(paper)
+step = lambda _, scale: ja.solve(scale * rows).efficiency_bound
+loop = jax.jit(lambda n: jax.lax.fori_loop(0, n, step, np.float32(1)))
+calls = {
+    "solve": lambda: paper(updates),
+    "jitted": lambda: float(jitted(updates)),
+    "loop": lambda: loop(updates),
+    "exact": lambda: ja.exact(rows, 25, starts=2**31 - 1, upper=min(updates, 1)).counts,
+}
+
+def press():
+    begun = time.process_time()
+    while time.process_time() < begun + 0.3:
+        time.sleep(0.02)
+    os.kill(os.getpid(), signal.SIGINT)
+
+for name, call in calls.items():
+    updates = 0
+    np.asarray(call())
+    updates = 2**31 - 1
+    threading.Thread(target=press).start()
+    try:
+        np.asarray(call())
+    except KeyboardInterrupt:
+        print(name, bool(ja.solve(rows).converged))
+"""
+
+
+def test_ctrl_c_ends_a_compiled_call_and_the_next_one_works():
+    printed = output_of(python("-c", ENDLESS, env={"JAX_PLATFORMS": "cpu"}))
+    assert printed.splitlines() == ["solve True", "jitted True", "loop True", "exact True"]
+
+
+def test_a_programs_own_handler_lets_a_compiled_call_finish(rng):
+    seen, rows = [], rng.normal(size=(300, 20))
+    signal.signal(signal.SIGINT, lambda number, _: seen.append(number))
+    with ThreadPoolExecutor() as pool:  # it takes far longer than a call's grace period
+        solving = pool.submit(ja.solve, rows, stop="step", tol=0, max_iter=60_000)
+        while not solving.done():
+            signal.raise_signal(signal.SIGINT)
+            time.sleep(0.02)
+    assert solving.result().iterations == 60_000
+    assert seen

@@ -17,11 +17,12 @@ from jaxalloc._inputs import one_of
 from jaxalloc._typing import ArrayLike, Backend, CriterionName, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint, with_own_signs
+from jaxalloc.counts.ledger import in_runs
 from jaxalloc.counts.rounding import checked_runs
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.methods import interior_point
 from jaxalloc.native import library
-from jaxalloc.problem import Constraints, Options, Problem, Quest
+from jaxalloc.problem import Options, Problem, Quest
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Status, describe, explain, indexed, raise_failures
 from jaxalloc.solver import forms
@@ -31,13 +32,15 @@ from jaxalloc.solver.door import (
     admit,
     admit_arguments,
     admit_limits,
-    checked_problem,
+    awaited,
 )
 from jaxalloc.solver.general.evaluate import scores_at
+from jaxalloc.solver.general.optimum import without_impossible_scenarios
 from jaxalloc.solver.general.scores import blended, value_of
-from jaxalloc.solver.general.solve import optimum_of, prices_of
-from jaxalloc.solver.general.standard import cleaned, largest_total, per_unit, standardise
-from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
+from jaxalloc.solver.general.solve import optimum_of, prices_of, without_limit
+from jaxalloc.solver.general.standard import cleaned, per_unit, standardise
+from jaxalloc.solver.general.totals import reach_of
+from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
 from jaxalloc.solver.solve import check_newton_size
 
 MAX_RUNS = 10**6
@@ -162,14 +165,8 @@ def exact(
     )
     if runs is not None:
         arguments["runs"] = checked_runs(runs, 1, MAX_RUNS)
-    admitted = admit(candidates)
-    return _exact(
-        (starts or 1, backend, batch_layout(admitted)),
-        admitted,
-        as_criterion(criterion),
-        arguments,
-        key,
-    )
+    inputs = (admit(candidates), as_criterion(criterion), arguments)
+    return awaited(_exact((starts or 1, backend, batch_layout(*inputs)), *inputs, key))
 
 
 class _Limits(NamedTuple):
@@ -193,7 +190,7 @@ def _exact(
 ) -> ExactDesign:
     starts, backend, layout = static
     arguments = arguments | {"max_iter": interior_point.MAX_ITER}
-    counted = lax.stop_gradient(checked_problem(candidates, criterion, arguments))
+    counted = lax.stop_gradient(laid_out(layout, candidates, criterion, arguments))
     if counted.is_minimax:
         raise ValueError(
             'exact cannot search for "E", Largest or a worst case. Round the weights of solve with '
@@ -218,26 +215,28 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         runs=None,
         free_total=counted.runs is None,
     )
-    runs = _most_runs(problem, options) if counted.runs is None else counted.runs
-    total = runs.astype(counted.dtype)
-    standard = standardise(replace(problem, total=total), options)
+    given, runs, total = cleaned(problem)[0], counted.runs, counted.runs
+    if runs is None or total is None:
+        reach = reach_of(given, options)
+        runs = (jnp.nan_to_num(reach.most).clip(0, MAX_RUNS) + 1).astype(jnp.int32)
+        total = jnp.where(runs > MAX_RUNS, reach.ample, runs)
+    standard = standardise(replace(problem, total=total.astype(counted.dtype)), options)
     found = optimum_of(standard.problem, options)
+    if problem.free_total:
+        found = without_limit(problem, standard._replace(unbounded=runs > MAX_RUNS), found)
     status = _status_before_search(found.solution.status, limits, runs, problem.free_total)
 
     lower, upper = limits.lower, limits.upper
     if problem.free_total:  # the idle candidate takes the runs that are not made
         lower, upper = jnp.append(lower, jnp.zeros_like(runs)), jnp.append(upper, runs)
-    given = cleaned(problem)[0]
+    rules, allowances = in_runs(given, len(lower))
     small = replace(
-        standard.problem, init=found.solution.weights, constraints=_in_runs(given, len(lower))
+        without_impossible_scenarios(standard.problem),
+        init=found.solution.weights,
+        constraints=rules,
     )
-    quest = Quest(
-        runs,
-        lower,
-        upper,
-        seed,
-        jnp.where(status == Status.CONVERGED, found.solution.value, jnp.nan),
-    )
+    ceiling = jnp.where(status == Status.CONVERGED, found.solution.value, jnp.nan)
+    quest = Quest(runs, lower, upper, seed, ceiling, allowances)
     flat_problem, flat_quest = as_batch((small, quest))
     searched = forms.exchange(flat_problem, flat_quest, starts, options.backend)
     counts, needed = searched.counts[0, :k], searched.needed[0]
@@ -266,24 +265,6 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
     )
 
 
-def _most_runs(problem: Problem, options: Options) -> Array:
-    """More than the limits allow; above `MAX_RUNS` if they allow too many."""
-    reach = largest_total(cleaned(problem)[0], options)
-    return (jnp.nan_to_num(reach).clip(0, MAX_RUNS) + 1).astype(jnp.int32)
-
-
-def _in_runs(problem: Problem, k: int) -> Constraints | None:
-    """The constraints on k candidates, scaled by powers of 2 so that sums stay exact."""
-    rules = problem.constraints
-    if rules is None:
-        return None
-    rows = jnp.pad(rules.rows, ((0, 0), (0, k - rules.rows.shape[1])))
-    typical = nonzero(jnp.abs(rows).sum(1) / nonzero((rows != 0).sum(1, dtype=rows.dtype)))
-    scales = jnp.ldexp(jnp.ones_like(typical), jnp.frexp(typical)[1] - 1)
-    limits = rules.limits / scales
-    return Constraints(rows / scales[:, None], limits, rules.equal, jnp.abs(limits))
-
-
 def _score(problem: Problem, counts: Array, backend: Backend) -> Array:
     total = nonzero(counts.sum().astype(problem.dtype))
     apart = replace(per_unit(replace(problem, total=total), total), constraints=None).by_scenario()
@@ -309,5 +290,6 @@ def _status_before_search(solved: Array, limits: _Limits, runs: Array, free: boo
     status = jnp.where(solved < Status.SINGULAR, Status.CONVERGED, solved)
     unmet = limits.conflict | (limits.least > runs) | ((limits.allowed < runs) & (not free))
     status = jnp.where(unmet & (status != Status.INVALID_INPUT), Status.INFEASIBLE, status)
-    beyond = Status.UNBOUNDED if free else Status.INVALID_INPUT
-    return jnp.where((runs < 1) | (runs > MAX_RUNS), beyond, status)
+    if free:
+        return jnp.where(limits.least > MAX_RUNS, solved, status)
+    return jnp.where((runs < 1) | (runs > MAX_RUNS), Status.INVALID_INPUT, status)

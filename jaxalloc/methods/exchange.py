@@ -103,13 +103,21 @@ def _shortlist(
     factors = jnp.where(whole.box.upper[chosen, None, None] > 0, model.factors[:, chosen], 0)
     factors = factors @ model.basis.transform[:, None] / quest.runs.astype(goal.dtype) ** 0.5
     basis = replace(model.basis, prior=_matrices(whole, quest, outside))
+    rows = rules.rows.astype(jnp.float64)
     rules = rules._replace(
-        rows=rules.rows[:, chosen], offsets=rules.values(outside.astype(goal.dtype))
+        rows=rows[:, chosen],
+        offsets=rows @ outside + rules.offsets,
+        sizes=jnp.abs(rows) @ outside + rules.sizes,
     )
     runs = quest.runs - outside.sum(dtype=jnp.int32)
-    upper = jnp.minimum(quest.upper[chosen], runs)
     return tabu.Shortlist(
-        replace(model, factors=factors, basis=basis), rules, quest.lower[chosen], upper, runs, goal
+        model=replace(model, factors=factors, basis=basis),
+        rules=rules,
+        allowances=quest.allowances,
+        lower=quest.lower[chosen],
+        upper=jnp.minimum(quest.upper[chosen], runs),
+        runs=runs,
+        goal=goal,
     )
 
 

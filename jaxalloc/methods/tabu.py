@@ -25,7 +25,6 @@ PATIENCE_UNDER_CONSTRAINTS = 4  # times that, since most steps are then spent ou
 LEAST_TENURE, TENURE_ENDS = 2, (12, 6)  # steps for which a run may not come back, or leave again
 TENURES_DRAWN = 256  # they are random, so that no cycle lasts, and repeat after this many steps
 RECORD_NOISE = 64  # a record must be better by this many ε, or ties would keep the search alive
-LEDGER_NOISE = 4  # typed costs add up to a typed budget to within this many ε
 PRICE_CHANGE = 1.3
 
 
@@ -33,7 +32,8 @@ class Shortlist(NamedTuple):
     """The candidates that the search may use, whitened, and scaled to one run's information."""
 
     model: Model
-    rules: Rules
+    rules: Rules  # in float64, in which sums of float32 costs are exact
+    allowances: Array  # (m,) the share of each constraint's terms that may be rounding
     lower: Array  # in runs
     upper: Array
     runs: Array
@@ -135,11 +135,13 @@ def _step(
     """The score and the violation of the walker's design, and the walker after its next move."""
     counts, model, rules = walker.counts, shortlist.model, shortlist.rules
     amounts = counts.astype(model.factors.dtype)
-    balances, noise = rules.values(amounts), LEDGER_NOISE * rules.noise(amounts)
+    balances = rules.values(counts)
+    noise = shortlist.allowances * (jnp.abs(rules.rows) @ counts + rules.sizes)
 
     def violations(changes: Array | float) -> Array:
         values = balances + changes
-        return jnp.maximum(jnp.where(rules.equal, jnp.abs(values), values) - noise, 0).sum(-1)
+        excesses = jnp.where(rules.equal, jnp.abs(values), values) - noise
+        return jnp.maximum(excesses, 0).sum(-1).astype(amounts.dtype)
 
     violation, look, seen = violations(0), look_at(model, amounts), outlooks(model, counts)
     price = (walker.price * jnp.where(violation > 0, PRICE_CHANGE, 1 / PRICE_CHANGE)).clip(

@@ -12,11 +12,20 @@ from jaxalloc.methods import interior_point, linearise, multiplicative, working_
 from jaxalloc.methods.driver import conclude, drive, with_path
 from jaxalloc.methods.evaluate import judge
 from jaxalloc.methods.exchange import find_counts
-from jaxalloc.methods.general import rounds
+from jaxalloc.methods.general import multipliers, precision, rounds
 from jaxalloc.methods.prepare import Prepared, mean_of, prepare
 from jaxalloc.methods.rank import find_dependence
 from jaxalloc.methods.whiten import decompose
-from jaxalloc.problem import Counts, Linearised, Optimum, Options, Problem, Quest, Verdict
+from jaxalloc.problem import (
+    Counts,
+    Linearised,
+    Multipliers,
+    Optimum,
+    Options,
+    Problem,
+    Quest,
+    Verdict,
+)
 
 _CPU_ENTRIES, _GPU_ENTRIES = 1 << 24, 1 << 28  # bound the working memory of one pass
 _SHARE_AT_ONCE, _LEAST_AT_ONCE = 16, 32  # on a CPU it advances a 16th of the batch, or 32 problems
@@ -46,6 +55,10 @@ def solve(problem: Problem, options: Options) -> Optimum:
     return Optimum(solution, prepared.basis.transform @ state.progress.dual)
 
 
+def solve_in_float64(problem: Problem, options: Options) -> Optimum:
+    return each(precision.solve_widened, problem)
+
+
 def evaluate(problem: Problem) -> Verdict:
     return each(judge, problem)
 
@@ -67,6 +80,10 @@ def own_transform(problem: Problem, dual: Array) -> Array:
 
 def respond(optimum: Linearised, pulls: Array) -> Array:
     return each(linearise.respond, optimum, pulls)
+
+
+def least_multipliers(problem: Problem, dual: Array, given: Array) -> Multipliers:
+    return each(multipliers.least_multipliers, problem, dual, given)
 
 
 def exchange(problem: Problem, quest: Quest, starts: int) -> Counts:

@@ -13,7 +13,7 @@ from jaxalloc._arrays import numerics
 from jaxalloc._inputs import as_real, check_batches
 from jaxalloc._typing import ArrayLike
 from jaxalloc.candidates import Candidates
-from jaxalloc.models.jacobian import jacobian_of
+from jaxalloc.models.jacobian import jacobian_of, value_of
 
 
 @numerics
@@ -58,9 +58,15 @@ def nonlinear(
         if not callable(variance):
             return rows
         of_mean = len(inspect.signature(variance).parameters) == 1
-        arguments = (point, unravel(theta))
-        spread = variance(mean(*arguments)) if of_mean else variance(*arguments)
-        return _weighted(rows, as_real(spread, "variance", dtype))
+
+        def spread(point: Array, theta: Array) -> Array:
+            arguments = (point, unravel(theta))
+            found = variance(mean(*arguments)) if of_mean else variance(*arguments)
+            return as_real(found, "variance", dtype)
+
+        shape = jax.eval_shape(spread, point, theta).shape
+        entries = value_of(lambda *at: spread(*at).ravel(), point, theta)
+        return _weighted(rows, entries.reshape(shape))
 
     vectors = points[:, None] if points.ndim == 1 else points
     each = jnp.vectorize(one, signature="(d),(p)->(r,p)")

@@ -18,6 +18,7 @@ from jaxalloc._arrays import varying
 from jaxalloc.models.division import with_steady_division
 
 Mean: TypeAlias = Callable[[Array, Array], Array]
+Form: TypeAlias = Callable[[Mean, Array, Array], Array]
 
 _NUDGE_POWERS = (0.45, 0.33, 0.22, 0.14, 0.09, 0.06)  # of the least float; the tiniest comes first
 
@@ -25,26 +26,58 @@ _NUDGE_POWERS = (0.45, 0.33, 0.22, 0.14, 0.09, 0.06)  # of the least float; the 
 def jacobian_of(mean: Mean, point: Array, theta: Array) -> Array:
     """∂mean/∂theta, (r, p); NaN where there is none."""
     program = jax.make_jaxpr(mean)(point, theta)
+    if _has_no_forward_mode(program):
+        return jax.jacrev(mean, 1)(_regular_point(program, point, theta), theta)
 
-    def bound(constants: Sequence[Array]) -> Mean:
-        steady = with_steady_division(ClosedJaxpr(program.jaxpr, constants))
-        return lambda *arguments: steady(*arguments)[0]
+    def quick(steady: Mean, point: Array, theta: Array) -> Array:
+        return _first_settled(steady, point, theta, jax.jacfwd)[0]
 
-    if "custom_vjp" in str(program):  # as an ODE solver has, so there is no forward mode
-        fixed = lax.stop_gradient((program.consts, point, theta))
-        at = _first_settled(bound(fixed[0]), *fixed[1:], jax.jacrev)[1]
-        return jax.jacrev(mean, 1)(jnp.where(point == 0, at, point), theta)
+    def careful(steady: Mean, point: Array, theta: Array) -> Array:
+        return _differentiable(jax.jacfwd(steady, 1), steady, point, theta)
 
-    # Only a caller who differentiates pays for compiling the careful form.
-    @jax.custom_jvp
-    def quick(constants: Sequence[Array], point: Array, theta: Array) -> Array:
-        return _first_settled(bound(constants), point, theta, jax.jacfwd)[0]
+    return _quick_or_careful(program, quick, careful, point, theta)
 
-    def careful(constants: Sequence[Array], point: Array, theta: Array) -> Array:
-        return _differentiable(bound(constants), point, theta)
 
-    quick.defjvp(functools.partial(jax.jvp, careful))
-    return quick(program.consts, point, theta)
+def value_of(function: Mean, point: Array, theta: Array) -> Array:
+    """`function(point, theta)`, a vector, with derivatives that pass those singularities."""
+    program = jax.make_jaxpr(function)(point, theta)
+    if _has_no_forward_mode(program):
+        return function(_regular_point(program, point, theta), theta)
+
+    def careful(steady: Mean, point: Array, theta: Array) -> Array:
+        return _differentiable(steady, steady, point, theta)
+
+    return _quick_or_careful(program, lambda steady, *at: steady(*at), careful, point, theta)
+
+
+def _quick_or_careful(
+    program: ClosedJaxpr, quick: Form, careful: Form, point: Array, theta: Array
+) -> Array:
+    """Two forms of one result. Only a caller who differentiates pays for compiling the second."""
+
+    def of_constants(form: Form) -> Callable[..., Array]:
+        return lambda constants, *at: form(_bound(program, constants), *at)
+
+    result = jax.custom_jvp(of_constants(quick))
+    result.defjvp(functools.partial(jax.jvp, of_constants(careful)))
+    return result(program.consts, point, theta)
+
+
+def _has_no_forward_mode(program: ClosedJaxpr) -> bool:
+    """As with an ODE solver."""
+    return "custom_vjp" in str(program)
+
+
+def _bound(program: ClosedJaxpr, constants: Sequence[Array]) -> Mean:
+    steady = with_steady_division(ClosedJaxpr(program.jaxpr, constants))
+    return lambda *arguments: steady(*arguments)[0]
+
+
+def _regular_point(program: ClosedJaxpr, point: Array, theta: Array) -> Array:
+    """The point, with its zeros nudged if the Jacobian needs that."""
+    constants, at, guess = lax.stop_gradient((program.consts, point, theta))
+    nudge = _first_settled(_bound(program, constants), at, guess, jax.jacrev)[1]
+    return jnp.where(point == 0, nudge, point)
 
 
 def _first_settled(mean: Mean, point: Array, theta: Array, mode: Callable) -> tuple[Array, Array]:
@@ -78,31 +111,30 @@ def _agree(tinier: Array, larger: Array) -> Array:
     )
 
 
-def _differentiable(mean: Mean, point: Array, theta: Array) -> Array:
-    """The same Jacobian, taken where its own derivatives are finite too, if they are anywhere."""
-    jacobian = jax.jacfwd(mean, 1)
+def _differentiable(function: Mean, mean: Mean, point: Array, theta: Array) -> Array:
+    """`function`, the mean or its Jacobian, taken where its derivatives are finite, if anywhere."""
     at, guess = jax.lax.stop_gradient((point, theta))
     nudges = _nudges(point)
 
     def trial(nudge: Array) -> tuple[Array, Array]:
-        """The Jacobian there, and whether it and its derivative in theta are finite."""
-        at_nudge = functools.partial(jacobian, jnp.where(at == 0, nudge, at))
+        """The function there, and whether it and its derivative in theta are finite."""
+        at_nudge = functools.partial(function, jnp.where(at == 0, nudge, at))
         found, slope = jax.jvp(at_nudge, (guess,), (jnp.ones_like(guess),))
         return found, _all_finite(found, slope)
 
     trials, smooth = jax.vmap(trial)(jnp.append(nudges, 0))
     trials, smooth, regular = trials[:-1], smooth[:-2], smooth[-1]
-    settled = _agree(trials[:-1], trials[1:]).all((1, 2))
+    settled = _agree(trials[:-1], trials[1:]).reshape(len(smooth), -1).all(1)
     nudge = nudges[jnp.argmax(settled * (1 + smooth))]
     point = jnp.where((at == 0) & ~regular & settled.any(), nudge, point)
 
-    # The Jacobian's own derivatives flow only where they are finite.
+    # The function's own derivatives flow only where they are finite.
     at = jax.lax.stop_gradient(point)
-    by_point, by_theta = (jax.jacfwd(jacobian, argument)(at, guess) for argument in (0, 1))
+    by_point, by_theta = (jax.jacfwd(function, argument)(at, guess) for argument in (0, 1))
     valid = _all_finite(at, guess) & ~jnp.isnan(mean(at, guess)).any()
     point = jnp.where(valid & _all_finite(by_point), point, at)
     theta = jnp.where(valid & _all_finite(by_theta), theta, guess)
-    return jnp.where(valid, jacobian(point, theta), jnp.nan)
+    return jnp.where(valid, function(point, theta), jnp.nan)
 
 
 def _all_finite(*arrays: Array) -> Array:

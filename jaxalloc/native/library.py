@@ -1,5 +1,6 @@
 """Find and register the compiled kernels."""
 
+import atexit
 import ctypes
 import functools
 import importlib.metadata
@@ -10,19 +11,23 @@ from typing import NamedTuple
 import jax
 import jaxlib
 
+from jaxalloc import _interrupts
 from jaxalloc._device import on_cpu
 from jaxalloc._typing import Backend
 
-_INTERFACE = 5  # equal to kInterface in cpp/frame.h; both change with the calls' arguments
+_INTERFACE = 6  # equal to kInterface in cpp/frame.h; both change with the calls' arguments
 _TASKS = (
     "solve",
     "evaluate",
     "dependent_columns",
     "own_transform",
     "respond",
+    "least_multipliers",
     "exchange",
     "matrix_root",
 )
+# The kernels keep only its address, so it has to last as long as they do.
+_CTRL_C_RAISES = ctypes.CFUNCTYPE(ctypes.c_bool)(_interrupts.raises_keyboard_interrupt)
 
 
 class BackendInfo(NamedTuple):
@@ -51,6 +56,8 @@ def backend_info() -> BackendInfo:
         _register(library, _TASKS, "cpu")
     except _Unusable as reason:
         return BackendInfo(False, None, str(reason))
+    library.jaxalloc_on_interrupt_ask(_CTRL_C_RAISES)
+    atexit.register(library.jaxalloc_on_interrupt_ask, None)
     return BackendInfo(True, _text(library, "instruction_set"), None)
 
 

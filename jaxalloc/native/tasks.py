@@ -1,6 +1,8 @@
 """The compiled twin of `methods/tasks.py`. `cpp/frame.h` reads the arguments in this order."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import get_args
 
 import jax
@@ -18,6 +20,7 @@ from jaxalloc.problem import (
     GoalKind,
     Information,
     Linearised,
+    Multipliers,
     Optimum,
     Options,
     Problem,
@@ -28,6 +31,9 @@ from jaxalloc.solution import Solution
 
 Result = tuple[tuple[int, ...], DTypeLike]  # the shape for one problem, and the dtype
 Root = Callable[[Array], Array]  # F with F'F = A, for each matrix A
+
+_MOST_INLINE = 1 << 16  # entries in a batch
+_INLINE_OPERATIONS = 1000  # XLA runs a program with more than this many on a thread of its own
 
 
 def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimum:
@@ -48,6 +54,8 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
         "as_score": np.bool_(problem.is_general),
     }
     if grid is None:
+        if options.method == "multiplicative" or _is_large(problem):
+            problem = _in_the_background(problem)
         found = _call("solve", _arguments(problem, _matrix_root), results, settings)
     else:
         arguments = [*_arguments(problem, matrix_root), _by_size(problem.candidates, size)]
@@ -63,6 +71,8 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
 
 def evaluate(problem: Problem) -> Verdict:
     k, real = problem.candidates.k, problem.dtype
+    if _is_large(problem):
+        problem = _in_the_background(problem)
     return Verdict(*_on_problem("evaluate", problem, [((), real), ((k,), real), ((), real)]))
 
 
@@ -85,9 +95,33 @@ def respond(optimum: Linearised, pulls: Array) -> Array:
     )[0]
 
 
+def least_multipliers(problem: Problem, dual: Array, given: Array) -> Multipliers:
+    results: list[Result] = [((problem.m,), problem.dtype), ((problem.candidates.k,), bool)]
+    return Multipliers(*_on_problem("least_multipliers", problem, results, dual, given))
+
+
 def exchange(problem: Problem, quest: Quest, starts: int) -> Counts:
     results: list[Result] = [((problem.candidates.k,), np.int32), ((), np.int32)]
+    problem = _in_the_background(problem)
     return Counts(*_on_problem("exchange", problem, results, *quest, starts=np.int32(starts)))
+
+
+def _is_large(problem: Problem) -> bool:
+    """Whether a call may take long enough for someone to want to interrupt it."""
+    each = math.prod(problem.candidates.array.shape[1:])
+    each += problem.m * (problem.m + problem.candidates.k)
+    return batch_size(problem) * each > _MOST_INLINE
+
+
+def _in_the_background(problem: Problem) -> Problem:
+    """The same problem, after arithmetic that has no effect but to be counted.
+
+    XLA counts no operations for our calls, and runs a program that has very few on the caller's
+    own thread. There Python could not raise `KeyboardInterrupt` until the call had ended.
+    """
+    steps = jnp.arange(-(-_INLINE_OPERATIONS // len(problem.tol)), dtype=problem.dtype)
+    tol = (lax.optimization_barrier(problem.tol)[:, None] + steps).min(1)
+    return replace(problem, tol=tol)
 
 
 def _on_problem(
@@ -118,7 +152,7 @@ def _arguments(problem: Problem, root: Root) -> list[Array | None]:
         *(candidates.parameters, merged(target), problem.lower, problem.upper, problem.init),
         *(problem.tol, problem.max_iter),
         *((None,) * 4 if rules is None else (rules.rows, rules.limits, rules.sizes, rules.equal)),
-        None if blend is None else blend.probabilities,
+        None if blend is None else blend.shares,
     ]
 
 

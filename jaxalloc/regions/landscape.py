@@ -20,6 +20,7 @@ from jaxalloc.problem import Goal, Information, Options, Problem
 from jaxalloc.regions.box import Box
 from jaxalloc.solver import forms, smooth
 from jaxalloc.solver.door import admit, checked_problem, leading_axes
+from jaxalloc.solver.general.optimum import without_impossible_scenarios
 from jaxalloc.solver.general.scores import blended, score_of, value_of
 from jaxalloc.solver.general.solve import optimum_of
 from jaxalloc.solver.general.standard import cleaned
@@ -136,6 +137,8 @@ class Landscape:
         problem = checked_problem(
             admit(self.model(self.in_units(points))), self._criterion, arguments
         )
+        if not any(leading_axes(problem)):  # a batch is refused
+            problem = without_impossible_scenarios(problem)
         return problem if self._goal is None else replace(problem, goal=self._goal)
 
     @numerics

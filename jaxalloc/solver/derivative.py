@@ -12,8 +12,9 @@ rule is itself differentiable, which gives the higher orders.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +25,15 @@ from jaxalloc._arrays import numerics, select
 from jaxalloc._batching import as_batch, batch_size, each, first_of
 from jaxalloc._typing import Backend
 from jaxalloc.methods import interior_point
+from jaxalloc.methods.general.multipliers import level_of
 from jaxalloc.methods.linearise import centred
 from jaxalloc.methods.prepare import bounds_of
 from jaxalloc.problem import Linearised, Optimum, Options, Problem, default_tol
-from jaxalloc.solution import Status
+from jaxalloc.solution import Solution, Status
 from jaxalloc.solver import forms, smooth
 
 T = TypeVar("T")
+Solver: TypeAlias = Callable[[Problem, Options], Solution]
 
 
 class Point(NamedTuple):
@@ -41,30 +44,51 @@ class Point(NamedTuple):
     sound: Array  # False for a failed problem, whose weights and T are zero
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def differentiable_solve(problem: Problem, options: Options, finishes: bool) -> Optimum:
-    """`forms.solve`, with derivatives. `finishes` says that its options reach the optimum."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
+def with_optimums_derivatives(solve: Solver, problem: Problem, options: Options) -> Solution:
+    """`solve` on a flat batch, where it may stop short. A second run gives the derivatives."""
+    return solve(problem, options)
+
+
+@with_optimums_derivatives.defjvp
+@numerics
+def _optimums_jvp(
+    solve: Solver, options: Options, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Solution, Solution]:
+    (problem,), (change,) = primals, tangents
+    found = with_optimums_derivatives(solve, problem, options)
+
+    def optimum(data: Problem) -> tuple[Array, Array]:
+        max_iter = jnp.full_like(problem.max_iter, interior_point.MAX_ITER)
+        whole = replace(with_leaves(problem, data), init=None, max_iter=max_iter)
+        best = solve(whole, Options(backend=options.backend, precise=True))
+        return best.weights, best.value
+
+    changes = jax.jvp(optimum, (inexact(problem),), (inexact(change),))[1]
+    zero = jnp.zeros((), problem.dtype)
+    moved, gained = select(found.status < Status.SINGULAR, changes, (zero, zero))
+    return found, replace(jax.tree.map(zero_from_primal, found), weights=moved, value=gained)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def differentiable_solve(problem: Problem, options: Options) -> Optimum:
+    """`forms.solve`, with derivatives that are right if its options reach the optimum."""
     return forms.solve(problem, options)
 
 
 @differentiable_solve.defjvp
 @numerics
 def _solve_jvp(
-    options: Options, finishes: bool, primals: tuple[Problem], tangents: tuple[Problem]
+    options: Options, primals: tuple[Problem], tangents: tuple[Problem]
 ) -> tuple[Optimum, Optimum]:
     (problem,), (change,) = primals, tangents
-    tight = replace(problem, tol=jnp.minimum(problem.tol, default_tol(problem.dtype)))
-    if finishes:
-        found = optimum = differentiable_solve(tight, options, True)
-    else:  # the derivative is the optimum's, wherever this run stops
-        found = differentiable_solve(problem, options, False)
-        tight = replace(tight, init=None, max_iter=jnp.full(1, interior_point.MAX_ITER, jnp.int32))
-        optimum = differentiable_solve(tight, Options(backend=options.backend), True)
+    tol = jnp.minimum(problem.tol, default_tol(problem.dtype))
+    found = differentiable_solve(replace(problem, tol=tol), options)
     tangent = jax.tree.map(zero_from_primal, found)
     if batch_size(problem) == 0:
         return found, tangent
-    sound = jnp.maximum(found.solution.status, optimum.solution.status) < Status.SINGULAR
-    point = _point(problem, optimum.solution.weights, optimum.dual, sound, options.backend)
+    sound = found.solution.status < Status.SINGULAR
+    point = _point(problem, found.solution.weights, found.dual, sound, options.backend)
     changes = functools.partial(_changes, backend=options.backend)
     moved, gained = each(changes, problem, inexact(change), point)
     return found, tangent._replace(solution=replace(tangent.solution, weights=moved, value=gained))
@@ -104,7 +128,8 @@ def _changes(
     free = (point.weights > bounds.lower) & (point.weights < bounds.upper) & point.sound
     carried, unplaced = jnp.zeros_like(point.weights), jnp.zeros((), problem.dtype)
     if problem.bounded:
-        held, level = _held_change(problem, change, point, free)
+        gains, level = _gains_and_level(problem, point, free)
+        held = held_change(problem, change, point.weights, free | ~point.sound, gains > level)
         carried = held - jnp.where(free, held.sum() / jnp.maximum(free.sum(), 1), 0)
         unplaced = jnp.where(free.any(), 0, level * held.sum())
     local, moved = _localise(problem, change, point, carried)
@@ -147,22 +172,31 @@ def _free_change(
     return lax.custom_linear_solve(hessian_times, pull, balance, symmetric=True)
 
 
-def _held_change(
-    problem: Problem, change: Problem, point: Point, free: Array
-) -> tuple[Array, Array]:
-    """How the held weights move with their bounds, and the level ν of the gains."""
+def _gains_and_level(problem: Problem, point: Point, free: Array) -> tuple[Array, Array]:
+    """The gains, and their level ν. With no free weight, it gives a central difference."""
     fixed, weights = lax.stop_gradient((problem, point.weights))
     gains = smooth.gains(smooth.localise(fixed, weights, point.transform, point.sound), fixed.goal)
-    mask = problem.candidates.present & point.sound
-    low = mask & (weights <= (0 if fixed.lower is None else fixed.lower))
-    high = mask & (weights >= (jnp.inf if fixed.upper is None else fixed.upper))
-    # With no free weight ν is anywhere between the two groups; the middle is a central difference.
-    floor = jnp.where(low & ~high, gains, 0).max()
-    ceiling = jnp.where(high & ~low, gains, gains.max()).min()
-    level = jnp.where(free.any(), gains @ free / jnp.maximum(free.sum(), 1), (floor + ceiling) / 2)
-    high &= ~low | (gains > level)  # where the bounds meet, the one that presses
+    return gains, level_of(gains, free, *sides_of(fixed, weights, free))
+
+
+def sides_of(problem: Problem, weights: Array, free: Array) -> tuple[Array, Array]:
+    """The weights that only their lower bound holds, and those that only their upper one does."""
+    lower = 0 if problem.lower is None else problem.lower
+    upper = jnp.inf if problem.upper is None else problem.upper
+    held = problem.candidates.present & ~free & (upper > lower)
+    nearer_lower = weights - lower <= upper - weights
+    return held & nearer_lower, held & ~nearer_lower
+
+
+def held_change(
+    problem: Problem, change: Problem, weights: Array, free: Array, wanted: Array
+) -> Array:
+    """How the other weights move with their bounds. Where the two meet, a weight that is `wanted`
+    presses on the upper one, and any other on the lower."""
+    at_lower, at_upper = sides_of(problem, weights, free)
     lower, upper = (0 if bound is None else bound for bound in (change.lower, change.upper))
-    return jnp.where(high, upper, jnp.where(low, lower, 0)).astype(weights.dtype), level
+    moved = jnp.where(at_upper | (wanted & ~at_lower), upper, lower)
+    return jnp.where(problem.candidates.present & ~free, moved, 0).astype(weights.dtype)
 
 
 def _localise(

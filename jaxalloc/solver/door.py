@@ -5,8 +5,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,23 @@ import numpy as np
 from jax import Array
 
 from jaxalloc._arrays import varying
-from jaxalloc._inputs import as_array, as_floats, as_real, check_batches, check_entries
+from jaxalloc._device import on_cpu
+from jaxalloc._inputs import (
+    as_array,
+    as_floats,
+    as_real,
+    check_batches,
+    check_candidates,
+    declared_shape,
+)
 from jaxalloc._typing import ArrayLike, CriterionName, Rows
 from jaxalloc.candidates import Candidates, as_candidates, information_of
 from jaxalloc.constraints import Constraint, as_constraints, joined
-from jaxalloc.criteria import Criterion, as_criterion, goal_of
+from jaxalloc.criteria import Criterion, as_criterion, goal_of, own_axes
 from jaxalloc.problem import OWN_AXES, PER_SCENARIO, Information, Problem, default_tol
 from jaxalloc.scenarios import Scenarios, parts_of
 
-MAX_PARAMETERS = 2000
-
+Result = TypeVar("Result", bound=Any)  # a dataclass with a `value`
 Admitted: TypeAlias = np.ndarray | Array | Candidates | Scenarios
 Arguments: TypeAlias = dict[str, Any]  # by name; each is a pytree that `jit` can take
 
@@ -32,8 +39,9 @@ def admit(candidates: Rows | Candidates | Scenarios) -> Admitted:
     """`candidates` ready for `jit`, refused if too large before they are copied to a device."""
     if isinstance(candidates, jax.Array | Candidates | Scenarios):
         return candidates
+    check_candidates(declared_shape(candidates), 2, "candidates")
     rows = as_array(candidates, "candidates")
-    check_entries(rows.shape[-2:], "candidates")
+    check_candidates(rows.shape, 2, "candidates")
     return as_floats(rows, "candidates")
 
 
@@ -69,6 +77,35 @@ def admit_limits(constraints: Iterable[Constraint] | None, total: ArrayLike | No
     return arguments
 
 
+def awaited(result: Result) -> Result:
+    """On a CPU, a call ends only when its work has: XLA may read NumPy's arrays where they lie,
+    and the caller is free to change them afterwards."""
+    if not isinstance(result.value, jax.core.Tracer) and on_cpu():
+        result.value.block_until_ready()
+    return result
+
+
+def arrays_of(
+    candidates: Admitted, criterion: Criterion | None, arguments: Arguments
+) -> Iterator[tuple[Any, int]]:
+    """Each array that was admitted, with the number of its axes that belong to one problem."""
+    for name, value in (("candidates", candidates), *arguments.items()):
+        if isinstance(value, Candidates | Scenarios):
+            more = isinstance(value, Scenarios)
+            for path, leaf in jax.tree.leaves_with_path(value):
+                field = path[-1].name.removeprefix("_")
+                yield leaf, OWN_AXES[field] + (more and field != "probabilities")
+        elif name == "constraints":
+            for constraint in value:
+                yield constraint.rows, OWN_AXES["rows"]
+                yield constraint.limits, OWN_AXES["limits"]
+        elif name != "free_total":
+            yield value, (OWN_AXES | {"candidates": 2, "prior": 2, "weights": 1})[name]
+    if criterion is not None:
+        for leaf in jax.tree.leaves(criterion):
+            yield leaf, own_axes(criterion) + isinstance(candidates, Scenarios)
+
+
 def checked_problem(
     candidates: Admitted, criterion: CriterionName | Criterion, arguments: Arguments
 ) -> Problem:
@@ -79,11 +116,7 @@ def checked_problem(
         listed, blend = information_of(as_candidates(candidates)), None
     listed = _masked(listed, arguments.get("mask"), blend is not None)
     k, p, dtype = listed.k, listed.p, listed.array.dtype
-    if p > MAX_PARAMETERS:
-        raise ValueError(
-            f"the candidates have {p:,} parameters; the limit is {MAX_PARAMETERS:,}. "
-            "Check that the last two axes are (candidates, parameters)"
-        )
+    check_candidates(listed.array.shape, 3, "candidates")
     goal = goal_of(as_criterion(criterion), p, dtype)
     minimax = goal.largest or (blend is not None and blend.is_worst)
     start = "weights" if "weights" in arguments else "init"

@@ -26,10 +26,10 @@ from jaxalloc.solver.door import (
     admit,
     admit_arguments,
     admit_limits,
-    checked_problem,
+    awaited,
 )
 from jaxalloc.solver.general.evaluate import evaluate_general
-from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
+from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
 
 
 @jax.tree_util.register_dataclass
@@ -79,8 +79,8 @@ def evaluate(
         raise TypeError("weights must hold real numbers, not None")
     arguments = admit_arguments(mask, weights=weights, prior=prior, lower=lower, upper=upper)
     arguments |= admit_limits(constraints, total)
-    admitted = admit(candidates)
-    return _evaluate(batch_layout(admitted), admitted, as_criterion(criterion), arguments)
+    inputs = (admit(candidates), as_criterion(criterion), arguments)
+    return awaited(_evaluate(batch_layout(*inputs), *inputs))
 
 
 def dependent_columns(
@@ -94,7 +94,8 @@ def dependent_columns(
     These are the columns that take part in a linear dependence, and the cause of `SINGULAR`.
     Columns that only look dependent at this precision, as raw powers of a date do, are not named.
     """
-    return _dependent_columns(admit(candidates), admit_arguments(mask, prior=prior))
+    admitted, arguments = admit(candidates), admit_arguments(mask, prior=prior)
+    return _dependent_columns(batch_layout(admitted, None, arguments), admitted, arguments)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -107,7 +108,7 @@ def _evaluate(
             return Evaluation(*each(evaluate_general, problem))
         return each(_with_derivatives, problem, forms.evaluate(lax.stop_gradient(problem)))
 
-    return on_batch(evaluate_batch, checked_problem(candidates, criterion, arguments), layout)
+    return on_batch(evaluate_batch, laid_out(layout, candidates, criterion, arguments), layout)
 
 
 def _with_derivatives(problem: Problem, verdict: Verdict) -> Evaluation:
@@ -124,8 +125,8 @@ def _with_derivatives(problem: Problem, verdict: Verdict) -> Evaluation:
     )
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 @numerics
-def _dependent_columns(candidates: Admitted, arguments: Arguments) -> Array:
-    problem = checked_problem(candidates, "D", arguments)
-    return on_batch(forms.dependent_columns, lax.stop_gradient(problem), None)
+def _dependent_columns(layout: Layout | None, candidates: Admitted, arguments: Arguments) -> Array:
+    problem = laid_out(layout, candidates, "D", arguments)
+    return on_batch(forms.dependent_columns, lax.stop_gradient(problem), layout)

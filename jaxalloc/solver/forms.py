@@ -22,8 +22,19 @@ from jaxalloc._typing import Backend
 from jaxalloc.methods import tasks as definition
 from jaxalloc.native import library, scratch
 from jaxalloc.native import tasks as twin
-from jaxalloc.problem import Counts, Linearised, Optimum, Options, Problem, Quest, Verdict
+from jaxalloc.problem import (
+    Counts,
+    Linearised,
+    Multipliers,
+    Optimum,
+    Options,
+    Problem,
+    Quest,
+    Verdict,
+)
 from jaxalloc.solution import Path, Solution
+
+_NEED_FLOAT64 = ("solve_in_float64", "exchange")  # inside, whatever their inputs and results are
 
 
 def solve(problem: Problem, options: Options) -> Optimum:
@@ -44,7 +55,9 @@ def solve(problem: Problem, options: Options) -> Optimum:
             emphasis=real(problem.parts),
         )
         backend = "xla" if problem.is_minimax else backend
-    return _run("solve", (problem,), results, backend, options)
+    if options.precise and problem.is_minimax and dtype == jnp.float32:
+        return _run("solve_in_float64", (problem,), results, backend, options)
+    return _run("solve", (problem,), results, backend, options._replace(precise=False))
 
 
 def evaluate(problem: Problem, backend: Backend = "auto") -> Verdict:
@@ -69,6 +82,12 @@ def own_transform(problem: Problem, dual: Array, backend: Backend = "auto") -> A
 def respond(optimum: Linearised, pulls: Array, backend: Backend) -> Array:
     """(n, k) for each problem: the least moves of the free weights that balance n `pulls`."""
     return _run("respond", (optimum, pulls), _shaped(pulls.dtype)(*pulls.shape[1:]), backend)
+
+
+def least_multipliers(problem: Problem, dual: Array, given: Array, backend: Backend) -> Multipliers:
+    """At each problem's optimum `init`, from the `dual` and multipliers that certify it."""
+    results = Multipliers(_shaped(problem.dtype)(problem.m), _shaped(bool)(problem.candidates.k))
+    return _run("least_multipliers", (problem, dual, given), results, backend)
 
 
 def exchange(problem: Problem, quest: Quest, starts: int, backend: Backend = "auto") -> Counts:
@@ -100,18 +119,23 @@ def _run(task: str, inputs: object, results: object, backend: Backend, *settings
     leaves, structure = jax.tree.flatten(varying(inputs, inputs))
     shapes, result_structure = jax.tree.flatten(results)
     shaped_for = _device.named_platform()
-    call = _Call(task, settings, backend, structure, tuple(shapes), x64_is_on(), shaped_for)
+    x64 = x64_is_on() or task in _NEED_FLOAT64
+    call = _Call(task, settings, backend, structure, tuple(shapes), x64, shaped_for)
     return jax.tree.unflatten(result_structure, _task.bind(*leaves, call=call))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 @numerics
-def _defined(task: str, settings: tuple[Hashable, ...], inputs: Sequence[object]) -> object:
-    return getattr(definition, task)(*inputs, *settings)
+def _defined(
+    task: str, settings: tuple[Hashable, ...], platform: str, inputs: Sequence[object]
+) -> object:
+    with _device.traced_for(platform):
+        return getattr(definition, task)(*inputs, *settings)
 
 
 def _apply(*leaves: Array, call: _Call, platform: str) -> list[Array]:
-    with jax.enable_x64(call.x64), _device.traced_for(call.shaped_for or platform):
+    shaped_for = call.shaped_for or platform
+    with jax.enable_x64(call.x64), _device.traced_for(shaped_for):
         if batch_size(leaves) == 0:
             return [jnp.zeros((0, *result.shape), result.dtype) for result in call.results]
         inputs = jax.tree.unflatten(call.inputs, leaves)
@@ -121,7 +145,7 @@ def _apply(*leaves: Array, call: _Call, platform: str) -> list[Array]:
                 return jax.tree.leaves(numerics(twin.solve)(problem, options, platform))
         if platform == "cpu" and call.backend != "xla" and library.backend_info().native:
             return jax.tree.leaves(getattr(twin, call.task)(*inputs, *call.settings))
-        return jax.tree.leaves(_defined(call.task, call.settings, inputs))
+        return jax.tree.leaves(_defined(call.task, call.settings, shaped_for, inputs))
 
 
 def _wants_grid(call: _Call, platform: str) -> bool:
@@ -134,6 +158,13 @@ def _apply_now(*leaves: Array, call: _Call) -> list[Array]:
     """Outside `jit`, as under `jax.disable_jit`."""
     platform = jax.default_backend()
     return _apply(*leaves, call=call, platform="cuda" if platform == "gpu" else platform)
+
+
+def _lower(context: mlir.LoweringRuleContext, *leaves: Any, call: _Call, platform: str) -> Any:
+    """JAX traces some of its own operations only now, so they too need the call's precision."""
+    with jax.enable_x64(call.x64):
+        rule = mlir.lower_fun(functools.partial(_apply, platform=platform))
+        return rule(context, *leaves, call=call)
 
 
 def _result_types(*leaves: jax.core.ShapedArray, call: _Call) -> list[jax.core.ShapedArray]:
@@ -178,5 +209,5 @@ _task.def_impl(_apply_now)
 _task.def_abstract_eval(_result_types)
 batching.primitive_batchers[_task] = _batched
 for _platform in ("cpu", "cuda", None):  # None stands for every other
-    _rule = mlir.lower_fun(functools.partial(_apply, platform=_platform or "other"))
+    _rule = functools.partial(_lower, platform=_platform or "other")
     mlir.register_lowering(_task, _rule, platform=_platform)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import nonzero, numerics
+from jaxalloc._arrays import epsilon, nonzero, numerics
 from jaxalloc._linalg import invert_triangle, qr
 from jaxalloc.problem import Goal, Information, Problem
 
@@ -74,8 +74,20 @@ def gains(local: Local, goal: Goal) -> Array:
     """<N, A_l> for each candidate: a multiple of the sensitivities."""
     if local.aim is None and not local.candidates.squared:
         return _variances(local.candidates.array, local.information)
-    array, matrix = local.candidates.array, slope(local, goal)
-    return (array * (matrix if local.candidates.squared else array @ matrix)).sum((1, 2))
+    return paired(local.candidates, slope(local, goal))
+
+
+def paired(candidates: Information, matrix: Array) -> Array:
+    """<matrix, A_l> for each candidate."""
+    array = candidates.array
+    return (array * (matrix if candidates.squared else array @ matrix)).sum((1, 2))
+
+
+def leverages(candidates: Information) -> Array:
+    """tr A_l for each candidate."""
+    if candidates.squared:
+        return jnp.trace(candidates.array, axis1=1, axis2=2)
+    return jnp.square(candidates.array).sum((1, 2))
 
 
 def gain_scale(local: Local, goal: Goal) -> Array | float:
@@ -111,6 +123,38 @@ def row_score_changes(local: Local) -> Array:
     """The same for each row of `Largest`."""
     assert local.aim is not None
     return _log_change((local.aim * (inverse_at_identity(local.information) @ local.aim)).sum(0))
+
+
+def eigenvalue_score_change(local: Local, errors: Array) -> Array:
+    """The same for E, where T has orthogonal columns, and `errors` are their relative lengths."""
+    covariance = errors[:, None] * inverse_at_identity(local.information) * errors
+    return _log_change(_top_of_diagonal(covariance)[0])
+
+
+@jax.custom_jvp
+def _top_of_diagonal(matrix: Array) -> tuple[Array, Array, Array]:
+    """For a matrix C known to be diagonal, with its largest entry first: that eigenvalue λ, its
+    vector, and (λI − C)⁺. The last is NaN if λ is tied, and then so are all derivatives but the
+    first."""
+    diagonal = jnp.diag(matrix)
+    gaps, first = diagonal[0] - diagonal, jnp.arange(len(matrix)) == 0
+    apart = gaps >= epsilon(matrix) ** 0.5 * diagonal[0]
+    inverses = jnp.where(first, 0, jnp.where(apart, 1 / nonzero(gaps), jnp.nan))
+    return diagonal[0], jnp.where(first, 1, 0 * diagonal), jnp.diag(inverses)
+
+
+@_top_of_diagonal.defjvp
+@numerics
+def _top_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    found, (change,) = _top_of_diagonal(*primals), tangents
+    _, vector, resolvent = found
+    rise = vector @ change @ vector
+    turn = resolvent @ change @ vector
+    cross = jnp.outer(resolvent @ turn, vector)
+    bend = resolvent @ change @ resolvent - rise * resolvent @ resolvent - cross - cross.T
+    return found, (rise, turn, bend)
 
 
 def _log_change(variance: Array) -> Array:

@@ -21,17 +21,17 @@ from jaxalloc.native import library
 from jaxalloc.problem import MAX_NEWTON_SIZE, Options, Problem
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Solution
-from jaxalloc.solver.derivative import differentiable_solve
+from jaxalloc.solver.derivative import differentiable_solve, with_optimums_derivatives
 from jaxalloc.solver.door import (
     Admitted,
     Arguments,
     admit,
     admit_arguments,
     admit_limits,
-    checked_problem,
+    awaited,
 )
 from jaxalloc.solver.general.solve import solve_general
-from jaxalloc.solver.sharding import Layout, batch_layout, on_batch
+from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
 
 _METHODS, _STOPS, _BACKENDS = get_args(Method), get_args(Stop), get_args(Backend)
 
@@ -93,9 +93,10 @@ def solve(
     admitted = admit(candidates)
     # A letter is quicker to dispatch as a static argument than as a pytree.
     if isinstance(criterion, str):
-        return _solve((options, batch_layout(admitted), criterion), admitted, None, arguments)
-    static = (options, batch_layout(admitted), None)
-    return _solve(static, admitted, as_criterion(criterion), arguments)
+        inputs = (admitted, None, arguments)
+        return awaited(_solve((options, batch_layout(*inputs), criterion), *inputs))
+    given = (admitted, as_criterion(criterion), arguments)
+    return awaited(_solve((options, batch_layout(*given), None), *given))
 
 
 def check_newton_size(problem: Problem) -> None:
@@ -120,16 +121,20 @@ def _solve(
     method = multiplicative if options.method == "multiplicative" else interior_point
     named = letter if criterion is None else criterion
     assert named is not None
-    problem = checked_problem(candidates, named, {"max_iter": method.MAX_ITER, **arguments})
+    problem = laid_out(layout, candidates, named, {"max_iter": method.MAX_ITER, **arguments})
     _check_combination(problem, options)
-    if problem.needs_standard_form:
-        solve_one = functools.partial(solve_general, options=options)
-        found = on_batch(functools.partial(each, solve_one), problem, layout)
-        return with_own_signs(found, arguments.get("constraints"))
     finishes = options.method == "interior-point" and "max_iter" not in arguments
-    return on_batch(
-        lambda flat: differentiable_solve(flat, options, finishes).solution, problem, layout
-    )
+    # In float32 these criteria stop too far from the optimum to be differentiated there.
+    finishes &= not (problem.is_minimax and problem.dtype == np.float32)
+    run = _solve_batch if finishes else functools.partial(with_optimums_derivatives, _solve_batch)
+    found = on_batch(lambda flat: run(flat, options), problem, layout)
+    return with_own_signs(found, arguments.get("constraints"))
+
+
+def _solve_batch(problem: Problem, options: Options) -> Solution:
+    if problem.needs_standard_form:
+        return each(functools.partial(solve_general, options=options), problem)
+    return differentiable_solve(problem, options).solution
 
 
 def _checked_options(method: Method, stop: Stop, backend: Backend, record: int | None) -> Options:

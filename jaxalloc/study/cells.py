@@ -73,12 +73,7 @@ def over_cells(
 ) -> T:
     """`function(key, cell)` for cells that differ only in the `traced` parameters, stacked."""
     labels = np.array([_label(cell) for cell in cells], np.uint32)
-    # Like Python's own numbers, these are weakly typed, and so change no array's dtype.
-    listed = {name: np.array([cell[name] for cell in cells]) for name in traced}
-    values = {
-        name: jnp.full(len(cells), array[0].item()).at[:].set(array)
-        for name, array in listed.items()
-    }
+    values = {name: _traced([cell[name] for cell in cells]) for name in traced}
 
     def one(label: Array, own: Cell) -> T:
         return function(jax.random.fold_in(root_key(words), label), cells[0] | own)
@@ -86,6 +81,14 @@ def over_cells(
     if not traced:
         return as_batch(one(jnp.asarray(labels[0]), {}))
     return jax.vmap(one)(jnp.asarray(labels), values)
+
+
+def _traced(numbers: list[float]) -> Array:
+    """Like Python's own numbers, these are weakly typed, and so change no array's dtype."""
+    integers = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+    fit = all(integers.min <= number <= integers.max for number in numbers)
+    array = np.array(numbers, None if fit else float)  # JAX would let an integer wrap
+    return jnp.full(len(array), array[0].item()).at[:].set(array)
 
 
 def _label(cell: Cell) -> int:

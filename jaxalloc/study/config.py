@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from jaxalloc._inputs import check_whole, one_of
+from jaxalloc._inputs import MAX_PARAMETERS, check_whole, one_of
 from jaxalloc._text import nearest
 from jaxalloc._typing import Backend, CriterionName, PathLike, Stop
-from jaxalloc.solver.door import MAX_PARAMETERS
 
 PAPER_SIZES = tuple(
     (k, p) for k in (10, 20, 30, 40) for p in (4, 5, 8, 10, 15, 20, 25, 30) if p < k

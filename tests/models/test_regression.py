@@ -156,3 +156,19 @@ def test_parameters_in_a_dictionary_and_errors_with_a_covariance():
     for variance in (lambda mu: mu[0] ** 2, lambda t, theta: 9 * jnp.exp(-2 * theta["rate"] * t)):
         found = ja.models.nonlinear(mean, times, theta, variance=variance)
         assert_allclose(found.matrices, rows.mT @ rows * np.exp(times)[:, None, None] / 9)
+
+
+def hill(dose, theta):
+    rise = (dose / theta[2]) ** theta[3]
+    return theta[0] + theta[1] * rise / (1 + rise)
+
+
+@pytest.mark.parametrize("variance", [lambda mean: mean**2, lambda d, t: hill(d, t) ** 2])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_variance_function_has_a_gradient_at_a_dose_of_zero(variance, dtype):
+    def value(middle):
+        doses, theta = np.array([0, 1, 3, 10, 30, 100], dtype), [1, 2, middle, 0.7]
+        trial = ja.models.nonlinear(hill, doses, jnp.array(theta, dtype), variance=variance)
+        return ja.solve(trial).value
+
+    assert_allclose(jax.jit(jax.grad(value))(dtype(10)), -0.2613084, rtol=1e-4)

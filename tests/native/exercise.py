@@ -78,6 +78,9 @@ def exercise_limits(seed):
     assert ja.exact(
         rng.normal(size=(9000 + 10**5 * seed, 9)), 40, upper=1, backend="native"
     ).converged
+    quotas = [ja.AtMost(np.eye(45)[:3], 0), ja.Exactly(np.eye(3).repeat(15, 1), [0.2, 0.3, 0.5])]
+    found = ja.solve(rivals, "A", constraints=quotas, mask=np.arange(45) != 7, backend="native")
+    assert np.abs(found.check().prices).max() < 20
     assert ja.exact(np.eye(5), 3, backend="native").runs_needed == 5
 
 

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import jaxalloc as ja
-from bench import hard_problems
-from jaxalloc import _device
+from bench import hard_problems, waits
 from jaxalloc.criteria import TotalVariance
 from jaxalloc.native import library, scratch, tasks
 from jaxalloc.study import paper
@@ -37,7 +36,7 @@ def test_a_gpu_launches_the_kernel_only_when_asked_and_when_the_problem_fits(pro
 
 @pytest.mark.skipif(not ja.backend_info().native, reason='backend="native" would be refused')
 def test_each_of_the_papers_tables_is_one_launch(program_for_cuda):
-    with _device.traced_for("cuda"):
+    with waits.gpu_shaped():
         program = paper._plan(resolved(paper.Config(backend="native")), weights=False).program
         text = program_for_cuda(program, seed_words(0), np.arange(2, dtype=np.uint32))
     assert text.count("@jaxalloc_solve_on_grid") == text.count("@jaxalloc_") == 2

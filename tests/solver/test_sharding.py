@@ -22,3 +22,29 @@ print("kept")
 
 def test_a_sharded_batch_stays_sharded_with_no_communication():
     assert output_of(python("-c", PROGRAM, env={"JAX_NUM_CPU_DEVICES": "4"})).strip() == "kept"
+
+
+LIMITS = """
+import jax, numpy as np, jaxalloc as ja
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+x = np.linspace(-1, 1, 12)
+rows, both = np.vander(x, 3), np.array([1.5, 1.7], "float32")
+calls = [
+    lambda b: ja.solve(rows, constraints=[ja.AtMost(2 + x, b)]),
+    lambda b: ja.evaluate(rows, np.ones(12), total=b),
+    lambda b: ja.exact(rows, 10, constraints=[ja.AtMost(0.2 + x / 10, b)]),
+]
+for kind in (AxisType.Auto, AxisType.Explicit):
+    split = NamedSharding(jax.make_mesh((2,), ("i",), (kind,)), P("i"))
+    for call in calls:
+        found = call(jax.device_put(both, split))
+        assert found.value.sharding.is_equivalent_to(split, 1)
+        np.testing.assert_allclose(found.value, call(both).value, rtol=1e-5)
+    along_candidates = ja.solve(jax.device_put(rows, split))
+    np.testing.assert_allclose(along_candidates.value, ja.solve(rows).value, rtol=1e-5)
+print("kept")
+"""
+
+
+def test_any_argument_may_be_the_sharded_one():
+    assert output_of(python("-c", LIMITS, env={"JAX_NUM_CPU_DEVICES": "2"})).strip() == "kept"

@@ -50,3 +50,18 @@ def test_a_coordinator_that_means_loopback_is_refused_at_once(monkeypatch):
     )
     with pytest.raises(ValueError, match=r"127\.0\.1\.1.*--bind"), cluster.joined(flags):
         pass
+
+
+def test_a_traced_integer_beyond_int32_keeps_its_size():
+    def costly(key, budget):
+        limit = ja.AtMost(1e6 * np.linspace(1, 3, 5), budget)
+        return {"candidates": np.vander(np.arange(5), 2), "constraints": [limit], "total": 1000.0}
+
+    def seen(drawn, solution, budget):
+        return {"seen": budget}
+
+    cells = [{"budget": 2_000_000_000}, {"budget": 3_000_000_000}]
+    with jax.enable_x64(False):
+        records = ja.study.sweep(costly, cells, 2, measure=seen, traced=["budget"]).records
+    assert [record["not_converged"] for record in records] == [0, 0]
+    assert [record["seen_mean"] for record in records] == [2e9, 3e9]

@@ -7,6 +7,7 @@ import tempfile
 from functools import partial
 
 import jax
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -94,3 +95,51 @@ def test_a_folder_of_release_0_2_opens_and_resumes(tmp_path):
         pd.read_parquet(tmp_path / name).drop(columns="iterations") for name in ("stored", "fresh")
     )
     pd.testing.assert_frame_equal(resumed, fresh, atol=1e-5)
+
+
+COSTS = np.linspace(1, 3, 6)
+SQUARES = np.array([np.eye(2), [[2, 1], [1, 2]]] * 3)
+
+
+def problem(key, rows=ja.average, probabilities=(1, 2), **changes):
+    scenarios = jax.random.normal(key, (2, 6, 2))
+    wrapped = rows(scenarios, probabilities) if probabilities else rows(scenarios)
+    return {"candidates": wrapped, "constraints": [ja.AtMost(COSTS, 1.5)]} | changes
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({}, {"constraints": [ja.AtLeast(COSTS, 1.5)]}),
+        ({}, {"total": None}),
+        ({}, {"probabilities": (1, 3)}),
+        ({}, {"rows": partial(ja.average, log=False)}),
+        ({"criterion": ja.Subset([0])}, {"criterion": ja.Subset([0, 1])}),
+        ({"lower": 0.1}, {"prior": None, "total": 0.1}),
+        ({"candidates": ja.from_factors(SQUARES)}, {"candidates": ja.from_matrices(SQUARES)}),
+        ({"prior": ja.from_factors(SQUARES)}, {"prior": ja.from_matrices(SQUARES)}),
+        ({"upper": np.array([np.inf, *[1] * 5])}, {"upper": np.array([np.nan, *[1] * 5])}),
+    ],
+)
+def test_every_part_of_a_problem_counts(tmp_path, before, after):
+    ja.study.sweep(partial(problem, **before), [{}], 2, out=tmp_path)
+    stored = contents(tmp_path)
+    with pytest.raises(ValueError, match="different program: candidates"):
+        ja.study.sweep(partial(problem, **after), [{}], 2, out=tmp_path)
+    assert contents(tmp_path) == stored
+
+
+def test_the_form_of_a_shared_prior_counts(tmp_path):
+    ja.study.sweep(problem, [{}], 2, out=tmp_path, prior=ja.from_factors(SQUARES))
+    with pytest.raises(ValueError, match="different"):
+        ja.study.sweep(problem, [{}], 2, out=tmp_path, prior=ja.from_matrices(SQUARES))
+
+
+def test_a_stored_sweeps_measure_sees_the_whole_solution(tmp_path):
+    def measure(drawn, solution, power=1):
+        return {"price": solution.prices[0] ** power, "failed": solution.scenario_status.max()}
+
+    stored = ja.study.sweep(problem, [{}], 2, measure=measure, out=tmp_path)
+    assert stored.records == ja.study.sweep(problem, [{}], 2, measure=measure).records
+    with pytest.raises(ValueError, match="different program: measure"):
+        ja.study.sweep(problem, [{}], 2, measure=partial(measure, power=2), out=tmp_path)

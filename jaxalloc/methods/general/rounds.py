@@ -98,7 +98,7 @@ def whole_of(problem: Problem) -> tuple[Whole, Array]:
     scenarios, blend, dtype = each(prepare, apart), problem.blend, problem.dtype
     basis = scenarios.basis
     shifts = basis.offset / basis.degree if basis.determinant else -basis.offset
-    shares = jnp.ones(1, dtype) if blend is None else blend.probabilities
+    shares = jnp.ones(1, dtype) if blend is None else blend.shares
     if blend is not None and blend.references is not None:
         shifts -= blend.references
     kind = _kind(problem)

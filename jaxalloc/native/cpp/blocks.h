@@ -86,7 +86,10 @@ struct Parts {
 
   template <class Visit>
   PORTABLE void for_blocks(int part, Visit visit) const {
-    for (int at = first(part); at < end(part); at += kBlock) visit(at, min(kBlock, end(part) - at));
+    for (int at = first(part); at < end(part); at += kBlock) {
+      stop_if_interrupted();
+      visit(at, min(kBlock, end(part) - at));
+    }
   }
 };
 constexpr int kMostParts = 64;
@@ -151,6 +154,7 @@ STAGE void add_information(Arena& arena, const List& list, Weight weight_of, Tab
         const Real weight = weight_of(l);
         if (weight > 0) roots[held.count] = weight, positions[held.count++] = list.position(l);
       }
+      stop_if_interrupted();
       const int strips = divide_up(held.count, kStrip);
       for (int n = 0; n < strips; ++n) chunks(roots)[n] = sqrt(chunks(roots)[n]);
       for (int a = 0; a < list.r && held.count > 0; ++a) {

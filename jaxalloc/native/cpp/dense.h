@@ -117,6 +117,7 @@ PORTABLE inline Singular singular_values(Arena& arena, Table columns, int count,
   for (int sweep = 0; sweep < kMostSweeps && rotated; ++sweep) {
     rotated = false;
     for (int i = 0; i < count; ++i) {
+      stop_if_interrupted();
       for (int j = i + 1; j < count; ++j) {
         const Vector<Real> x = columns[i], y = columns[j];
         const Real xx = dot(x, x, length), yy = dot(y, y, length), xy = dot(x, y, length);
@@ -150,6 +151,7 @@ struct PivotedRoot {
     const Vector<Real> left = arena.vector(order);
     for (int i = 0; i < order; ++i) pivots[i] = i, left[i] = matrix(i, i);
     for (; rank < order; ++rank) {
+      stop_if_interrupted();
       int best = rank;
       for (int n = rank + 1; n < order; ++n) best = left[pivots[n]] > left[pivots[best]] ? n : best;
       const int pivot = pivots[best];

@@ -196,7 +196,8 @@ inline void exchange(const Exchange<Real>& call, int64_t index, Arena& arena) {
   if (scanned <= kMostScanned || count <= 2 * kListed) {
     everyone = new (arena.array<Shortlist>(1)) Shortlist(arena, scenarios, places, count, runs);
   }
-  const Charges charges(arena, call.problems.constraints, call.problems.candidates.k, scenarios[0]);
+  const Charges charges(arena, call.problems.constraints, call.allowances[index],
+                        call.problems.candidates.k, scenarios[0]);
   const Real slack =
       max(*call.problems.tol[index] / 100, kRecordNoise * kEpsilon * (1 + abs(ceiling)));
   const Terrain terrain = {

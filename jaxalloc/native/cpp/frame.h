@@ -12,7 +12,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr int kInterface = 5;  // equal to _INTERFACE in library.py
+constexpr int kInterface = 6;  // equal to _INTERFACE in library.py
 
 struct Mismatch {};  // the buffers are not those that tasks.py passes
 
@@ -147,6 +147,8 @@ ffi::Error with_frame(ffi::RemainingArgs arguments, ffi::RemainingRets results,
                           : task(Frame<double>(arguments, results, attributes));
 } catch (const Mismatch&) {
   return ffi::Error::InvalidArgument("jaxalloc: the kernel's arguments disagree in size or type");
+} catch (const Interrupted&) {
+  return {ffi::ErrorCode::kCancelled, "jaxalloc: interrupted by Ctrl-C"};
 } catch (const std::bad_alloc&) {
   return {ffi::ErrorCode::kResourceExhausted, "jaxalloc: out of memory; use a smaller problem"};
 }

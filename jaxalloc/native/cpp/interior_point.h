@@ -107,6 +107,7 @@ class InteriorPoint {
 
   // Assesses the iterate and, unless that ends the search, makes one update.
   PORTABLE void advance(bool first) {
+    stop_if_interrupted();
     const V earlier_gap = best.gap, earlier_tightest_gap = tightest.gap;
     survey(first);
     remember();

@@ -6,8 +6,6 @@
 namespace jaxalloc {
 namespace {
 
-constexpr Real kLedgerNoise = 4;  // typed costs add up to a typed budget to within this many ε
-
 class Charges {
  public:
   struct Entry {
@@ -17,11 +15,14 @@ class Charges {
   const int m;
   const Real* const limits;
   const bool* const equal;
+  const Real* const allowances;  // the share of each constraint's terms that may be rounding
 
-  Charges(Arena& arena, const Constraints<Real>& given, int stored, const Prepared& problem)
+  Charges(Arena& arena, const Constraints<Real>& given, const Real* allowances, int stored,
+          const Prepared& problem)
       : m(given.m),
         limits(given.limits[problem.index]),
         equal(given.equal[problem.index]),
+        allowances(allowances),
         firsts_(arena.array<int64_t>(m ? problem.usable.count + 1 : 0)) {
     const int count = m ? problem.usable.count : 0;
     const auto amount = [&](int l, int j) {
@@ -58,15 +59,18 @@ class Ledger {
         balances_(arena.array<double>(charges.m)),
         noise_(arena.array<double>(charges.m)) {}
 
-  void recount(const int* counts, const int* places, int size) {
+  // Adds up the runs of the `size` members in `support`. Running totals would keep the rounding of
+  // a dear candidate after it had left.
+  void recount(const int* counts, const int* places, const int* support, int size) {
     for (int j = 0; j < charges_.m; ++j)
       balances_[j] = -charges_.limits[j], noise_[j] = abs(balances_[j]);
     for (int n = 0; n < size; ++n) {
-      const double runs = counts[places[n]];
-      charges_.of(places[n],
+      const int place = places[support[n]];
+      const double runs = counts[place];
+      charges_.of(place,
                   [&](int j, Real a) { balances_[j] += runs * a, noise_[j] += runs * abs(a); });
     }
-    for (int j = 0; j < charges_.m; ++j) noise_[j] *= kLedgerNoise * kEpsilon;
+    for (int j = 0; j < charges_.m; ++j) noise_[j] *= charges_.allowances[j];
   }
 
   double violation() const {

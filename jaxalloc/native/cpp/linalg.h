@@ -110,6 +110,7 @@ PORTABLE void multiply(Matrix<V> a, Matrix<V> b, Shape shape, Matrix<V> c,
   const bool triangular = skip == Skip::kLowerOfA || skip == Skip::kLowerOfB;
   const bool large = kAlone<V> && !triangular && max(a.stride, b.stride) > kTermsAtOnce;
   for (; large && shape.terms > kTermsAtOnce; shape.terms -= kTermsAtOnce) {
+    stop_if_interrupted();
     multiply_tiles(a, b, {kTermsAtOnce, shape.rows, shape.columns}, c, result, skip);
     a.data += kTermsAtOnce * a.stride, b.data += kTermsAtOnce * b.stride;
     if (result == Result::kAssign) result = Result::kAdd;

@@ -8,7 +8,8 @@ namespace {
 
 // An eigenvalue of a matrix with a unit diagonal is found to within this many times p·ε.
 constexpr Real kEigenvalueNoise = 4;
-// A matrix is indefinite only if an eigenvalue is negative by this many times that noise.
+// A matrix is indefinite only if an eigenvalue is negative by this many times that noise, and by
+// √ε: a sum of many outer products has far more rounding than one does.
 constexpr Real kIndefinite = 16;
 
 // Scales A to a unit diagonal and averages its triangles. False unless it was nearly symmetric.
@@ -39,10 +40,11 @@ inline bool is_clear(Arena& arena, const PivotedRoot& root, Table unit, int p, R
 // Eigenvalues at rounding level become exactly zero: their square roots would pass for rank.
 inline bool root_by_eigenvalues(Arena& arena, Table unit, int p, Real noise, Table root) {
   const Singular eigen = singular_values(arena, unit, p, p);
+  const Real allowed = max(kIndefinite * noise, sqrt(kEpsilon));
   bool definite = true;
   for (int i = 0; i < p; ++i) {
     const Real size = eigen.values[i], value = dot(unit[i], eigen.vectors[i], p);
-    definite &= size - value <= 2 * kIndefinite * noise;
+    definite &= size - value <= 2 * allowed;
     for (int j = 0; j < p; ++j) root(i, j) = value > noise ? sqrt(value) * eigen.vectors(i, j) : 0;
   }
   return definite;

@@ -85,6 +85,7 @@ class Multiplicative {
   PORTABLE void run() {
     for (int lane = 0; lane < kLanes; ++lane) refill(lane);
     while (any(live_)) {
+      stop_if_interrupted();
       sweep_.assess(weights_);
       const Flags ended = live_ & (stops() | ~sweep_.trusted | retreated_);
       if (!any(ended)) {

@@ -32,6 +32,8 @@ enum Status : int32_t {
 };
 constexpr Status kNoFault = kConverged;
 
+struct Interrupted {};  // thrown to end a call after Ctrl-C
+
 // Where K comes from, in the order of GoalKind.
 enum class Goal : int32_t { kAll, kMean, kColumns, kMatrix };
 
@@ -150,12 +152,24 @@ struct Respond {
   Slices<Real> moves;
 };
 
+// The problems have their optimal weights as `init`.
+template <class Real>
+struct LeastMultipliers {
+  Problems<Real> problems;
+  Slices<const Real> dual;  // (p, dual_columns) for each scenario
+  int dual_columns;
+  Slices<const Real> given;  // (m) zero for an inequality that does not bind
+  Slices<Real> least;
+  Slices<bool> free;  // (k)
+};
+
 // The problems are per run, with the optimal weights as `init`. Their constraints count runs.
 template <class Real>
 struct Exchange {
   Problems<Real> problems;
   Slices<const int32_t> runs, lower, upper, key;
-  Slices<const Real> ceiling;  // the optimum's score
+  Slices<const Real> ceiling;     // the optimum's score
+  Slices<const Real> allowances;  // (m) the share of a constraint's terms that may be rounding
   int starts;
   Slices<int32_t> counts, needed;
 };

@@ -150,7 +150,7 @@ class Walk {
       for (int n = 0; n < support_size_; ++n)
         add(s, support_[n], count_of(support_[n]), matrices_[s]);
     }
-    ledger_.recount(counts_, list_->places, list_->size);
+    ledger_.recount(counts_, list_->places, support_, support_size_);
   }
 
   // The design's own candidates, the most sensitive ones, and as many at random.
@@ -229,6 +229,7 @@ class Walk {
     const Move move = count ? chooser().best_move(leaving, count, violation) : Move{};
     if (move.to < 0) return;
     shift(move.from, -1), shift(move.to, 1);
+    if (terrain_.charges.m > 0) ledger_.recount(counts_, list_->places, support_, support_size_);
     const auto tenure = [&](int longest) {
       return step_ + kLeastTenure + random_.below(longest - kLeastTenure);
     };
@@ -243,7 +244,6 @@ class Walk {
       *std::find(support_, support_ + support_size_, member) = support_[support_size_ - 1],
                                                      --support_size_;
     barred_[member] = may_enter(member) ? 0 : -kInfinity;
-    ledger_.enter(list_->places[member], runs);
     for (int s = 0; s < scenarios_.count; ++s) add(s, member, runs, matrices_[s]);
   }
 

@@ -17,6 +17,7 @@ class Triangle {
     const Arena::Scope scope(arena);
     const Table block = new_block(arena, p_, list);
     for (; first < end; first += kBlock) {
+      stop_if_interrupted();
       const int count = min(kBlock, end - first);
       for (int a = 0; a < list.r; ++a) {
         gather(list, first, count, a, block);

@@ -93,7 +93,7 @@ class WorkingSet {
       small.lower[n] = problem_.lower[l], small.upper[n] = problem_.upper[l];
       small.init[n] = warm_ ? weights_[l] : 0, held += weights_[l];
     }
-    small.wants_dual = !whole_ || !problem_.basis.full_rank;
+    small.wants_dual = !whole_ || !problem_.basis.full_rank || limits_.m > 0;
     small.total = frozen_ ? held : 1;
     small.tol = rough_ ? kRough : problem_.tol, small.max_iter = problem_.max_iter - iterations;
     limits_.restrict(set_.places, set_.size, frozen_, outside(), small.rules);

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero
-from jaxalloc._batching import as_batch, each
+from jaxalloc._batching import as_batch, each, first_of
 from jaxalloc._linalg import svd
 from jaxalloc._typing import Backend
 from jaxalloc.methods.evaluate import BOUND_SLACK
@@ -59,8 +59,10 @@ def evaluate_general(problem: Problem) -> Judgement:
         standardised = blend.rule == "standardised"
         own = own_optima(small if standardised else lax.stop_gradient(small), Options())
         efficiencies = lax.stop_gradient(jnp.exp(scores - own.value - gain))
+        efficiencies = jnp.where(standard.unbounded, jnp.nan, efficiencies)
         if standardised:
-            given = replace(given, blend=replace(blend, references=own.value + gain))
+            references = jnp.where(standard.unbounded, jnp.nan, own.value + gain)
+            given = replace(given, blend=replace(blend, references=references))
             small = replace(small, blend=replace(small.blend, references=own.value))
             gain, sureness = jnp.zeros_like(gain), own.efficiency_bound.min()
     score, emphasis = jax.value_and_grad(lambda parts: blended(given, parts))(scores)
@@ -72,11 +74,13 @@ def evaluate_general(problem: Problem) -> Judgement:
         * sureness
     )
     certain = _is_feasible(given, weights * (total / held)) & (best.status < Status.SINGULAR)
+    certain &= ~standard.unbounded
     matrices = total * each(lambda one: smooth.information(one, weights / held), apart)
+    ignored = jnp.zeros(1, bool) if blend is None else blend.probabilities == 0
     return Judgement(
         value_of(given, score),
         jnp.where(jnp.isnan(score), jnp.nan, matrices[0] if blend is None else matrices),
-        lax.stop_gradient(emphasis @ slopes / total),
+        lax.stop_gradient(emphasis @ jnp.where(ignored[:, None], 0, slopes) / total),
         lax.stop_gradient(jnp.where(jnp.isnan(score), jnp.nan, jnp.where(certain, bound, 0))),
         efficiencies,
     )
@@ -85,22 +89,28 @@ def evaluate_general(problem: Problem) -> Judgement:
 def scores_at(problem: Problem, weights: Array, backend: Backend = "auto") -> tuple[Array, Array]:
     """The score and sensitivities of weights that sum to 1, for one scenario."""
     problem = replace(problem, init=weights)
-    estimates = jnp.zeros((), problem.dtype)  # −inf or NaN if it does not
-    if problem.goal.largest:  # it is that of the worst contrast
-        flat = as_batch(lax.stop_gradient(problem))
-        estimates = jnp.minimum(0, -jnp.log(forms.evaluate(flat).value[0]))
-        transform = forms.own_transform(
-            flat, jnp.zeros((1, problem.candidates.p, 0), problem.dtype)
-        )[0]
-        transform, target = jnp.nan_to_num(transform), problem.goal.target
-        if target is None:
-            worst = svd(transform)[0][:, 0]
-        else:
-            worst = target[:, jnp.square(transform.T @ target).sum(0).argmax()]
-        problem = replace(problem, goal=Goal(worst[:, None], "columns", determinant=False))
-    verdict = forms.evaluate(as_batch(lax.stop_gradient(problem)), backend)
-    score = score_of(problem, value_at(problem, weights, verdict.value[0]))
-    return jnp.where(jnp.isfinite(estimates), score, estimates), verdict.sensitivities[0]
+    flat = as_batch(lax.stop_gradient(problem))
+    verdict = first_of(forms.evaluate(flat, backend))
+    if not problem.goal.largest:
+        return score_of(problem, value_at(problem, weights, verdict.value)), verdict.sensitivities
+
+    # The criterion is the variance of the worst contrast. The verdict above is on their sum.
+    estimates = jnp.isfinite(verdict.value)
+    no_dual = jnp.zeros((1, problem.candidates.p, 0), problem.dtype)
+    transform = jnp.where(estimates, forms.own_transform(flat, no_dual, backend)[0], 0)
+    target = problem.goal.target
+    if target is None:
+        vectors, errors, turn = svd(transform)
+        worst = vectors[:, 0]
+    else:
+        worst = target[:, jnp.square(transform.T @ target).sum(0).argmax()]
+    contrast = replace(problem, goal=Goal(worst[:, None], "columns", determinant=False))
+    score, sensitivities = scores_at(contrast, weights, backend)
+    if target is None:  # the worst contrast of E turns as the problem changes
+        local = smooth.localise(problem, weights, transform @ turn.T, estimates)
+        change = smooth.eigenvalue_score_change(local, errors / nonzero(errors[0]))
+        score = lax.stop_gradient(score) + change
+    return jnp.where(estimates, score, -jnp.log(verdict.value)), sensitivities
 
 
 def _is_feasible(problem: Problem, weights: Array) -> Array:

@@ -1,7 +1,9 @@
 """Values as users know them, and scores: logarithms that grow by log 2 when M doubles."""
 
+import math
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxalloc.problem import Problem
 
@@ -27,16 +29,37 @@ def value_of(problem: Problem, score: Array) -> Array:
 
 
 def blended(problem: Problem, scores: Array) -> Array:
-    """One score from those of the scenarios. The probabilities sum to 1."""
+    """One score from those of the scenarios. One of probability zero may have any score."""
     blend = problem.blend
     if blend is None:
         return scores[0]
     if blend.is_worst:
         return (scores if blend.references is None else scores - blend.references).min()
+    finite, possible = jnp.isfinite(scores), blend.probabilities > 0
+    failure = jnp.where(possible & ~finite, scores, 0).sum()
+    if blend.weighted:
+        change = blend.probabilities - lax.stop_gradient(blend.probabilities)
+        failure += nan_if_moved(change, ~finite & ~possible)
+    scores = jnp.where(finite, scores, 0)
     if blend.rule == "log":
-        return jnp.where(jnp.isfinite(scores), blend.probabilities * scores, scores).sum()
-    least = jnp.where(jnp.isfinite(scores).all(), scores.min(), 0)
-    return least - jnp.log(blend.probabilities @ jnp.exp(least - scores))
+        return blend.shares @ scores + failure
+    least = lax.stop_gradient(jnp.where(possible, scores, jnp.inf).min())
+    # Only a scenario of probability zero can be this far below the least.
+    shortfalls = jnp.minimum(least - scores, math.log(jnp.finfo(scores.dtype).max) / 2)
+    return least - jnp.log(blend.shares @ jnp.exp(shortfalls)) + failure
+
+
+def nan_if_moved(change: Array, flagged: Array) -> Array:
+    """NaN if a flagged entry of `change` is not zero, and otherwise 0.
+
+    It marks the inputs in which there is no derivative, and spares all the others, as a product
+    with NaN would not. JAX takes it for a linear function, so it works in reverse mode too.
+    """
+
+    def mark(_: object, vector: Array) -> Array:
+        return jnp.where(flagged & (vector != 0), jnp.nan, jnp.zeros_like(vector))
+
+    return lax.custom_linear_solve(lambda vector: vector, change, mark, symmetric=True).sum()
 
 
 def _degree(problem: Problem) -> Array:

@@ -9,11 +9,11 @@ from jaxalloc._batching import as_batch, each, first_of
 from jaxalloc.problem import Optimum, Options, Problem
 from jaxalloc.solution import Solution, Status
 from jaxalloc.solver.derivative import differentiable_solve
-from jaxalloc.solver.general.conditions import binding, differentiable_optimum
+from jaxalloc.solver.general.conditions import differentiable_optimum
 from jaxalloc.solver.general.scores import score_of, value_of
-from jaxalloc.solver.general.standard import Standard, standardise
+from jaxalloc.solver.general.standard import Standard, cleaned, standardise
+from jaxalloc.solver.general.totals import conflict_at_any_total
 
-_IN_CONFLICT = 1e-3  # of the largest multiplier in a proof; the others have no part in it
 _OWN_TOLERANCE = 0.25  # of tol, for the scenarios' own optima, whose gaps add to the worst case's
 
 
@@ -28,6 +28,8 @@ def solve_general(problem: Problem, options: Options) -> Solution:
         small = replace(small, blend=replace(blend, references=references), tol=small.tol / 2)
         gain, sureness = jnp.zeros_like(gain), own.efficiency_bound.min()
     found = optimum_of(small, options)
+    if problem.free_total:
+        found = without_limit(problem, standard, found)
     inner = found.solution
     bound, failed = inner.efficiency_bound * sureness, inner.status >= Status.SINGULAR
     status = jnp.where(inner.status == Status.CONVERGED, Status.STALLED, inner.status)
@@ -39,7 +41,7 @@ def solve_general(problem: Problem, options: Options) -> Solution:
         value=jnp.where(failed, jnp.nan, value),
         efficiency_bound=bound,
         iterations=inner.iterations,
-        status=jnp.where(standard.unbounded, Status.UNBOUNDED, status).astype(jnp.int32),
+        status=status.astype(jnp.int32),
         prices=prices_of(*lax.stop_gradient((standard, found))) if problem.m else None,
         least_favourable=jnp.where(failed, jnp.nan, found.emphasis)
         if found.emphasis is not None and problem.parts
@@ -50,10 +52,9 @@ def solve_general(problem: Problem, options: Options) -> Solution:
 
 def optimum_of(standard: Problem, options: Options) -> Optimum:
     """One problem in standard form, with a score for its value."""
-    flat = as_batch(standard)
     if standard.is_general:
-        return first_of(differentiable_optimum(flat, options))
-    found = first_of(differentiable_solve(flat, options, True))
+        return differentiable_optimum(standard, options)
+    found = first_of(differentiable_solve(as_batch(standard), options))
     value = jnp.where(found.solution.status < Status.SINGULAR, found.solution.value, 1)
     return found._replace(solution=replace(found.solution, value=score_of(standard, value)))
 
@@ -76,13 +77,22 @@ def _weights(problem: Problem, standard: Standard, shares: Array) -> Array:
 
 def prices_of(standard: Standard, found: Optimum) -> Array:
     """The multipliers, per unit of the caller's limits."""
-    multipliers, status = found.multipliers, found.solution.status
-    assert multipliers is not None
-    sizes = jnp.abs(multipliers)
-    counts = jnp.where(
-        status == Status.INFEASIBLE,
-        sizes > _IN_CONFLICT * sizes.max(),
-        binding(standard.problem, found),
-    )
-    prices = jnp.where(counts, multipliers / (standard.scales * standard.total), 0)
+    assert found.multipliers is not None
+    status = found.solution.status
+    prices = found.multipliers / (standard.scales * standard.total)
     return jnp.where((status < Status.SINGULAR) | (status == Status.INFEASIBLE), prices, jnp.nan)
+
+
+def without_limit(problem: Problem, standard: Standard, found: Optimum) -> Optimum:
+    """The optimum of an unbounded problem as a failure: `INFEASIBLE` if that has been proved."""
+    status = found.solution.status
+    multipliers = jnp.zeros(0, problem.dtype) if found.multipliers is None else found.multipliers
+    conflict = conflict_at_any_total(cleaned(problem)[0], multipliers / standard.scales)
+    stands = (status == Status.INVALID_INPUT) | ((status == Status.INFEASIBLE) & conflict)
+    failed = standard.unbounded & ~stands
+    solution = replace(
+        found.solution,
+        status=jnp.where(failed, Status.UNBOUNDED, status).astype(jnp.int32),
+        efficiency_bound=jnp.where(failed, jnp.nan, found.solution.efficiency_bound),
+    )
+    return found._replace(solution=solution)

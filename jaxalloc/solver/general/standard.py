@@ -1,4 +1,4 @@
-"""One problem in the form that the methods take: weights that sum to 1, and rows of size 1.
+"""One problem in the form that the methods take: weights that sum to 1, and rows without units.
 
 A free total becomes a fixed one that no design reaches, with a last candidate that has no
 information and takes up the rest. Everything here is differentiable, so the derivative rule needs
@@ -12,10 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero
-from jaxalloc._batching import as_batch
-from jaxalloc.methods.interior_point import MAX_ITER
-from jaxalloc.problem import Constraints, Goal, Information, Options, Problem, default_tol
-from jaxalloc.solver import forms
+from jaxalloc.problem import Constraints, Options, Problem
+from jaxalloc.solver.general.totals import reach_of, row_scales
 
 _HEADROOM = 1.25  # the stand-in for a free total is this many times the most that can be reached
 _CENTRING_NOISE = 4  # an entry within this many ε of its limit is equal to it
@@ -26,7 +24,7 @@ class Standard(NamedTuple):
     total: Array  # the caller's weights are this many times its own
     gain: Array  # and the caller's score is this much higher
     scales: Array  # (m,) by which the rows were divided
-    unbounded: Array
+    unbounded: Array  # then it is solved only to look for a conflict
 
 
 def standardise(problem: Problem, options: Options) -> Standard:
@@ -35,12 +33,12 @@ def standardise(problem: Problem, options: Options) -> Standard:
     one = jnp.ones((), problem.dtype)
     total, unbounded = one if problem.total is None else problem.total, jnp.asarray(False)
     if problem.free_total and problem.total is None:  # `exact` chooses its own stand-in
-        reach = largest_total(lax.stop_gradient(problem), options)
-        unbounded = valid & (reach == jnp.inf)
-        total = jnp.where((reach > 0) & ~unbounded, _HEADROOM * reach, one)
+        reach = reach_of(lax.stop_gradient(problem), options)
+        unbounded = valid & (reach.most == jnp.inf)
+        total = jnp.where(unbounded, reach.ample, nonzero(_HEADROOM * reach.most))
     rules, scales = _unit_rows(problem, total)
     gain = jnp.log(total)
-    tol = jnp.where(valid & ~unbounded, problem.tol, jnp.nan)
+    tol = jnp.where(valid, problem.tol, jnp.nan)
     scaled = replace(per_unit(problem, total), constraints=rules, tol=tol)
     if problem.free_total:
         scaled = _with_idle_candidate(scaled)
@@ -69,8 +67,7 @@ def cleaned(problem: Problem) -> tuple[Problem, Array]:
     if blend is not None:
         shares = blend.probabilities
         valid &= (jnp.isfinite(shares) & (shares >= 0)).all() & (shares > 0).any()
-        shares = jnp.where(valid, shares, 1)
-        blend = replace(blend, probabilities=shares / shares.sum())
+        blend = replace(blend, probabilities=jnp.where(valid, shares, 1))
     return replace(problem, constraints=rules, blend=blend, total=total), valid
 
 
@@ -104,7 +101,9 @@ def _unit_rows(problem: Problem, total: Array) -> tuple[Constraints | None, Arra
         rows, limits = rows - limits[:, None], jnp.zeros_like(limits)
         noise = jnp.abs(rows) <= _CENTRING_NOISE * epsilon(rows) * sizes[:, None]
         rows = jnp.where(problem.candidates.present, rows - lax.stop_gradient(rows * noise), 0)
-    scales = lax.stop_gradient(nonzero(jnp.maximum(jnp.abs(rows).max(1), jnp.abs(limits))))
+    usable = problem.candidates.present & (True if problem.upper is None else problem.upper > 0)
+    excesses = jnp.pad(rows, ((0, 0), (0, 1))) - limits[:, None]  # the last is the idle candidate's
+    scales = row_scales(lax.stop_gradient(excesses), jnp.append(usable, True), rules.equal)
     return Constraints(rows / scales[:, None], limits / scales, rules.equal, sizes / scales), scales
 
 
@@ -128,46 +127,3 @@ def _with_idle_candidate(problem: Problem) -> Problem:
         upper=longer(problem.upper, jnp.inf),
         init=longer(problem.init, 0),
     )
-
-
-def largest_total(problem: Problem, options: Options) -> Array:
-    """A total that no feasible design exceeds; infinite if there is none."""
-    present, rules = problem.candidates.present, problem.constraints
-    caps = jnp.where(present, jnp.inf if problem.upper is None else problem.upper, 0)
-    caps = jnp.where(caps > 0, caps, 0).astype(problem.dtype)
-    if rules is None:
-        return caps.sum()
-    open_ended, finite_caps = caps == jnp.inf, jnp.where(caps < jnp.inf, caps, 0)
-
-    def under(multipliers: Array) -> Array:
-        """The most that one budget, made of the rows, allows."""
-        costs, budget = multipliers @ rules.rows, multipliers @ rules.limits
-        left = budget - jnp.minimum(costs, 0) @ finite_caps
-        least, cheapest = (
-            jnp.where(among, costs, jnp.inf).min() for among in (open_ended, caps > 0)
-        )
-        with_caps = jnp.where(least > 0, finite_caps.sum() + left / least, jnp.inf)
-        return jnp.minimum(with_caps, jnp.where(cheapest > 0, budget / cheapest, jnp.inf))
-
-    is_budget = (rules.rows >= 0).all(1) & (rules.limits > 0)
-    budgets = jnp.where(is_budget, 1 / nonzero(rules.limits), 0)
-    return jnp.minimum(under(budgets), under(_no_way_out(problem, open_ended, options)))
-
-
-def _no_way_out(problem: Problem, open_ended: Array, options: Options) -> Array:
-    """Multipliers that prove, if it is so, that no mixture of these weights can grow for ever."""
-    rules, dtype = problem.constraints, problem.dtype
-    assert rules is not None
-    rows = jnp.where(open_ended, rules.rows, 0)
-    scales, zeros = nonzero(jnp.abs(rows).max(1)), jnp.zeros_like(rules.limits)
-    directions = Problem(
-        Information(jnp.ones((len(open_ended), 1, 1), dtype), open_ended),
-        Goal(None, "all", determinant=True),
-        *(None,) * 4,
-        tol=jnp.asarray(default_tol(dtype), dtype),
-        max_iter=jnp.asarray(MAX_ITER, jnp.int32),
-        constraints=Constraints(rows / scales[:, None], zeros, rules.equal, zeros),
-    )
-    found = forms.solve(as_batch(directions), Options(backend=options.backend))
-    assert found.multipliers is not None
-    return found.multipliers[0] / scales

@@ -18,7 +18,7 @@ from jaxalloc._typing import PathLike
 from jaxalloc.solution import Solution
 from jaxalloc.study.engine import folder, hosts, parts
 from jaxalloc.study.engine.keys import seed_words
-from jaxalloc.study.engine.probes import Probes
+from jaxalloc.study.engine.probes import Prober
 from jaxalloc.study.engine.tally import Block, Tally
 
 Program = Callable[[Any, Array], dict[str, Array]]
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     measures: list[str]  # the columns to average
     lengths: list[int] | None  # each cell's k, if weights are stored
     entries: int  # numbers in one replicate's candidates
-    probes: Probes | None = None  # of the user's functions, if there is a folder to guard
+    prober: Prober | None = None  # of the user's functions, if there is a folder to guard
 
 
 def columns(solution: Solution, width: int | None) -> dict[str, Array]:
@@ -68,7 +68,7 @@ def execute(
     if plan.lengths is not None and out is None:
         raise ValueError("weights are stored, not summarised: name a folder with out (--out)")
     manifest = folder.new_manifest(
-        plan.config, plan.cells, plan.measures, plan.lengths is not None, plan.probes
+        plan.config, plan.cells, plan.measures, plan.lengths is not None, plan.prober
     )
     path = None if out is None else Path(out)
     tally, wanted = Tally(len(plan.cells), plan.measures), plan.config["replicates"]
@@ -78,7 +78,7 @@ def execute(
             if path is not None:
                 parts.arrow()
             if path is not None and jax.process_index() == 0:
-                held.enter_context(folder.claimed(path, manifest))
+                held.enter_context(folder.claimed(path, manifest, plan.prober))
         with hosts.failing_together():
             if path is not None and jax.process_index() > 0:
                 held.enter_context(folder.locked(path / f"{folder.LOCK}-{jax.process_index()}"))

@@ -32,7 +32,7 @@ def new_manifest(
     cells: list[dict[str, Any]],
     measures: list[str],
     weights: bool,
-    probed: probes.Probes | None,
+    prober: probes.Prober | None,
 ) -> Manifest:
     """The description of a sweep, as it reads back from JSON."""
     manifest = {
@@ -45,8 +45,9 @@ def new_manifest(
         "measures": measures,
         "cells": cells,
     }
-    if probed is not None:
-        manifest["probes"] = probed
+    if prober is not None:
+        manifest["probe_version"] = probes.VERSION
+        manifest["probes"] = prober(probes.VERSION)
     return json.loads(json.dumps(manifest))
 
 
@@ -71,15 +72,15 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 @contextlib.contextmanager
-def claimed(folder: Path, manifest: Manifest) -> Iterator[None]:
+def claimed(folder: Path, manifest: Manifest, prober: probes.Prober | None) -> Iterator[None]:
     """Hold the folder for this sweep, cleared of debris. A folder that is refused is untouched."""
-    _stored_manifest(folder, manifest)
+    _stored_manifest(folder, manifest, prober)
     _make_writable(folder)
     with locked(folder / LOCK):
         for other in folder.glob(f"{LOCK}-*"):  # a host that has outlived its first process
             with locked(other):
                 pass
-        stored = _stored_manifest(folder, manifest)
+        stored = _stored_manifest(folder, manifest, prober)
         if stored is None or stored["config"]["replicates"] < manifest["config"]["replicates"]:
             write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1).encode())
         for scratch in folder.glob(f"{SCRATCH_PREFIX}*"):
@@ -119,7 +120,9 @@ def sound_parts(folder: Path, remedy: str) -> tuple[list[Part], list[Part]]:
     return good, bad
 
 
-def _stored_manifest(folder: Path, wanted: Manifest) -> Manifest | None:
+def _stored_manifest(
+    folder: Path, wanted: Manifest, prober: probes.Prober | None
+) -> Manifest | None:
     """The manifest already there, if any. Raises if the folder holds anything else."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; name a folder for the results")
@@ -143,7 +146,7 @@ def _stored_manifest(folder: Path, wanted: Manifest) -> Manifest | None:
     if changes or stored["cells"] != wanted["cells"]:
         reason = "; ".join(changes) or "its cells differ"
         raise ValueError(f"{folder} holds a different config: {reason}. Use a new folder")
-    if probed and (edited := _edited_functions(folder, stored, wanted)):
+    if probed and prober is not None and (edited := _edited_functions(folder, stored, prober)):
         raise ValueError(
             f"{folder} was begun with a different program: {' and '.join(edited)} gave other "
             "results then, on the same keys. Restore the function, or use a new folder"
@@ -151,9 +154,16 @@ def _stored_manifest(folder: Path, wanted: Manifest) -> Manifest | None:
     return stored
 
 
-def _edited_functions(folder: Path, stored: Manifest, wanted: Manifest) -> list[str]:
+def _edited_functions(folder: Path, stored: Manifest, prober: probes.Prober) -> list[str]:
+    version = stored.get("probe_version", 1)
+    if version not in range(1, probes.VERSION + 1):
+        raise ValueError(
+            f"{folder} has probe version {version}, and this jaxalloc resumes up to "
+            f"{probes.VERSION}; upgrade jaxalloc"
+        )
+    fresh = prober(version)
     try:
-        return probes.changed(stored["probes"], wanted["probes"], wanted["config"]["dtype"])
+        return probes.changed(stored["probes"], fresh, stored["config"]["dtype"])
     except (ValueError, KeyError, TypeError) as error:
         raise _damaged(folder / MANIFEST, error) from error
 

@@ -5,6 +5,7 @@ to within rounding, so another processor or a newer JAX still agrees; a hash of 
 bits would not.
 """
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +14,10 @@ Digest: TypeAlias = dict[str, object]
 Probes: TypeAlias = dict[str, list[Digest]]
 """For each function, by the name of its argument, the digests of its results in every cell."""
 
+Prober: TypeAlias = Callable[[int], Probes]
+"""Probes the functions as a given version of the probes does."""
+
+VERSION = 2
 _GOLDEN = 0.6180339887498949  # its multiples, modulo 1, are spread evenly and never repeat
 _TOLERANCE = {"float32": 1e-4, "float64": 1e-5}  # a result may rest on a solve to the default tol
 
@@ -42,6 +47,8 @@ def changed(stored: Probes, fresh: Probes, dtype: str) -> list[str]:
     """The names of the functions that no longer compute what they did."""
 
     def alike(old: Digest, new: Digest) -> bool:
+        if "structure" in old or "structure" in new:
+            return old == new
         if any(old[key] != new[key] for key in ("shape", "not_finite")):
             return False
         tolerance = _TOLERANCE[dtype]

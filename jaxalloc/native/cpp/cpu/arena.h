@@ -9,6 +9,11 @@
 namespace jaxalloc {
 namespace {
 
+// Every long loop calls this, or opens an Arena::Scope, which does.
+inline void stop_if_interrupted() {
+  if (__builtin_expect(interrupt_pending.load(std::memory_order_relaxed), false)) heed_interrupts();
+}
+
 // Hands out zeroed arrays, aligned and padded to whole registers. They last until their Scope ends.
 class Arena {
   struct Block {
@@ -27,7 +32,7 @@ class Arena {
  public:
   class Scope {
    public:
-    explicit Scope(Arena& arena) : arena_(arena), place_(arena.place_) {}
+    explicit Scope(Arena& arena) : arena_(arena), place_(arena.place_) { stop_if_interrupted(); }
     Scope(const Scope&) = delete;
     ~Scope() { arena_.place_ = place_; }
 
@@ -71,6 +76,7 @@ class Arena {
   void share(int count, double operations, Part part) {
     if (team_ && count > 1 && operations > kWorthSharing) {
       const auto run = [](void* context, int64_t index) {
+        stop_if_interrupted();
         Arena own;
         (*static_cast<Part*>(context))(int(index), own);
       };

@@ -6,6 +6,13 @@
 #include "schedule.h"
 
 namespace jaxalloc {
+
+std::atomic<bool> interrupt_pending{false};
+
+void heed_interrupts() {
+  if (InterruptWatch::ends_current_call()) throw Interrupted{};
+}
+
 namespace {
 
 // Runs a task that takes its problems one by one.
@@ -74,6 +81,21 @@ void respond(Frame<Real> frame, Threads& threads) {
 }
 
 template <class Real>
+void least_multipliers(Frame<Real> frame, Threads& threads) {
+  LeastMultipliers<Real> call = {frame.problems()};
+  const Information<Real>& candidates = call.problems.candidates;
+  const int m = call.problems.constraints.m;
+  if (!call.problems.init.data) throw Mismatch{};
+  const int64_t dual_rows = int64_t{std::max(call.problems.scenarios, 1)} * candidates.p;
+  call.dual_columns = frame.argument_axis(3);
+  call.dual = frame.required(dual_rows * call.dual_columns);
+  call.given = frame.required(m);
+  call.least = frame.result(m);
+  call.free = frame.template result<bool>(candidates.k);
+  run(chosen_tasks<Real>().least_multipliers, call, whole(frame, candidates), threads);
+}
+
+template <class Real>
 void exchange(Frame<Real> frame, Threads& threads) {
   Exchange<Real> call = {frame.problems()};
   if (!call.problems.init.data) throw Mismatch{};
@@ -81,6 +103,7 @@ void exchange(Frame<Real> frame, Threads& threads) {
   const auto whole_numbers = [&](int length) { return frame.template required<int32_t>(length); };
   call.runs = whole_numbers(1), call.lower = whole_numbers(k), call.upper = whole_numbers(k);
   call.key = whole_numbers(2), call.ceiling = frame.required(1);
+  call.allowances = frame.optional(call.problems.constraints.m);
   call.starts = frame.template attribute<int32_t>("starts");
   call.counts = frame.template result<int32_t>(k), call.needed = frame.template result<int32_t>(1);
   run(chosen_tasks<Real>().exchange, call, whole(frame, call.problems.candidates), threads);
@@ -103,9 +126,9 @@ void clear(ffi::RemainingRets results) {
 }
 
 template <void (*in_float)(Frame<float>, Threads&), void (*in_double)(Frame<double>, Threads&)>
-ffi::Error dispatch(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets results,
-                    ffi::Dictionary attributes) {
-  Threads threads(pool);
+ffi::Error dispatch(ffi::ThreadPool pool, ffi::RunId run, ffi::RemainingArgs arguments,
+                    ffi::RemainingRets results, ffi::Dictionary attributes) {
+  Threads threads(pool, run.run_id);
   clear(results);
   return with_frame(arguments, results, attributes, [&](auto frame) {
     if constexpr (std::is_same_v<decltype(frame), Frame<float>>) {
@@ -123,7 +146,12 @@ ffi::Error dispatch(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::Rem
 #define JAXALLOC_HANDLER(task)                                                              \
   XLA_FFI_DEFINE_HANDLER_SYMBOL(                                                            \
       jaxalloc_##task, (jaxalloc::dispatch<jaxalloc::task<float>, jaxalloc::task<double>>), \
-      xla::ffi::Ffi::Bind().Ctx<xla::ffi::ThreadPool>().RemainingArgs().RemainingRets().Attrs())
+      xla::ffi::Ffi::Bind()                                                                 \
+          .Ctx<xla::ffi::ThreadPool>()                                                      \
+          .Ctx<xla::ffi::RunId>()                                                           \
+          .RemainingArgs()                                                                  \
+          .RemainingRets()                                                                  \
+          .Attrs())
 
 #pragma GCC visibility push(default)
 JAXALLOC_HANDLER(solve);
@@ -131,8 +159,12 @@ JAXALLOC_HANDLER(evaluate);
 JAXALLOC_HANDLER(dependent_columns);
 JAXALLOC_HANDLER(own_transform);
 JAXALLOC_HANDLER(respond);
+JAXALLOC_HANDLER(least_multipliers);
 JAXALLOC_HANDLER(exchange);
 JAXALLOC_HANDLER(matrix_root);
 extern "C" const char* jaxalloc_instruction_set() { return jaxalloc::instruction_set().data(); }
+extern "C" void jaxalloc_on_interrupt_ask(jaxalloc::Question question) {
+  jaxalloc::InterruptWatch::set_question(question);
+}
 extern "C" int jaxalloc_interface() { return jaxalloc::kInterface; }
 #pragma GCC visibility pop

@@ -12,6 +12,7 @@
 #include <string_view>
 #include <vector>
 
+#include "interrupt.h"
 #include "tasks.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -64,8 +65,8 @@ class FlushDenormals {
 // deadlock it, and a helper that starts late finds the job closed and touches nothing.
 class Job {
  public:
-  Job(int64_t count, void (*part)(void*, int64_t), void* context)
-      : count_(count), part_(part), context_(context) {}
+  Job(int64_t count, void (*part)(void*, int64_t), void* context, InterruptWatch& watch)
+      : count_(count), part_(part), context_(context), watch_(watch) {}
 
   void help() {
     std::unique_lock lock(mutex_);
@@ -82,22 +83,28 @@ class Job {
     std::unique_lock lock(mutex_);
     closed_ = true;
     idle_.wait(lock, [this] { return helpers_ == 0; });
+    if (interrupted_) throw Interrupted{};
     if (out_of_memory_) throw std::bad_alloc();
   }
 
  private:
   void drain() try {
     [[maybe_unused]] const FlushDenormals flush{};
+    const InterruptWatch::Working working(watch_);
     for (int64_t index; (index = next_++) < count_;) part_(context_, index);
   } catch (const std::bad_alloc&) {
     out_of_memory_ = true;
+  } catch (const Interrupted&) {
+    interrupted_ = true;
   }
 
   const int64_t count_;
   void (*const part_)(void*, int64_t);
   void* const context_;
+  InterruptWatch& watch_;
   std::atomic<int64_t> next_{0};
   std::atomic<bool> out_of_memory_{false};
+  std::atomic<bool> interrupted_{false};
   std::mutex mutex_;
   std::condition_variable idle_;
   int helpers_ = 0;
@@ -106,10 +113,10 @@ class Job {
 
 class Threads final : public Team {
  public:
-  explicit Threads(xla::ffi::ThreadPool& pool) : pool_(pool) {}
+  Threads(xla::ffi::ThreadPool& pool, int64_t run) : pool_(pool), watch_(run) {}
 
   void share(int64_t count, void (*part)(void*, int64_t), void* context) override {
-    const auto job = std::make_shared<Job>(count, part, context);
+    const auto job = std::make_shared<Job>(count, part, context, watch_);
     for (int64_t thread = 1; thread < count && thread < pool_.num_threads(); ++thread) {
       try {
         pool_.Schedule([job] { job->help(); });
@@ -141,6 +148,7 @@ class Threads final : public Team {
 
  private:
   xla::ffi::ThreadPool& pool_;
+  InterruptWatch watch_;
 };
 
 // The problems of a batch, in buckets.

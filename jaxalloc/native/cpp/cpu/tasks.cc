@@ -4,6 +4,7 @@
 #include "../linearise.h"
 #include "../matrix_root.h"
 #include "../multiplicative.h"
+#include "../multipliers.h"
 
 namespace jaxalloc {
 namespace {
@@ -11,7 +12,10 @@ namespace {
 template <class Call, void (*task)(const Call&, int64_t, Arena&)>
 void one_by_one(const Call& call, Bucket& bucket, Team& team) {
   Arena arena(&team);
-  for (int64_t index; (index = bucket.claim()) >= 0; arena.clear()) task(call, index, arena);
+  for (int64_t index; (index = bucket.claim()) >= 0; arena.clear()) {
+    stop_if_interrupted();
+    task(call, index, arena);
+  }
 }
 
 void solve(const Solve<Real>& call, Bucket& bucket, Team& team) {
@@ -34,6 +38,7 @@ Tasks<Real> JAXALLOC_ISA::tasks(Real) {
           one_by_one<DependentColumns<Real>, dependent_columns>,
           one_by_one<OwnTransform<Real>, own_transform>,
           one_by_one<Respond<Real>, respond>,
+          one_by_one<LeastMultipliers<Real>, least_multipliers>,
           one_by_one<Exchange<Real>, exchange>,
           one_by_one<MatrixRoot<Real>, matrix_root>};
 #endif

@@ -15,6 +15,11 @@ class Team {
   ~Team() = default;
 };
 
+// Whether Ctrl-C was pressed during a call that is running now. See interrupt.h.
+extern std::atomic<bool> interrupt_pending;
+// Throws Interrupted if that is to end this thread's call.
+void heed_interrupts();
+
 // Each goes on until its bucket has nothing left. They throw std::bad_alloc if memory runs out.
 template <class Real>
 struct Tasks {
@@ -23,6 +28,7 @@ struct Tasks {
   void (*dependent_columns)(const DependentColumns<Real>&, Bucket&, Team&);
   void (*own_transform)(const OwnTransform<Real>&, Bucket&, Team&);
   void (*respond)(const Respond<Real>&, Bucket&, Team&);
+  void (*least_multipliers)(const LeastMultipliers<Real>&, Bucket&, Team&);
   void (*exchange)(const Exchange<Real>&, Bucket&, Team&);
   void (*matrix_root)(const MatrixRoot<Real>&, Bucket&, Team&);
 };

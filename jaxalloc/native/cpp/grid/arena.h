@@ -27,6 +27,9 @@ PORTABLE inline void allow(const void*, size_t) {}
 PORTABLE inline void forbid(const void*, size_t) {}
 #endif
 
+// A launch runs to its end.
+PORTABLE inline void stop_if_interrupted() {}
+
 // A thread has no helpers. All that it has from outside is its share of the scratch, as two stacks.
 struct Team {
   struct Height {

@@ -1,0 +1,127 @@
+"""The fixed total that stands in for a free one.
+
+It must exceed the sum of every feasible design, and not by much: the weights are solved for as
+shares of it, so a loose one costs digits.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxalloc._arrays import nonzero
+from jaxalloc._batching import as_batch
+from jaxalloc.methods.assess import greedy_fill
+from jaxalloc.methods.interior_point import MAX_ITER
+from jaxalloc.problem import Constraints, Goal, Information, Options, Problem, default_tol
+from jaxalloc.solver import forms
+
+_LOPSIDED = 16  # a row's scale is at most this many times the slack that a design can have
+_LEAST_SCALE = 1e-14  # and at least this share of its largest entry, whose square must be finite
+_CANCELLING = 1e-2  # in a proof, rows cancel to within this share of their entries
+
+
+class Reach(NamedTuple):
+    """How large the weights' sum can be."""
+
+    most: Array  # no feasible design exceeds it; infinite if there is no such number
+    ample: Array  # a finite total with room for any one limit, at which to look for a conflict
+
+
+def reach_of(problem: Problem, options: Options) -> Reach:
+    """For a problem without bad values."""
+    caps, rules = _caps(problem), problem.constraints
+    least = 0 if problem.lower is None else jnp.where(caps > 0, problem.lower, 0).sum()
+    if rules is None:
+        return Reach(caps.sum(), jnp.ones_like(caps[0]) + least)
+    is_budget = (rules.rows >= 0).all(1) & (rules.limits > 0)
+    budgets = jnp.where(is_budget, 1 / nonzero(rules.limits), 0)
+    mixtures = jnp.vstack([budgets, _no_way_out(problem, caps, options)])
+    most = jax.vmap(lambda mixture: _most_under(mixture, rules, caps, problem.capped))(mixtures)
+    # Only a limit that the empty design misses calls for any weight.
+    needs = jnp.where(rules.equal, jnp.abs(rules.limits), jnp.maximum(-rules.limits, 0))
+    typical = jnp.abs(rules.rows).sum(1) / nonzero((rules.rows != 0).sum(1, dtype=caps.dtype))
+    return Reach(most.min(), nonzero(2 * (needs / nonzero(typical)).sum() + least))
+
+
+def conflict_at_any_total(problem: Problem, multipliers: Array) -> Array:
+    """Whether multipliers that prove a conflict at one total prove it at every larger one too."""
+    rules = problem.constraints
+    if rules is None:
+        return jnp.asarray(True)
+    costs, sizes = multipliers @ rules.rows, jnp.abs(multipliers) @ jnp.abs(rules.rows)
+    caps = _caps(problem)
+    helpful = costs < -_CANCELLING * sizes
+    relief = jnp.where(helpful, -costs * caps, 0).sum()
+    lower = 0 if problem.lower is None else jnp.where(helpful | (caps == 0), 0, problem.lower)
+    spent = (costs * lower).sum()
+    return (multipliers == 0).all() | (spent - relief > multipliers @ rules.limits)
+
+
+def row_scales(excesses: Array, usable: Array, equal: Array) -> Array:
+    """(m,) divisors for constraints that say `excesses` · w <= 0, or = 0, for shares w.
+
+    Without caps, a multiplier is at most 1 over the most slack that a design can have. So a few
+    very dear candidates must not set the scale: the multiplier would be far above the penalty.
+    """
+    excesses = jnp.where(usable, excesses, 0)
+    above, below = jnp.maximum(excesses, 0).max(1), jnp.maximum(-excesses, 0).max(1)
+    slack = jnp.where(equal, jnp.minimum(above, below), below)
+    smallest = jnp.where(excesses != 0, jnp.abs(excesses), jnp.inf).min(1)
+    largest = jnp.maximum(above, below)
+    natural = _LOPSIDED * jnp.where(slack > 0, slack, smallest)
+    return nonzero(jnp.clip(natural, _LEAST_SCALE * largest, largest))
+
+
+def _caps(problem: Problem) -> Array:
+    upper = jnp.inf if problem.upper is None else problem.upper
+    return jnp.where(problem.candidates.present & (upper > 0), upper, 0).astype(problem.dtype)
+
+
+def _most_under(mixture: Array, rules: Constraints, caps: Array, capped: bool) -> Array:
+    """The most weight that one budget, a mixture of the rows, can buy."""
+    costs, budget = mixture @ rules.rows, mixture @ rules.limits
+    paid = (costs > 0) & (caps > 0)
+    unpaid = jnp.where(paid, 0, caps).sum()
+    if capped:
+        budget -= jnp.where(costs < 0, costs * caps, 0).sum()
+        spent = greedy_fill(-costs, jnp.where(paid, costs * caps, 0), jnp.maximum(budget, 0))
+        bought = (spent / nonzero(costs)).sum()
+    else:
+        bought = budget / jnp.where(paid, costs, jnp.inf).min()
+    return jnp.where(unpaid < jnp.inf, unpaid + bought, jnp.inf)
+
+
+def _no_way_out(problem: Problem, caps: Array, options: Options) -> Array:
+    """Multipliers (1 or 2, m) that prove, if it is so, that no mixture of weights grows for ever.
+
+    The first row is for the weights without a cap. The second also ignores the cap of each weight
+    that some constraint limits, since that cap may be far too loose to be of use.
+    """
+    rules, dtype = problem.constraints, problem.dtype
+    assert rules is not None
+    growing = [caps == jnp.inf]
+    if problem.capped:
+        limited = jnp.where(rules.equal[:, None], rules.rows != 0, rules.rows > 0).any(0)
+        growing.append((caps == jnp.inf) | (limited & (caps > 0)))
+
+    def proof(among: Array) -> Array:
+        scales, zeros = row_scales(rules.rows, among, rules.equal), jnp.zeros_like(rules.limits)
+        rows = jnp.where(among, rules.rows, 0) / scales[:, None]
+        directions = Problem(
+            candidates=Information(jnp.ones((len(among), 1, 1), dtype), among),
+            goal=Goal(None, "all", determinant=True),
+            prior=None,
+            lower=None,
+            upper=None,
+            init=None,
+            tol=jnp.asarray(default_tol(dtype), dtype),
+            max_iter=jnp.asarray(MAX_ITER, jnp.int32),
+            constraints=Constraints(rows, zeros, rules.equal, zeros),
+        )
+        found = forms.solve(as_batch(directions), Options(backend=options.backend))
+        assert found.multipliers is not None
+        return found.multipliers[0] / scales
+
+    return jax.vmap(proof)(jnp.stack(growing))
