@@ -147,7 +147,7 @@ def _top_of_diagonal(matrix: Array) -> tuple[Array, Array, Array]:
 @numerics
 def _top_jvp(
     primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     found, (change,) = _top_of_diagonal(*primals), tangents
     _, vector, resolvent = found
     rise = vector @ change @ vector
