@@ -78,6 +78,18 @@ def check_entries(shape: tuple[int, ...], name: str) -> None:
         )
 
 
+def check_product(core: tuple[int, ...], **batches: tuple[int, ...]) -> None:
+    """Refuse a model's result before it is formed: each input may be small, and it too large."""
+    check_batches(**batches)
+    shape = (*jnp.broadcast_shapes(*batches.values()), *core)
+    if math.prod(shape) > MAX_ENTRIES:
+        raise ValueError(
+            f"the model's candidates would have the shape {shape}, and hold "
+            f"{' × '.join(f'{size:,}' for size in shape)} = {math.prod(shape):,} numbers; the "
+            f"limit is {MAX_ENTRIES:,}. Use fewer planning values or points, or take them in parts"
+        )
+
+
 def declared_shape(value: object) -> tuple[int, ...]:
     """The shape of an array, table or sparse matrix, before it is converted; () for a list."""
     return tuple(getattr(value, "shape", ()))

@@ -22,8 +22,8 @@ FLAGS = {
     "criterion decimal delimiter draws drop-rows effect encoding existing family format grid "
     "header-row help level link lower mean model no-repeats output plot predict-at quantile quota "
     "range run-sheet runs seed sheet sigma subset theta thousands upper where worst-case",
-    "report": "candidates decimal delimiter drop-rows effect encoding format grid header-row help "
-    "level model plot sheet thousands",
+    "report": "blocks candidates decimal delimiter drop-rows effect encoding format grid "
+    "header-row help level model plot sheet thousands",
     "study": "backend bind block-size coordinator dtype format help method num-processes out plot "
     "process-id replicates seed slurm time-cells weights",
     "summary": "format help plot",

@@ -1,14 +1,17 @@
 """The `jaxalloc` command. JAX loads only after the arguments have been parsed."""
 
 import argparse
+import difflib
 import errno
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 
 from jaxalloc import __version__, _interrupts
 from jaxalloc._extras import MissingExtraError
+from jaxalloc._options import as_flags
 from jaxalloc.cli import check, compilation, design, report, study
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -23,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"jaxalloc {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
     design.add_commands(commands)
     report.add_commands(commands)
     study.add_commands(commands)
@@ -31,10 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands.add_parser("info", help="show the versions, devices and kernels in use").set_defaults(
         run=_info
     )
-    arguments = parser.parse_args(argv)
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        parser.error(_unrecognised(unknown, commands.choices[arguments.command]))
     compilation.silence_xla()
     try:
-        with _interrupts.remembered(), warnings.catch_warnings():
+        with _interrupts.remembered(), as_flags(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(str(message))
             warnings.filterwarnings("always", compilation.CACHE_TROUBLE)
             arguments.run(arguments)
@@ -59,6 +64,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("interrupted", "run the same command to resume" if resumable else STOPPED)
         return INTERRUPTED
     return 0
+
+
+def _unrecognised(words: list[str], command: argparse.ArgumentParser) -> str:
+    """With the flag that may have been meant."""
+    flags = re.findall(r"^  (--[a-z-]+)", command.format_help(), re.MULTILINE)
+    typed = [word.partition("=")[0].replace("_", "-") for word in words if word.startswith("--")]
+    close = difflib.get_close_matches(typed[0], flags, 1, 0.75) if typed else []
+    if close:
+        hint = f"Did you mean {close[0]}?"
+    elif typed:
+        hint = f"{command.prog} --help lists the flags"
+    else:
+        hint = "Put quotes around a value that has spaces"
+    return f"unrecognized arguments: {' '.join(words)}. {hint}"
 
 
 def _warn(message: str) -> None:

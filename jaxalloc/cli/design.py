@@ -68,12 +68,13 @@ def add_commands(commands: Any) -> None:
 
 
 def _design(arguments: argparse.Namespace) -> None:
+    _take_back_file(arguments)
     sources = (arguments.file is not None) + (arguments.grid is not None)
     if sources > 1 or not (sources or arguments.range):
         raise ValueError("give either a file of candidates (- for standard input) or --grid")
     if arguments.run_sheet and arguments.runs is None and arguments.blocks is None:
         raise ValueError("--run-sheet needs --runs")
-    if isinstance(arguments.runs, range) and (arguments.run_sheet or arguments.plot):
+    if isinstance(arguments.runs, list) and (arguments.run_sheet or arguments.plot):
         raise ValueError("--run-sheet and --plot need one number of runs")
     speed_up_compilation()
     inputs.check_destinations(
@@ -81,12 +82,31 @@ def _design(arguments: argparse.Namespace) -> None:
     )
     _interrupts.check()
     find = _finder(arguments)
-    if isinstance(arguments.runs, range):
+    _say_if_slow(arguments)
+    if isinstance(arguments.runs, list):
         return _compare_sizes(find, arguments)
     with _progress("finding the design"):
         found = find(runs=arguments.runs)
     _interrupts.check()
     return _show(found, arguments)
+
+
+def _take_back_file(arguments: argparse.Namespace) -> None:
+    """--budget and --quota take several values, and so also a file's name that follows them."""
+    for given in (arguments.budget, arguments.quota):
+        ends_in_name = given and len(given) > 1 and "=" not in given[-1]
+        if ends_in_name and arguments.file is None and arguments.grid is None:
+            arguments.file = given.pop()
+
+
+def _say_if_slow(arguments: argparse.Namespace) -> None:
+    if arguments.worst_case or arguments.criterion in ("E", "G"):
+        slow = "E, G and worst cases are compiled for each new size of problem"
+    elif arguments.range and arguments.draws:
+        slow = "On a range, the design is found a dozen times over all the draws"
+    else:
+        return
+    inputs.say_notes([f"{slow}, which can take up to a minute or more."], shown=False)
 
 
 def _finder(arguments: argparse.Namespace) -> Callable[..., "Design"]:
@@ -97,10 +117,10 @@ def _finder(arguments: argparse.Namespace) -> Callable[..., "Design"]:
     dialect, frame, where = inputs.dialect_of(arguments), None, arguments.where
     if arguments.file is not None:
         frame = files.read_table(arguments.file, dialect, arguments.drop_rows)
-    elif arguments.grid and (arguments.range or arguments.average_over == "region"):
+    elif arguments.grid and arguments.range:
         frame = inputs.grid_of(arguments.grid, None)  # the filter is needed for the ranges too
     elif arguments.grid:
-        frame, where = inputs.grid_of(arguments.grid, where), None
+        frame = inputs.grid_of(arguments.grid, where)
     readers: dict[str, Callable[[str], Any]] = {
         "existing": lambda name: files.read_beside(name, dialect),
         "draws": lambda name: files.read_beside(name, dialect),

@@ -21,7 +21,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--runs",
         type=values.runs,
         metavar="N",
-        help="whole runs; without it, weights. 12:36:4 compares sizes; auto lets a budget set it",
+        help="whole runs; without it, weights. 8,12,16 or 12:36:4 compares sizes; "
+        "auto lets a budget set it",
     )
     add("--output", metavar="FILE", help="also write the design as .csv or .xlsx")
     _add_limits(parser)
@@ -57,7 +58,7 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
         "--lower",
         type=values.number_or_name,
         metavar="LIMIT",
-        help="least count or weight: a number or a column",
+        help="least count or weight: a number, a share such as 10%%, or a column",
     )
     add(
         "--upper",
@@ -67,19 +68,22 @@ def _add_limits(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--budget",
-        action="append",
+        nargs="+",
+        action="extend",
         metavar="COLUMN=TOTAL",
         help="the most that a column may add up to",
     )
     add(
         "--quota",
-        action="append",
+        nargs="+",
+        action="extend",
         metavar="COLUMN=RUNS",
-        help="site=A:10,B:20, unit=1 or site=equal; also with <= or >=",
+        help="site=A:10,B:20, site=A:70%%, unit=1 or site=equal; also with <= or >=",
     )
     add("--blocks", type=values.blocks, metavar="N", help="this many blocks, or their sizes: 4,4,6")
     add(
         "--centre-runs",
+        "--center-runs",
         type=int,
         default=0,
         metavar="N",

@@ -37,7 +37,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         "how FILE is written, where that cannot be detected"
     ).add_argument
     add("--encoding", metavar="NAME", help="such as cp1250")
-    add("--delimiter", metavar="CHAR", help="such as ';' or tab")
+    add("--delimiter", metavar="CHAR", help="such as ';', tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
     add(
         "--thousands",
@@ -62,7 +62,7 @@ def grid_of(specifications: Sequence[str], where: str | None) -> DataFrame:
     from jaxalloc.formulas.filters import grid_where
     from jaxalloc.tables import grid
 
-    factors = grid.read_factors(specifications)
+    factors = grid.read_factors(specifications, filtered=where is not None)
     return grid.build_grid(factors) if where is None else grid_where(factors, where)
 
 

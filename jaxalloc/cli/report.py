@@ -4,11 +4,13 @@ import argparse
 import json
 from typing import Any
 
-from jaxalloc.cli import inputs
+from jaxalloc.cli import inputs, values
 from jaxalloc.cli.compilation import speed_up_compilation
 
 _FIGURES = (
     "model",
+    "factors",
+    "blocks",
     "runs",
     "d_efficiency",
     "a_efficiency",
@@ -31,11 +33,19 @@ def add_commands(commands: Any) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="the runs: a row for each, or with a count column")
     add(
-        "--model", default=".", metavar="FORMULA", help="by default the main effects of all columns"
+        "--model",
+        default=".",
+        metavar="FORMULA",
+        help="by default the main effects of all columns, but for run orders and the like",
     )
     either = parser.add_mutually_exclusive_group().add_argument
     either("--candidates", metavar="FILE", help="the conditions that could have been run")
     either("--grid", nargs="+", action="extend", metavar="NAME=LEVELS", help=inputs.GRID_HELP)
+    add(
+        "--blocks",
+        metavar="COLUMN,...",
+        help="the runs' fixed blocks, or none; by default a column named block or blocks",
+    )
     inputs.add_test_flags(parser)
     add("--format", choices=["table", "csv", "json"], default="table", help="csv gives the terms")
     add("--plot", metavar="FILE", help="also draw the correlations and the variances of prediction")
@@ -46,6 +56,7 @@ def _report(arguments: argparse.Namespace) -> None:
     speed_up_compilation()
     from jaxalloc import plot
     from jaxalloc.planning.report import report
+    from jaxalloc.planning.report_result import factors_as_text
     from jaxalloc.tables import files, output
 
     inputs.check_destinations(None, arguments.plot, (arguments.file, arguments.candidates))
@@ -55,14 +66,22 @@ def _report(arguments: argparse.Namespace) -> None:
         candidates = files.read_beside(arguments.candidates, dialect)
     elif arguments.grid:
         candidates = inputs.grid_of(arguments.grid, None)
+    blocks = arguments.blocks
+    if blocks is not None and blocks not in runs:
+        blocks = [] if blocks == "none" else values.items(blocks)
     found = report(
-        runs, arguments.model, candidates=candidates, effect=arguments.effect, level=arguments.level
+        runs,
+        arguments.model,
+        candidates=candidates,
+        effect=arguments.effect,
+        level=arguments.level,
+        blocks=blocks,
     )
     if arguments.plot:
         plot.report(found, arguments.plot)
     if arguments.format == "table":
         return print(found)
-    inputs.say_notes(found.notes, shown=False)
+    inputs.say_notes([f"The factors are {factors_as_text(found)}.", *found.notes], shown=False)
     if arguments.format == "csv":
         return print(output.as_csv(found.terms), end="")
     figures = {name: getattr(found, name) for name in _FIGURES}

@@ -4,6 +4,7 @@ import argparse
 import re
 
 Guess = float | tuple[float, float]
+_MOST_SIZES = 200
 
 
 def number_or_name(text: str) -> float | str:
@@ -52,20 +53,27 @@ def beta(text: str) -> dict[str, Guess] | list[Guess]:
     )
 
 
-def runs(text: str) -> int | str | range:
-    """N, auto, or FIRST:LAST:STEP."""
+def runs(text: str) -> int | str | list[int]:
+    """N, auto, or several sizes: FIRST:LAST:STEP or A,B,C."""
     if text == "auto":
         return text
     try:
-        first, *rest = map(int, text.split(":"))
-        sizes = range(first, rest[0] + 1, *rest[1:]) if rest else first
+        if re.fullmatch(r"[1-9]\d{0,2}(,0\d\d)+", text):  # thousands, since no size is 000
+            return int(text.replace(",", ""))
+        if ":" not in text:
+            return int(text) if "," not in text else _sizes(list(map(int, text.split(","))), text)
+        first, last, *step = map(int, text.split(":"))
+        return _sizes(list(range(first, last + 1, *step)[: _MOST_SIZES + 1]), text)
     except (ValueError, TypeError) as error:
         raise argparse.ArgumentTypeError(
-            f"takes a number, auto, or FIRST:LAST:STEP, not {text!r}"
+            f"takes a number, auto, a list such as 8,12,16, or FIRST:LAST:STEP, not {text!r}"
         ) from error
-    if isinstance(sizes, range) and (not sizes or sizes[200:]):
+
+
+def _sizes(sizes: list[int], text: str) -> list[int]:
+    if not 1 <= len(sizes) <= _MOST_SIZES:
         raise argparse.ArgumentTypeError(
-            f"{text} must give 1 to 200 numbers of runs, in rising order"
+            f"{text} must give 1 to {_MOST_SIZES} numbers of runs, in rising order"
         )
     return sizes
 

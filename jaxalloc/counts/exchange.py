@@ -83,7 +83,7 @@ class ExactDesign:
 
     def check(self) -> Self:
         """Return the design, or raise `SolveError` naming the failures, causes and remedies."""
-        raise_failures(self.status, functools.partial(advice_for, self))
+        raise_failures(self.status, functools.partial(_advice_for, self))
         return self
 
     def __getitem__(self, index: Any) -> Self:
@@ -93,7 +93,7 @@ class ExactDesign:
         return describe(self, "counts", ("value", "efficiency_bound"))
 
 
-def advice_for(design: ExactDesign, status: Status, index: tuple[int, ...]) -> str:
+def _advice_for(design: ExactDesign, status: Status, index: tuple[int, ...]) -> str:
     """Why the problem at this batch index has no design."""
     needed, allowed = int(design.runs_needed[index]), int(design.runs_allowed[index])
     if status == Status.UNBOUNDED:
@@ -116,10 +116,7 @@ def advice_for(design: ExactDesign, status: Status, index: tuple[int, ...]) -> s
             f"{needed} runs are needed, but the bounds conflict; "
             "keep lower <= upper, or raise upper"
         )
-    return (
-        f"too few runs: {needed} runs are needed to meet the lower bounds "
-        "and estimate the criterion"
-    )
+    return f"too few runs: {needed} runs are needed to estimate the criterion, within any bounds"
 
 
 def exact(

@@ -7,7 +7,7 @@ by aliases, so a name can hold any character, and nothing from a file is ever pa
 import ast
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,13 @@ from jaxalloc._text import nearest
 from jaxalloc.tables.columns import Columns, clean_name
 
 MAX_LENGTH = 20_000
-FUNCTIONS: dict[str, Callable[[Any], Any]] = {
+FUNCTIONS: dict[str, np.ufunc] = {
     "I": np.positive,
     **{
         name: getattr(np, name)
         for name in ("log", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "tan")
     },
+    "ln": np.log,
 }
 ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
@@ -50,7 +51,10 @@ def aliased(text: str, names: Sequence[str]) -> str:
             bool(re.search(r"[-+*/^:(]", name)) and all(w in names or w in FUNCTIONS for w in words)
         )
 
-    bare = sorted((name for name in names if not reads_as_arithmetic(name)), key=len, reverse=True)
+    # Design-Expert puts a letter before each factor's name, and that may be left off.
+    meant = {name[2:]: name for name in names if re.match(r"[A-Z]:\w", name)}
+    meant |= {name: name for name in names}
+    bare = sorted((name for name in meant if not reads_as_arithmetic(name)), key=len, reverse=True)
     spelt = "|".join(map(re.escape, bare)) or "(?!)"
     pattern = rf"""`([^`]*)`|(?<![\w.])({spelt})(?!\w|\s*\()|('[^']*'|"[^"]*")|(\^)|{_MODULE}"""
 
@@ -60,9 +64,9 @@ def aliased(text: str, names: Sequence[str]) -> str:
         if match[1] is None and match[2] is None:
             return ""
         name = match[2] or clean_name(match[1])
-        if name not in names:
+        if name not in meant:
             raise unknown_column(name, names)
-        return alias(name, names)
+        return alias(meant[name], names)
 
     return re.sub(pattern, replace, " ".join(unicodedata.normalize("NFC", text).split()))
 

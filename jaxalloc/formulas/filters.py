@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxalloc._typing import DataFrame
 from jaxalloc.formulas.conditions import Conditions
-from jaxalloc.formulas.expressions import aliased, parse
+from jaxalloc.formulas.expressions import aliased, columns_in, parse
 from jaxalloc.tables.columns import Columns, check_rows
-from jaxalloc.tables.grid import Factors, build_grid
+from jaxalloc.tables.grid import Factors, build_grid, check_combinations
 
-MAX_COMBINATIONS = 10**9  # of a grid, before its filter
+FILTERED_BY = "filtered_by"  # among a data frame's attrs: the filter that its rows have passed
 _SLAB = 1 << 17  # combinations that are filtered at once
 
 # R's, SQL's and pandas' spellings. As in R and DataFrame.query, & and | bind less than comparisons.
@@ -50,14 +50,32 @@ def rows_where(columns: Columns, text: str) -> np.ndarray:
     return met
 
 
+def meets(columns: Columns, text: str) -> np.ndarray:
+    """As `rows_where`, for rows that are not the user's own: with no warning, and no error."""
+    reader = _Filter(columns, columns.names)
+    reader.strict = False
+    return np.broadcast_to(reader.apply(_parsed(text, columns.names)), len(columns))
+
+
+def columns_read(text: str, names: Sequence[str]) -> list[str]:
+    """The columns that a filter reads."""
+    return list(dict.fromkeys(columns_in(_parsed(text, names), names)))
+
+
+def equated_columns(text: str, names: Sequence[str]) -> list[str]:
+    """Those that take part in one of its equalities."""
+    equalities = (
+        node
+        for node in ast.walk(_parsed(text, names))
+        if isinstance(node, ast.Compare) and any(isinstance(op, ast.Eq) for op in node.ops)
+    )
+    return list(dict.fromkeys(name for node in equalities for name in columns_in(node, names)))
+
+
 def grid_where(factors: Factors, text: str) -> DataFrame:
     """The rows of the full factorial that meet the filter, found without building the rest."""
     shape = tuple(map(len, factors.values()))
-    if math.prod(shape) > MAX_COMBINATIONS:
-        raise ValueError(
-            f"the grid has {math.prod(shape):,} combinations to filter; the limit is "
-            f"{MAX_COMBINATIONS:,}. Use fewer levels"
-        )
+    check_combinations(math.prod(shape))
     reader = _GridFilter(factors)
     tree = _parsed(text, reader.names)
     split = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= _SLAB)
@@ -72,7 +90,9 @@ def grid_where(factors: Factors, text: str) -> DataFrame:
             check_rows(count := count + len(places))
             reader.strict = False  # the levels have been checked
     _check_any(count, text)
-    return build_grid(factors, np.concatenate(kept))
+    frame = build_grid(factors, np.concatenate(kept))
+    frame.attrs[FILTERED_BY] = text
+    return frame
 
 
 def _parsed(text: str, names: Sequence[str]) -> ast.expr:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from jaxalloc._extras import optional
 from jaxalloc.formulas.expressions import alias, aliased
+from jaxalloc.tables.columns import clean_name
 
 _DOT = r"(?<![\w.'\")])\.(?![\w.])"
 _SUM, _TREATMENT = ("Sum", "sum", "contr.sum"), ("Treatment", "treatment", "contr.treatment")
@@ -20,6 +21,19 @@ def tokens_of(formula: str, names: Sequence[str], spare: Sequence[str]) -> list[
     text = re.sub(r"\b(quad|quadratic)\( ?\. ?\)", f"quadratic({', '.join(others)})", text)
     text = re.sub(_DOT, f"({' + '.join(others)})", text)
     return _tokens(re.sub(r"\bas[._]factor\(", "factor(", text), formula)
+
+
+def has_dot(formula: str) -> bool:
+    """Whether the formula takes in all the spare columns."""
+    return bool(re.search(_DOT, re.sub("`[^`]*`", "", formula)))
+
+
+def named_columns(formula: str, names: Sequence[str]) -> list[str]:
+    """Those among `names` that the formula spells out. It may name others too."""
+    quoted = [clean_name(name) for name in re.findall("`([^`]*)`", formula)]
+    known = [*names, *quoted]
+    text = aliased(formula, known)
+    return [name for name in names if alias(name, known) in text]
 
 
 def degree_of(call: ast.Call) -> int:

@@ -7,10 +7,13 @@ import numpy as np
 
 from jaxalloc.formulas.coding import Coding
 from jaxalloc.formulas.conditions import Conditions
+from jaxalloc.formulas.expressions import column_of
+from jaxalloc.formulas.mixtures import mixture_among
 from jaxalloc.formulas.model_matrix import ModelMatrix, Piece, products
 from jaxalloc.tables.columns import Columns
 
 _SAME_SPAN = 1e-7
+_MAGNIFIED = 20  # a mixture's rounding may be this much larger in a product of its parts
 _SAMPLE = 5000  # rows on which two codings are compared
 
 
@@ -26,6 +29,9 @@ class Standard(Coding):
 
     A model that lacks a lower term, such as x² without x, would change if x were centred. Its
     columns are then only scaled, and `centred` is False.
+
+    The parts of a `mixture` become pseudo-components, which run from 0 and add up to 1. Centring
+    them would nearly remove the constant that their sum stands for.
     """
 
     is_raw = False
@@ -33,6 +39,11 @@ class Standard(Coding):
     def __init__(self, base: Coding) -> None:
         self.model: ModelMatrix = base.model
         self._base, table = base, base.model.candidates
+        self.mixture = None
+        if "Intercept" not in self.model.parameters:
+            self.mixture = mixture_among(table, self.model.numeric)
+        # The span is the same only as far as the parts do add up.
+        allowed = _SAME_SPAN + (0 if self.mixture is None else _MAGNIFIED * self.mixture.rounding)
         sample = np.random.default_rng(0).permutation(len(table))[:_SAMPLE]
         theirs = base.rows_of(table)[sample]
         sizes = np.where(theirs.any(0), np.abs(theirs).max(0), 1)
@@ -41,7 +52,7 @@ class Standard(Coding):
             self._map = (
                 np.linalg.lstsq(theirs / sizes, ours)[0] / sizes[:, None]
             )  # ours = theirs · map
-            if np.abs(theirs @ self._map - ours).max() <= _SAME_SPAN:
+            if np.abs(theirs @ self._map - ours).max() <= allowed:
                 break
         self.log_determinant = base.log_determinant - np.linalg.slogdet(self._map)[1]
 
@@ -77,6 +88,9 @@ class Standard(Coding):
         span, values = (self._numbers(tree, source) for source in (self.model.candidates, table))
         if not self.centred or span.min() == span.max():
             return values / (np.abs(span).max() or 1)
+        name = column_of(tree, self.model.names)
+        if self.mixture is not None and name in self.mixture.lows:
+            return (values - self.mixture.lows[name]) / self.mixture.room
         return (values - (span.min() / 2 + span.max() / 2)) / (np.ptp(span) / 2)
 
     def _numbers(self, tree: ast.expr, table: Columns) -> np.ndarray:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxalloc._arrays import numerics
-from jaxalloc._inputs import as_real, check_batches
+from jaxalloc._inputs import as_real, check_product
 from jaxalloc._typing import ArrayLike
 from jaxalloc.candidates import Candidates
 from jaxalloc.models.jacobian import jacobian_of, value_of
@@ -44,7 +44,6 @@ def nonlinear(
             f"not {points.shape} and {flat.shape}"
         )
     dtype = jnp.result_type(points, flat)
-    check_batches(points=points.shape[:-2], theta=flat.shape[:-1])
 
     def responses(point: Array, theta: Array) -> Array:
         found = jnp.asarray(mean(point, unravel(theta)))
@@ -69,11 +68,15 @@ def nonlinear(
         return _weighted(rows, entries.reshape(shape))
 
     vectors = points[:, None] if points.ndim == 1 else points
+    point = jax.ShapeDtypeStruct(points.shape[1:] and points.shape[-1:], dtype)
+    (r,) = jax.eval_shape(responses, point, jax.ShapeDtypeStruct(flat.shape[-1:], dtype)).shape
+    k, p = vectors.shape[-2], flat.shape[-1]
+    check_product((k, r, p), points=points.shape[:-2], theta=flat.shape[:-1])
     each = jnp.vectorize(one, signature="(d),(p)->(r,p)")
     factors = each(vectors.astype(dtype), flat.astype(dtype)[..., None, :])
     if variance is None or callable(variance):
         return Candidates(factors)
-    spread, (k, r) = as_real(variance, "variance", dtype), factors.shape[-3:-1]
+    spread = as_real(variance, "variance", dtype)
     if r == 1 and spread.shape == (k,):
         return Candidates(factors / _root(spread)[:, None, None])
     return Candidates(_weighted(factors, spread))

@@ -7,7 +7,7 @@ So the solver sees the fault, and no NaN reaches a gradient.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._inputs import as_real, check_batches
+from jaxalloc._inputs import as_real, check_batches, check_product
 from jaxalloc._typing import ArrayLike, Rows
 from jaxalloc.candidates import Candidates, as_candidates, information_of
 
@@ -29,7 +29,7 @@ def predictor(rows: Array, beta: ArrayLike) -> tuple[Array, Array]:
             f"beta must have shape (..., {rows.shape[-1]}), one entry for each column of X, "
             f"not {beta.shape}"
         )
-    check_batches(X=rows.shape[:-2], beta=beta.shape[:-1])
+    check_product(rows.shape[-2:], X=rows.shape[:-2], beta=beta.shape[:-1])
     finite = jnp.isfinite(beta).all(-1, keepdims=True)
     return (rows * jnp.where(finite, beta, 0)[..., None, :]).sum(-1), finite
 

@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxalloc._arrays import numerics
-from jaxalloc._inputs import as_real, check_batches, one_of
+from jaxalloc._inputs import as_real, check_product, one_of
 from jaxalloc._typing import ArrayLike, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Contrast
@@ -38,6 +38,7 @@ def normal(X: Rows, sigma: ArrayLike) -> Candidates:
     """
     rows, finite = inputs.regressors(X)
     sigma, possible = inputs.positive(sigma, "sigma", rows[..., 0])
+    _check_size(rows, sigma=sigma.shape[:-1])
     return _candidates(rows, (1 / sigma, jnp.zeros_like(sigma), 2**0.5 / sigma), finite & possible)
 
 
@@ -121,14 +122,24 @@ def _arguments(
             f"censor_time must be a scalar, (..., {location.shape[-1]}) for each condition or "
             f"(..., 1) for each problem, not {end.shape}"
         )
-    check_batches(
-        **{"X and beta": location.shape[:-1], name: scale.shape[:-1], "censor_time": end.shape[:-1]}
+    _check_size(
+        rows,
+        **{
+            "X and beta": location.shape[:-1],
+            name: scale.shape[:-1],
+            "censor_time": end.shape[:-1],
+        },
     )
     ends = (end > 0) & (end < jnp.inf)
     margin = jnp.where(ends, jnp.log(jnp.where(ends, end, 1)) - location, jnp.inf)
     if censor_time is None:  # the same for every candidate, so computed once
         margin = jnp.full_like(scale, jnp.inf)
     return rows, scale, margin, finite & known & possible & (end > 0)
+
+
+def _check_size(rows: Array, **batches: tuple[int, ...]) -> None:
+    k, p = rows.shape[-2:]
+    check_product((k, 2, p + 1), X=rows.shape[:-2], **batches)
 
 
 def _candidates(rows: Array, triangle: Triangle, valid: Array) -> Candidates:

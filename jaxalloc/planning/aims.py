@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc._inputs import one_of
+from jaxalloc._options import either, option
 from jaxalloc._text import nearest
 from jaxalloc.criteria import (
     Contrast,
@@ -54,10 +55,13 @@ def choose_aim(wishes: Wishes, response: Response, region: Region | None, nuisan
     """The criterion that the user asks for. The last `nuisance` columns are those of blocks."""
     given = [name for name in Wishes._fields[:4] if getattr(wishes, name) is not None]
     if len(given) > 1:
-        raise ValueError(f"{' and '.join(given)} each set the criterion; give only one")
+        raise ValueError(
+            f"{' and '.join(map(option, given))} each set the criterion; give only one"
+        )
     if wishes.quantile is not None and not (given == ["predict_at"] and 0 < wishes.quantile < 1):
         raise ValueError(
-            "quantile must be between 0 and 1, and needs predict_at and a life-test family"
+            f"{option('quantile')} must be between 0 and 1, and needs {option('predict_at')} and "
+            "a life-test family"
         )
     chooser = _Chooser(response, nuisance)
     if wishes.subset is not None:
@@ -96,9 +100,12 @@ class _Chooser:
         own_units = self.is_raw or isinstance(coding, Standard)
         if own_units and not self.nuisance:
             return Aim(as_criterion("A" if letter == "A" else "E"), letter)
+        if letter == "E" and self.nuisance:
+            raise ValueError("the E criterion takes no blocks, new or earlier; use D, A or I")
         if letter == "E":
             raise ValueError(
-                "the E criterion takes no blocks, and needs coded units for columns this far from 0"
+                "the E criterion needs coded units for columns this far from 0; add "
+                + either("--coded", "coded=True")
             )
         columns = np.eye(self.p)[:, wanted]
         return Aim(
@@ -140,9 +147,10 @@ class _Chooser:
         for name in map(clean_name, settings):
             if name not in table.names:
                 raise ValueError(
-                    f"predict_at names {name!r}, which is no column. {nearest(name, table.names)}"
+                    f"{option('predict_at')} names {name!r}, which is no column. "
+                    f"{nearest(name, table.names)}"
                 )
-        point = Columns(table.pandas.DataFrame([settings], index=[1]), "predict_at", table)
+        point = Columns(table.pandas.DataFrame([settings], index=[1]), option("predict_at"), table)
         return Aim(Contrast(self._padded(self.response.prediction(point, quantile))), "c")
 
     def _coded(self, columns: np.ndarray, joint: bool = False) -> tuple[np.ndarray, float]:

@@ -1,4 +1,4 @@
-"""Fixed blocks and centre runs. With blocks, every candidate is offered once in each."""
+"""Fixed blocks. Every candidate is offered once in each."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -6,61 +6,61 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxalloc._inputs import check_entries
-from jaxalloc._typing import DataFrame
+from jaxalloc._options import option
+from jaxalloc.counts.exchange import MAX_RUNS
 from jaxalloc.formulas.standard import contrasts
+from jaxalloc.planning.existing import Made
 from jaxalloc.planning.limits import Limit, check_limit_count
 from jaxalloc.planning.response import Response
 from jaxalloc.tables.columns import Columns
 
 MAX_BLOCKS = 200
-CENTRE = "centre"  # begins the index of a row that is added
 
 
 class Blocks(NamedTuple):
-    """Runs already made are one more block, the last."""
+    """The new blocks, and after them those of the runs already made."""
 
-    sizes: list[int]
+    sizes: list[int]  # of the new ones; empty if all the new runs, however many, are one block
     columns: np.ndarray  # (blocks, blocks − 1) their contrasts
+    first: int  # the number of the first new block
+
+    @property
+    def new(self) -> int:
+        """The number of new blocks."""
+        return len(self.sizes) or 1
 
     @classmethod
-    def of(cls, given: int | Sequence[int], runs: int | str | None, with_made: bool) -> Self:
-        """From the blocks' sizes, or from their number, which then share the runs evenly."""
-        if isinstance(given, Sequence | np.ndarray):
-            sizes = list(given)
-        elif not isinstance(runs, int | np.integer):
+    def of(
+        cls, given: int | Sequence[int] | None, runs: int | str | None, made: Made | None
+    ) -> Self | None:
+        """From the blocks' sizes or their number. Earlier runs in blocks call for one more."""
+        if given is None and (made is None or made.block_count < 2):
+            return None
+        sizes = [] if given is None else _sizes(given, runs)
+        earlier = 0 if made is None else made.block_count
+        if earlier > MAX_BLOCKS:
             raise ValueError(
-                "a number of blocks needs the number of runs (--runs); or list their "
-                "sizes, as 4,4,6"
+                f"the runs already made are in {earlier:,} blocks; the limit is {MAX_BLOCKS}. "
+                "Merge some, or rename the column if it holds something else"
             )
-        else:
-            count = min(max(given, 0), MAX_BLOCKS + 1)
-            sizes = [runs // count + (index < runs % count) for index in range(count)]
-        if not 1 <= len(sizes) <= MAX_BLOCKS or not all(size == int(size) >= 1 for size in sizes):
-            raise ValueError(
-                f"there may be 1 to {MAX_BLOCKS} blocks, each of one or more whole runs"
-            )
-        if runs not in (None, sum(sizes)):
-            raise ValueError(
-                f"the blocks hold {sum(sizes)} runs, not {runs}; leave out the number of runs"
-            )
-        return cls([int(size) for size in sizes], contrasts(len(sizes) + with_made))
+        first = 1 if made is None else made.last_block + 1
+        return cls(sizes, contrasts((len(sizes) or 1) + earlier), first)
 
-    def factors(self, factors: np.ndarray, response: Response, made: bool = False) -> np.ndarray:
+    def factors(self, factors: np.ndarray, response: Response) -> np.ndarray:
         """(..., k, r, p) in each block in turn, with the blocks' effects as further parameters."""
-        if (
-            response.parameters[0] == "Intercept"
-        ):  # a block shifts the linear predictor as this does
-            shift = factors[..., :1]
-        elif response.is_linear or response.coding is None:
-            shift = np.ones_like(factors[..., :1])
-        else:
-            raise ValueError("with this family, blocks need a model with an intercept")
-        rows = self.columns[-1:] if made else self.columns[: len(self.sizes)]
-        check_entries(
-            (len(rows), *factors.shape[:-1], factors.shape[-1] + rows.shape[1]),
-            "the candidates in all the blocks",
-        )
+        self._check_size((self.new, *factors.shape))
+        shift, rows = _shift(factors, response), self.columns[: self.new]
         return np.concatenate([np.concatenate([factors, shift * row], -1) for row in rows], -3)
+
+    def earlier_factors(self, factors: np.ndarray, response: Response, made: Made) -> np.ndarray:
+        """The same for the runs already made, each in its own block."""
+        self._check_size(factors.shape)
+        rows = self.columns[self.new + made.blocks]
+        return np.concatenate([factors, _shift(factors, response) * rows[:, None]], -1)
+
+    def _check_size(self, shape: tuple[int, ...]) -> None:
+        wider = (*shape[:-1], shape[-1] + self.columns.shape[1])
+        check_entries(wider, "the candidates in all the blocks")
 
     def limits(
         self,
@@ -88,44 +88,41 @@ class Blocks(NamedTuple):
         ]
         own = np.eye(count).repeat(k, 1)
         sizes = [
-            Limit(f"block {n + 1}", own[n], "=", size, False) for n, size in enumerate(self.sizes)
+            Limit(f"block {self.first + n}", own[n], "=", size, False)
+            for n, size in enumerate(self.sizes)
         ]
         return [item._replace(row=np.tile(item.row, count)) for item in others + singles] + sizes
 
 
-def with_centre(
-    table: Columns, numeric: Sequence[str], categorical: Sequence[str]
-) -> tuple[DataFrame, np.ndarray]:
-    """The table, with a centre for each mix of categories if it has none; and the centres."""
-    if not numeric:
-        raise ValueError("centre runs need a numeric factor in the model")
-    values = {name: table.numbers(name) for name in numeric}
-    middles = {name: column.min() / 2 + column.max() / 2 for name, column in values.items()}
-    central = np.all(
-        [np.abs(v - middles[name]) <= 1e-9 * np.ptp(v) for name, v in values.items()], 0
-    )
-    if central.any():
-        return table.frame, central
-    labels = dict(zip(table.names, table.frame.columns, strict=True))
-    mixes = table.frame[[labels[name] for name in categorical]]
-    added = (mixes.drop_duplicates() if categorical else mixes[:1]).copy()
-    for name, middle in middles.items():
-        added[labels[name]] = int(middle) if middle.is_integer() else float(f"{middle:.15g}")
-    added.index = [f"{CENTRE} {n + 1}" for n in range(len(added))]
-    frame = table.pandas.concat([table.frame, added])
-    frame.attrs = table.frame.attrs
-    return frame, np.arange(len(frame)) >= len(table)
+def _sizes(given: int | Sequence[int], runs: int | str | None) -> list[int]:
+    """A number of blocks share the runs evenly."""
+    if isinstance(given, Sequence | np.ndarray):
+        sizes = list(given)
+    elif not isinstance(runs, int | np.integer):
+        raise ValueError(
+            f"a number of blocks needs the number of runs ({option('runs')}); or list their "
+            "sizes, as 4,4,6"
+        )
+    else:
+        count = min(max(given, 0), MAX_BLOCKS + 1)
+        sizes = [runs // count + (index < runs % count) for index in range(count)]
+    if not 1 <= len(sizes) <= MAX_BLOCKS or not all(size == int(size) >= 1 for size in sizes):
+        raise ValueError(f"there may be 1 to {MAX_BLOCKS} blocks, each of one or more whole runs")
+    if sum(sizes) > MAX_RUNS:
+        raise ValueError(f"the blocks hold {sum(sizes):,} runs; the limit is {MAX_RUNS:,}")
+    if runs not in (None, sum(sizes)):
+        raise ValueError(
+            f"the blocks hold {sum(sizes)} runs, not {runs}; leave out the number of runs"
+        )
+    return [int(size) for size in sizes]
 
 
-def centre_limits(
-    central: np.ndarray, count: int, added: bool, blocks: Blocks | None
-) -> tuple[Limit, list[Limit]]:
-    """On all the centre runs, and on those of each block. Rows that were `added` get no more."""
-    whole = Limit("centre runs", central.astype(float), "=" if added else ">=", count)
-    if blocks is None or count < len(blocks.sizes):
-        return whole, []
-    rows = np.kron(np.eye(len(blocks.sizes)), central)
-    return whole, [
-        Limit(f"centre runs in block {n + 1}", row, ">=", count // len(rows), False)
-        for n, row in enumerate(rows)
-    ]
+def _shift(factors: np.ndarray, response: Response) -> np.ndarray:
+    """What a block's effect adds to each row: it shifts the predictor as the intercept does."""
+    if response.parameters[0] == "Intercept":
+        return factors[..., :1]
+    if response.is_linear or response.has_constant_variance:
+        return np.ones_like(factors[..., :1])
+    if response.coding is None:
+        raise ValueError("with a mean, blocks need the gaussian family")
+    raise ValueError("with this family, blocks need a model with an intercept")

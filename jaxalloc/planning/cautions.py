@@ -1,12 +1,15 @@
 """What a user should hear about a table and its model: doubts beforehand, and why it failed."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
+from jaxalloc._options import option
 from jaxalloc.candidates import from_factors
 from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.solver.evaluate import dependent_columns
+from jaxalloc.tables.columns import Columns
 from jaxalloc.tables.scales import units_of
 
 _MOST_DECIMALS = 9  # a number with more was computed, not typed
@@ -39,9 +42,28 @@ def warn_of_row_numbers(model: ModelMatrix) -> None:
         if (np.diff(table.numbers(name)) == 1).all():
             warnings.warn(
                 f"column {name!r} counts the rows, yet it is a factor of the default model; if it "
-                "is only a label, name the factors with --model",
+                f"is only a label, name the factors with {option('model')}",
                 stacklevel=2,
             )
+
+
+def warn_of_other_units(runs: Columns, candidates: Columns, numeric: Sequence[str]) -> None:
+    """Warn of runs so far from the candidates that one table may be in coded units."""
+    far = []
+    for name in numeric:
+        ours, theirs = candidates.numbers(name), runs.numbers(name)
+        beyond = np.maximum(ours.min() - theirs, theirs - ours.max())
+        if np.ptp(ours) > 0 and ((beyond > 0).all() or beyond.max() > np.ptp(ours)):
+            far.append(
+                f"{name} is {theirs.min():g} to {theirs.max():g} there, and {ours.min():g} to "
+                f"{ours.max():g} among the candidates"
+            )
+    if far:
+        warnings.warn(
+            f"{runs.label} lie outside the candidates' ranges: {'; '.join(far)}. They are taken "
+            "as they are; if one table is in coded or other units, convert it",
+            stacklevel=2,
+        )
 
 
 def warn_of_rounded_dependence(model: ModelMatrix) -> None:
@@ -68,7 +90,7 @@ def warn_of_rounded_dependence(model: ModelMatrix) -> None:
         involved = [n for n, share in zip(names, relation, strict=True) if abs(share) > _COARSEST]
         warnings.warn(
             f"the columns {', '.join(involved)} are linearly dependent to within the digits "
-            "typed, and the design exploits their rounding. For a mixture, end the model with "
+            "typed, so the result rests on their rounding. For a mixture, end the model with "
             "- 1; otherwise drop one of them",
             stacklevel=2,
         )
@@ -123,8 +145,11 @@ def rank_of(rows: np.ndarray) -> int:
 
 
 def _half_unit(column: np.ndarray) -> float:
-    """Half the last decimal place that the column uses."""
+    """Half the last decimal place that the column uses, or its rounding in single precision."""
     for decimals in range(_MOST_DECIMALS + 1):
         if np.allclose(np.round(column, decimals), column, rtol=1e-14, atol=0):
             return 0.5 * 10.0**-decimals
+    single = column.clip(-1e38, 1e38).astype(np.float32)
+    if np.allclose(single, column, rtol=_EXACT, atol=0):
+        return float(np.spacing(np.abs(single).max()))
     return 0.0

@@ -9,7 +9,8 @@ from jaxalloc._typing import CriterionName, DataFrame, FamilyName, Link
 from jaxalloc.planning.aims import Wishes
 from jaxalloc.planning.draws import Guess
 from jaxalloc.planning.limits import Budgets, Quotas
-from jaxalloc.planning.plan import Request, plan
+from jaxalloc.planning.plan import plan
+from jaxalloc.planning.request import Request
 from jaxalloc.planning.response import Family
 from jaxalloc.planning.result import Design
 
@@ -66,8 +67,10 @@ def design(
         where: keep only the candidates that meet this condition.
         repeats: whether a candidate may be run more than once, counting the runs already made.
         lower: the fewest runs, or the least weight, at a candidate: a number or a column's name.
+            With `runs`, a number below 1 or text such as "10%" is a share of them.
         upper: the most, likewise. A blank cell is no limit.
         existing: the runs already made: a row for each, or with a `count` column. It needs `runs`.
+            A `block` column puts them in blocks, and the new runs in further ones.
         family: "gaussian", "binomial", "poisson", "gamma", or for life tests "normal", "weibull"
             or "birnbaum-saunders".
         link: as in `models.glm`.
@@ -81,12 +84,14 @@ def design(
             `runs`, the size is then free.
         quota: runs for a column's levels, as {"site": {"A": 10, "B": 20}}, {"unit": 1} or
             {"site": "equal"}. Budgets and quotas may also be text, such as "site<=A:10,B:20".
+            A number below 1, or a percentage, is a share of the runs.
         blocks: their sizes; or their number, to share `runs` evenly.
-        centre_runs: how many of the runs must be at the centre of the numeric factors.
+        centre_runs: how many of the runs must be at the centre of the numeric factors; for a
+            mixture, or if the filter forbids that centre, at the candidates' centroid.
         mean: instead of `model`, a nonlinear mean such as "e0 + emax*dose/(ed50 + dose)".
         theta: the planning values of its parameters, by name.
         draws: a data frame of planning values, with a column for each parameter that varies, and
-            optionally one named `probability`.
+            optionally one named `probability`. `beta` or `theta` gives only the other parameters.
         worst_case: make the least efficiency over the ranges or draws as high as it can be.
         ranges: factors that may take any value in a range, as {"dose": (0, 150)}.
         coded: take A and E in coded units, free of the columns' units and of the levels' order.

@@ -2,12 +2,14 @@
 
 import contextlib
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxalloc import models
+from jaxalloc._text import some_of
 from jaxalloc.candidates import Candidates
 from jaxalloc.planning.names import positions
 from jaxalloc.scenarios import Scenarios, average, worst_case
@@ -21,6 +23,7 @@ _MANY_NODES = 256
 _LEVELS = {1: 41, 2: 9, 3: 5}  # of each range in a worst case; otherwise its ends and its middle
 _MOST_WORST_RANGES = 6
 _MOST_DRAWS = 100_000
+_UNUSED_NAMED = 12
 
 
 class Draws(NamedTuple):
@@ -47,28 +50,11 @@ def choose_draws(
     guesses: Mapping[str, Guess | None], table: Columns | None, worst: bool, missing: str
 ) -> Draws:
     """`guesses` has every parameter, in order. `missing` is the complaint if one has no value."""
-    names, drawn = list(guesses), _drawn_columns(list(guesses), table)
-    ends = np.array(
-        [_ends(name, 0 if name in drawn else guess, missing) for name, guess in guesses.items()]
-    )
+    if table is not None:
+        return _from_table(guesses, table, worst, missing)
+    ends = np.array([_ends(name, guess, missing) for name, guess in guesses.items()])
     low, high = ends.reshape(-1, 2).T
     ranges = int((high > low).sum())
-    if table is not None:
-        if ranges:
-            raise ValueError("give either ranges or draws, not both; add the column to the draws")
-        values = np.tile(low, (len(table), 1))
-        for name, column in drawn.items():
-            values[:, names.index(name)] = table.numbers(column)
-        unused = [name for name in table.names if name not in (*drawn.values(), "probability")]
-        notes = (
-            [
-                "These columns of the draws are no parameters, and are not used: "
-                f"{', '.join(unused)}."
-            ]
-            if unused
-            else []
-        )
-        return Draws(values, _probabilities(table), worst, notes)
     if not ranges:
         if worst:
             raise ValueError(
@@ -91,26 +77,80 @@ def choose_draws(
     return Draws(values, np.full(len(values), 1 / len(values)), True, [])
 
 
-def _drawn_columns(names: Sequence[str], table: Columns | None) -> dict[str, str]:
-    """For each parameter that the table has, its column."""
-    if table is None:
-        return {}
+def drawn_names(table: Columns) -> list[str]:
+    """What a mean may call the table's columns: by their names, or as brms's parameters."""
+    short = (re.fullmatch(r"b_(\w+)_Intercept", name) for name in table.names)
+    return [*table.names, *(match[1] for match in short if match)]
+
+
+def _from_table(
+    guesses: Mapping[str, Guess | None], table: Columns, worst: bool, missing: str
+) -> Draws:
     if not 1 <= len(table) <= _MOST_DRAWS:
         raise ValueError(
             f"there must be 1 to {_MOST_DRAWS:,} draws, not {len(table):,}; keep every tenth"
         )
-    found = {}
+    drawn = _drawn_columns(list(guesses), table)
+    if both := [name for name in drawn if guesses[name] is not None]:
+        raise ValueError(
+            f"{both[0]} has both a planning value and the column {drawn[both[0]]!r} of the draws. "
+            "Give values, by name, only for the parameters that the draws lack"
+        )
+    values = np.empty((len(table), len(guesses)))
+    for column, (name, guess) in zip(values.T, guesses.items(), strict=True):
+        if name in drawn:
+            column[:] = table.numbers(drawn[name])
+            continue
+        low, high = _ends(name, guess, f"the draws have no column for {name}, so {missing}")
+        if high > low:
+            raise ValueError("give either ranges or draws, not both; add the column to the draws")
+        column[:] = low
+    sources = [name if name == own else f"{name} (column {own})" for name, own in drawn.items()]
+    notes = [f"The draws give {', '.join(sources)}."]
+    if unused := [name for name in table.names if name not in (*drawn.values(), "probability")]:
+        listed = some_of(unused, _UNUSED_NAMED)
+        notes.append(f"These columns of the draws are no parameters, and are not used: {listed}.")
+    shares = _probabilities(table)
+    return Draws(values[shares > 0], shares[shares > 0], worst, notes)
+
+
+def _drawn_columns(names: Sequence[str], table: Columns) -> dict[str, str]:
+    """For each parameter that the table has, its column.
+
+    brms writes the coefficients as b_NAME. Its plain `Intercept` is that of centred columns.
+    """
+    found: dict[str, str] = {}
     for column in table.names:
-        with contextlib.suppress(ValueError):
-            found[
-                names[positions(column.replace("(Intercept)", "Intercept"), list(names), False)[0]]
-            ] = column
+        if column == "Intercept" and "b_Intercept" in table.names and "b_Intercept" not in names:
+            continue
+        name = _parameter_of(column, names)
+        if name is not None and found.setdefault(name, column) != column:
+            raise ValueError(
+                f"the columns {found[name]!r} and {column!r} of the draws are both for {name}; "
+                "remove one"
+            )
     if not found:
         raise ValueError(
             "the draws need a column for a parameter; the parameters are "
             f"{', '.join(names) or 'none'}"
         )
-    return found
+    return {name: found[name] for name in names if name in found}
+
+
+def _parameter_of(column: str, names: Sequence[str]) -> str | None:
+    """R joins a category to its level, as in armlow, and brms writes I(x^2) as IxE2."""
+
+    def as_r_writes(name: str) -> str:
+        name = re.sub(r"\[(?:T\.)?([^]]*)\]", r"\1", name)
+        return re.sub(r"\s", "", re.sub(r"(\w+)\^(\d+)", r"I\1E\2", name))
+
+    plain = column.replace("(Intercept)", "Intercept")
+    for spelling in (plain, re.sub(r"^b_(.+?)(_Intercept)?$", r"\1", plain)):
+        with contextlib.suppress(ValueError):
+            return names[positions(spelling, list(names), False)[0]]
+        if same := [name for name in names if as_r_writes(name) == spelling]:
+            return same[0]
+    return None
 
 
 def _ends(name: str, guess: Guess | None, missing: str) -> np.ndarray:

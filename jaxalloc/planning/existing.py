@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc._typing import DataFrame
+from jaxalloc.planning.roles import block_column
 from jaxalloc.tables.columns import Columns
 from jaxalloc.tables.levels import find_level
 from jaxalloc.tables.rows import warn_of_totals
 
+_COUNTS = ("count", "rep..")  # ours, and that of R's AlgDesign
 _LIKE_COUNTS = ("n", "runs", "reps", "replicates", "repeats", "freq", "frequency", "counts")
 _DIGITS = 12  # to which two settings must agree
 
@@ -20,6 +22,33 @@ class Made(NamedTuple):
     table: Columns
     counts: np.ndarray
     notes: list[str]
+    counted_by: str | None = None  # the column of the counts
+    blocked_by: str | None = None  # the column of the blocks
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """Each row's block, from 0. Without a column, the runs are one block."""
+        if self.blocked_by is None:
+            return np.zeros(len(self.table), int)
+        return np.unique(self.table.categories(self.blocked_by).codes, return_inverse=True)[1]
+
+    @property
+    def block_count(self) -> int:
+        return int(self.blocks.max()) + 1
+
+    @property
+    def last_block(self) -> int:
+        """The number after which further blocks are numbered."""
+        if self.blocked_by is None:
+            return 0
+        numbers = self.table.numbers_or_nan(self.blocked_by)
+        return int(numbers[np.isfinite(numbers)].max(initial=self.block_count))
+
+    def in_blocks(self, factors: Sequence[str]) -> "Made":
+        """With its block column in use, if it has one that is none of the `factors`."""
+        name = block_column(self.table, factors)
+        unused = name is None or self.table.blank(name).all()
+        return self if unused else self._replace(blocked_by=name)
 
 
 def own_name(name: str, taken: Sequence[object]) -> str:
@@ -37,20 +66,21 @@ def read_runs(
     others = [name for name in table.names if name not in taken]
     is_run_sheet = own_name("run", taken) in others
     named = [name for name in others if name.startswith("design_") and name.endswith("_count")]
-    plain = [] if is_run_sheet else [name for name in others if name.casefold() == "count"]
-    if plain and not named and counted_response:
+    plain = [] if is_run_sheet else [name for name in others if name.casefold() in _COUNTS]
+    if plain and not named and counted_response and plain[0].casefold() == "count":
         raise ValueError(
             f"column {plain[0]!r} of {label} could be numbers of runs, or the counts observed. "
             "Rename it: to design_count if it is numbers of runs"
         )
-    if named or plain:
-        counts = _whole_numbers(table, (named or plain)[0])
-        notes.append(f"Column {(named or plain)[0]!r} of {label} gives each row's number of runs.")
+    column = next(iter(named or plain), None)
+    if column is not None:
+        counts = _whole_numbers(table, column)
+        notes.append(f"Column {column!r} of {label} gives each row's number of runs.")
     elif not is_run_sheet:
         notes += _doubts(table, others, own_name("weight", taken))
     if not counts.any():
         return None
-    return Made(Columns(frame[counts > 0], label, candidates), counts[counts > 0], notes)
+    return Made(Columns(frame[counts > 0], label, candidates), counts[counts > 0], notes, column)
 
 
 def already_run(

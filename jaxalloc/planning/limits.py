@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from jaxalloc.tables.columns import Columns, clean_name
 from jaxalloc.tables.levels import find_level, level_name
 
 Budgets: TypeAlias = str | Sequence[str] | Mapping[str, float]
-Quota: TypeAlias = float | Literal["equal"] | Mapping[object, float]
+Quota: TypeAlias = float | str | Mapping[object, float | str]
 Quotas: TypeAlias = str | Sequence[str] | Mapping[str, Quota]
 
+_ON_PAPER = 1e-9  # 70% of 10 runs is 7, though the product is not
 _KINDS = {"<=": AtMost, ">=": AtLeast, "=": Exactly}
 
 
@@ -29,12 +30,19 @@ class Limit(NamedTuple):
     shown: bool = True  # in the account
     share: float = 0.0  # of all the runs, which is added to the limit
 
+    def allowed(self, runs: float) -> float:
+        """The limit in a design of this size."""
+        return self.limit + self.share * runs
+
 
 def budget_limits(given: Budgets | None, table: Columns) -> list[Limit]:
     """From {"cost": 1000}, or text such as "cost=1000"."""
-    limits = []
-    for name, sense, amount in _entries(given, "budget", "cost=1000"):
+    entries, limits = _entries(given, "budget", "cost=1000"), []
+    check_limit_count(len(entries), len(table))
+    for name, sense, amount in entries:
         costs, total = table.numbers(name), table.number_of(name, str(amount))
+        if np.isnan(total):
+            total = table.number_of(name, _ungrouped(str(amount).strip("$€£ ")))
         if not np.isfinite(total):
             raise ValueError(f"the budget for {name} must be a number, not {amount!r}")
         limits.append(Limit(name, costs, "<=" if sense == "=" else sense, total))
@@ -42,15 +50,13 @@ def budget_limits(given: Budgets | None, table: Columns) -> list[Limit]:
 
 
 def quota_limits(given: Quotas | None, table: Columns) -> list[Limit]:
-    """From {"site": {"A": 10}, "unit": 1, "arm": "equal"}, or text such as "site<=A:10,B:20"."""
+    """From {"site": {"A": 10}, "unit": 1, "arm": "equal"}, or text such as "site<=A:10,B:20%"."""
     limits: list[Limit] = []
     for name, sense, quota in _entries(given, "quota", "site=A:10,B:20"):
         codes, levels = table.categories(name)
         if isinstance(quota, str) and ":" in quota:
-            quota = {
-                level: count
-                for level, _, count in (item.rpartition(":") for item in quota.split(","))
-            }
+            items = (item.rpartition(":") for item in re.split(r",(?!\d{3}(?:,|$))", quota))
+            quota = {level: count for level, _, count in items}
         counts = quota if isinstance(quota, Mapping) else dict.fromkeys(levels, quota)
         check_limit_count(len(limits) + len(counts), len(table))
         for label, count in counts.items():
@@ -59,20 +65,30 @@ def quota_limits(given: Quotas | None, table: Columns) -> list[Limit]:
                     f"the quota names {label!r}, which is no level of {name}. "
                     f"{nearest(str(label), levels)}"
                 )
-            amount, share = (
-                (0.0, 1 / len(levels)) if count == "equal" else (_count(count, name), 0.0)
-            )
-            limits.append(
-                Limit(
-                    f"{name} {levels[level]}",
-                    (codes == level).astype(float),
-                    sense,
-                    amount,
-                    True,
-                    share,
-                )
-            )
+            runs, share = (0.0, 1 / len(levels)) if count == "equal" else _amount(count, name)
+            row = (codes == level).astype(float)
+            limits.append(Limit(f"{name} {levels[level]}", row, sense, runs, share=share))
     return limits
+
+
+def check_whole_quotas(quotas: Sequence[Limit], runs: int | None) -> None:
+    """Raise if an exact quota is no whole number, in a design of so many whole runs."""
+    for quota in quotas:
+        if quota.sense != "=" or (quota.share and runs is None):
+            continue
+        wanted = quota.allowed(runs or 0)
+        if abs(wanted - round(wanted)) > _ON_PAPER:
+            source = f", {quota.share:.4g} of the {runs} runs," if quota.share else ""
+            raise ValueError(
+                f"the quota for {quota.name}{source} is {wanted:.6g} runs, which is not a whole "
+                "number. Change the quota or the number of runs, or use >= or <="
+            )
+
+
+def percentage(text: str) -> float | None:
+    """The share that text such as "70%" stands for; None for any other text."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", text)
+    return float(match[1]) / 100 if match else None
 
 
 def check_limit_count(count: int, candidates: int) -> None:
@@ -91,7 +107,7 @@ def as_constraints(limits: Sequence[Limit], runs: int | None) -> list[Constraint
         if end == len(limits) or limits[end].sense != limits[first].sense:
             group = limits[first:end]
             rows = np.array([item.row - (0 if runs else item.share) for item in group])
-            amounts = [item.limit + item.share * (runs or 0) for item in group]
+            amounts = [item.allowed(runs or 0) for item in group]
             constraints.append(_KINDS[group[0].sense](rows, amounts))
             first = end
     return constraints
@@ -117,11 +133,23 @@ def budget_columns(given: Budgets | None) -> list[str]:
     return [entry[0] for entry in _entries(given, "budget", "cost=1000")]
 
 
-def _count(value: object, name: str) -> float:
+def _amount(value: object, name: str) -> tuple[float, float]:
+    """A quota's runs and its share, one of which is zero. A number below 1 is a share."""
+    share = percentage(value) if isinstance(value, str) else None
+    if share is not None and share <= 1:
+        return 0.0, share
     try:
-        count = float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
+        count = float(_ungrouped(str(value)))
+    except ValueError:
         count = np.nan
     if not 0 <= count < np.inf:
-        raise ValueError(f"a quota for {name} must be a number of runs, or equal, not {value!r}")
-    return count
+        raise ValueError(
+            f"a quota for {name} must be a number of runs, a share such as 0.5 or 50%, or equal; "
+            f"not {value!r}"
+        )
+    return (0.0, count) if count < 1 else (count, 0.0)
+
+
+def _ungrouped(text: str) -> str:
+    """Without the commas of 2,000."""
+    return text.replace(",", "") if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", text) else text

@@ -2,152 +2,223 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxalloc._inputs import check_whole, one_of
+from jaxalloc._options import either, option
 from jaxalloc._typing import DataFrame
-from jaxalloc.counts.exchange import MAX_RUNS
-from jaxalloc.counts.rounding import checked_runs
 from jaxalloc.formulas.coding import coding_for
-from jaxalloc.formulas.filters import rows_where
+from jaxalloc.formulas.filters import FILTERED_BY, equated_columns, rows_where
 from jaxalloc.formulas.model_matrix import ModelMatrix, spare_columns
 from jaxalloc.formulas.standard import Standard
-from jaxalloc.planning import cautions
-from jaxalloc.planning.aims import Region, Wishes, choose_aim
-from jaxalloc.planning.blocks import Blocks, centre_limits, with_centre
-from jaxalloc.planning.draws import Guess
+from jaxalloc.planning.aims import Aim, Region, Wishes, choose_aim
+from jaxalloc.planning.audit import check_design
+from jaxalloc.planning.blocks import Blocks
+from jaxalloc.planning.bounds import Size, bound_of
+from jaxalloc.planning.centre import centre_limits, centre_of, with_centre
 from jaxalloc.planning.existing import Made, already_run, own_name, read_runs
+from jaxalloc.planning.failures import SingularError
 from jaxalloc.planning.limits import (
-    Budgets,
     Limit,
-    Quotas,
     budget_columns,
     budget_limits,
+    check_whole_quotas,
     quota_limits,
 )
-from jaxalloc.planning.ranges import Ranges, region_of
-from jaxalloc.planning.response import Family, FormulaResponse, MeanResponse, Response, factors_of
+from jaxalloc.planning.minimax import best_of_several
+from jaxalloc.planning.notes import first_notes, last_notes
+from jaxalloc.planning.ranges import Ranges, Weighed
+from jaxalloc.planning.region import region_of
+from jaxalloc.planning.request import Request, check_request
+from jaxalloc.planning.response import FormulaResponse, MeanResponse, Response, factors_of
 from jaxalloc.planning.result import Design, Usage, Workings
 from jaxalloc.planning.task import Answer, Task
+from jaxalloc.solver.evaluate import Evaluation
 from jaxalloc.tables.columns import Columns, clean_name
 from jaxalloc.tables.rows import warn_of_totals
 
 _FINE = 1e-10  # a tolerance that tells apart points which are a hundred-thousandth of a range apart
 _FINE_FOR_MINIMAX = 1e-7
+# Tidying the points on a range may change the efficiency by this much. A worst case is measured
+# against optima that change with the points too.
+_NO_LOSS, _NO_LOSS_FOR_MINIMAX = 5e-7, 1e-4
 _USED_UP = 1e-9
-
-
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The arguments of `design`."""
-
-    frame: DataFrame | None
-    model: str | None
-    runs: int | str | None
-    where: str | None
-    repeats: bool
-    lower: float | str | None
-    upper: float | str | None
-    existing: DataFrame | None
-    seed: int
-    wishes: Wishes
-    family: Family
-    budget: Budgets | None
-    quota: Quotas | None
-    blocks: int | Sequence[int] | None
-    centre_runs: int
-    mean: str | None
-    theta: Mapping[str, Guess]
-    draws: DataFrame | None
-    worst_case: bool
-    ranges: Mapping[str, tuple[float, float]] | None
-    coded: bool
-    average_over: str
 
 
 def plan(request: Request) -> Design:
     """Call it with x64 on."""
-    _check(request)
+    check_request(request)
     if not request.ranges:
         return _Planner(request, _candidate_table(request.frame, request.where)).design()
+    names = [*request.ranges, *map(clean_name, () if request.frame is None else request.frame)]
+    equated = [] if request.where is None else equated_columns(request.where, names)
+    if not (tied := [name for name in equated if name in request.ranges]):
+        return _plan_on_ranges(request, [])
+    caution = (
+        f"only the points of a coarse grid that happen to meet the equality in {', '.join(tied)} "
+        f"can be examined. List such factors {either('with --grid', 'in the frame')}, in steps "
+        "that meet it"
+    )
+    try:
+        return _plan_on_ranges(request, [f"On a range, {caution}."])
+    except ValueError as error:
+        if isinstance(error, SingularError) or "no candidate meets" in str(error):
+            raise ValueError(f"a range cannot follow an equality: {caution}") from error
+        raise
+
+
+def _plan_on_ranges(request: Request, notes: list[str]) -> Design:
+    assert request.ranges is not None
     ranges = Ranges(request.ranges, request.frame, request.where)
     first = _Planner(request, Columns(ranges.grid, "the candidates"))
 
-    def planner(frame: DataFrame) -> _Planner:
-        return _Planner(request, Columns(frame, "the candidates"), first)
+    def planner(frame: DataFrame, rival: bool = False) -> _Planner:
+        return _Planner(request, Columns(frame, "the candidates"), first, rival)
 
-    return planner(ranges.refined(lambda frame: planner(frame).candidate_weights())).design()
+    refined = ranges.refined(lambda frame: planner(frame).weighed())
+    return planner(refined.candidates).design(planner(refined.examined, rival=True), notes)
 
 
 class _Planner:
-    """One table's problem. On ranges, the `first` grid's planner has settled the region."""
+    """One table's problem. On ranges, the `first` grid's planner has settled the region and centre.
 
-    def __init__(self, request: Request, table: Columns, first: "_Planner | None" = None) -> None:
-        self.request, self.size, self.first = request, len(table), first
-        costs = budget_columns(request.budget)
+    A `rival` only judges another's design. Its table begins with that one's, and it has no caps,
+    since points on a range may lie as close together as they like.
+    """
+
+    def __init__(
+        self, request: Request, table: Columns, first: "_Planner | None" = None, rival: bool = False
+    ) -> None:
+        self.request, self.listed, self.first, self.is_rival = request, len(table), first, rival
         named = (request.lower, request.upper, request.family.censor_time)
-        self.taken = [clean_name(name) for name in named if isinstance(name, str)] + costs
+        self.taken = [clean_name(name) for name in named if isinstance(name, str)]
+        self.taken += budget_columns(request.budget)
         self.made: Made | None = None
         if request.existing is not None:
-            self.made = read_runs(
-                request.existing, "the runs already made", table, request.family.name == "poisson"
-            )
+            counted = request.family.name == "poisson"
+            made = read_runs(request.existing, "the runs already made", table, counted)
+            self.made = made and made.in_blocks(table.names)
         self.formula = request.mean or request.model or _main_effects(table, self.taken)
         self.response, self.central = self._response(table), None
         if request.centre_runs:
-            frame, self.central = with_centre(
-                table, self.response.numeric, list(self.response.categorical)
-            )
+            categorical = list(self.response.categorical)
+            frame, self.central = with_centre(table, self.centre, categorical, request.where)
             self.response = self._response(Columns(frame, table.label, table))
-        self.table, self.blocks = self.response.table, None
-        if request.blocks is not None:
-            self.blocks = Blocks.of(request.blocks, request.runs, self.made is not None)
+        self.table = self.response.table
+        self.blocks = Blocks.of(request.blocks, request.runs, self.made)
+        self.notes: list[str] = []
         self.task = self._task()
 
-    def candidate_weights(self) -> np.ndarray:
+    def weighed(self) -> Weighed:
         """The optimum with fractional runs, on the rows of the table that was given."""
-        tol = _FINE_FOR_MINIMAX if self.task.is_minimax else _FINE
-        return self.task.weights(tol).amounts.reshape(-1, len(self.table)).sum(0)[: self.size]
+        task = self.task
+        found = task.weights(_FINE_FOR_MINIMAX if task.is_minimax else _FINE)
+        return Weighed(
+            weights=self._by_candidate(found.amounts)[: self.listed],
+            score=task.score(task.in_user_units(found.value)),
+            noise=_NO_LOSS_FOR_MINIMAX if task.is_minimax else _NO_LOSS,
+        )
 
-    def design(self) -> Design:
-        task, whole = self.task, self.request.runs is not None or self.blocks is not None
-        notes = self._first_notes()
-        found = task.whole_runs(self.request.seed) if whole else task.weights()
+    def design(self, rival: "_Planner | None" = None, notes: list[str] | None = None) -> Design:
+        """With a `rival`, the value and the bound are those among its candidates."""
+        request, task, whole = self.request, self.task, self.request.is_whole
+        notes = [*first_notes(request, self.response, self.made), *self.notes, *(notes or [])]
+        found = self._answer()
         amounts, total = found.amounts, float(found.amounts.sum())
-        judge = functools.partial(task.per_run, size=total)
-        ours = float(judge(amounts).value) if whole or task.free else found.value
-        by_candidate = amounts.reshape(-1, len(self.table)).sum(0)
+        block = own_name("block", self.table.names) if self.blocks else None
+        table = self._chosen(amounts, whole, block)
+        check_design(Columns(table, "the design", self.table), amounts, task, request.where)
+
+        value, bound, judged = task.in_user_units(found.value), found.bound, None
+        if rival is not None:
+            judged = rival.judged(self, amounts)
+            value = rival.task.in_user_units(float(judged.value))
+            bound = float(judged.efficiency_bound)
+        elif self.response.draws.scenarios:
+            judged = task.judged(amounts)
+        efficiencies = None if judged is None else judged.efficiencies
+        per_run = functools.partial(task.per_run, size=total)
+        ours = float(per_run(amounts).value) if whole or task.free else found.value
+        equal = float(per_run(np.ones(len(amounts))).value)
         workings = Workings(
-            notes=notes + self._last_notes(found, whole),
+            notes=notes + last_notes(task, found, whole, self.made is not None),
             candidates=self.table,
-            amounts=by_candidate,
+            amounts=self._by_candidate(amounts),
             sensitivities=lambda: np.reshape(
-                judge(amounts).sensitivities, (-1, len(self.table))
+                per_run(amounts).sensitivities, (-1, len(self.table))
             ).max(0),
             usage=self._usage(found),
             draws=self.response.draws,
-            efficiencies=task.scenario_efficiencies(amounts),
+            efficiencies=None if efficiencies is None else np.asarray(efficiencies),
             made=self.made,
-            is_formula=self.request.mean is None,
+            is_formula=request.mean is None,
             is_linear=self.response.is_linear,
-            block=own_name("block", self.table.names) if self.blocks else None,
-            on_ranges=bool(self.request.ranges),
+            block=block,
+            on_ranges=bool(request.ranges),
         )
         return Design(
-            table=self._chosen(amounts, whole, workings.block),
+            table=table,
             model=self.formula,
             parameters=self.response.parameters,
             numeric=self.response.numeric,
             categorical=self.response.categorical,
             criterion=task.aim.name,
-            value=task.in_user_units(found.value),
-            efficiency_bound=found.bound,
-            gain=task.efficiency(ours, float(judge(np.ones(len(amounts))).value)),
+            value=value,
+            efficiency_bound=bound,
+            gain=float(np.exp(task.score(ours) - task.score(equal))),
             runs=int(total) if whole else None,
             _workings=workings,
         )
+
+    def judged(self, other: "_Planner", amounts: np.ndarray) -> Evaluation:
+        """The `other`'s design, among this planner's candidates."""
+        theirs = amounts.reshape(-1, len(other.table))
+        ours = np.zeros((len(theirs), len(self.table)))
+        ours[:, : other.listed] = theirs[:, : other.listed]
+        for row in range(other.listed, len(other.table)):  # centres that it had to add
+            assert self.central is not None
+            names = list(self.response.categorical)
+            same = [self.table.series(n) == other.table.series(n).iloc[row] for n in names]
+            ours[:, np.all([self.central, *same], 0).argmax()] += theirs[:, row]
+        return self.task.judged(ours.ravel())
+
+    @functools.cached_property
+    def centre(self) -> dict[str, float]:
+        if self.first is not None:
+            return self.first.centre
+        response = self.response
+        return centre_of(
+            response.table, response.numeric, list(response.categorical), self.request.where
+        )
+
+    @functools.cached_property
+    def region(self) -> Region | None:
+        request, response = self.request, self.response
+        if self.first is not None:
+            return self.first.region
+        if request.ranges and request.wishes.criterion == "G":
+            return Region(self.table, np.ones(len(self.table)))
+        if request.wishes.criterion == "I" and (request.ranges or request.average_over == "region"):
+            return region_of(
+                self.table, response.numeric, list(response.categorical), request.where
+            )
+        return None
+
+    def _answer(self) -> Answer:
+        task, seed = self.task, self.request.seed
+        if not self.request.is_whole:
+            return task.weights()
+        if not task.is_minimax:
+            return task.whole_runs(seed)
+        letters = "DAI" if task.aim.name in ("E", "G") else ""
+        aims = (
+            self._aim(Wishes(letter, None, None, None, None), task.factors) for letter in letters
+        )
+        return best_of_several(task, [dataclasses.replace(task, aim=aim) for aim in aims], seed)
+
+    def _aim(self, wishes: Wishes, factors: np.ndarray) -> Aim:
+        effects = factors.shape[-1] - len(self.response.parameters)
+        return choose_aim(wishes, self.response, self.region, effects)
 
     def _response(self, table: Columns) -> Response:
         request, made = self.request, self.made and self.made.table
@@ -165,171 +236,99 @@ class _Planner:
             Standard(coding) if request.coded else coding, request.family, draws, request.worst_case
         )
 
-    @functools.cached_property
-    def region(self) -> Region | None:
-        request, response = self.request, self.response
-        if self.first is not None:
-            return self.first.region
-        if request.ranges and request.wishes.criterion == "G":
-            return Region(self.table, np.ones(len(self.table)))
-        if request.wishes.criterion == "I" and (request.ranges or request.average_over == "region"):
-            return region_of(
-                self.table, response.numeric, list(response.categorical), request.where
-            )
-        return None
-
     def _task(self) -> Task:
-        request, response, table, made, blocks = (
-            self.request,
-            self.response,
-            self.table,
-            self.made,
-            self.blocks,
-        )
-        factors, prior = factors_of(response.candidates(table)), None
-        if made is not None:
-            prior = factors_of(response.candidates(made.table)) * made.counts[:, None, None] ** 0.5
-        lower, upper = self._bounds()
+        request, response, table = self.request, self.response, self.table
         budgets, quotas = budget_limits(request.budget, table), quota_limits(request.quota, table)
+        size = self._size(sized=bool(budgets) or any(quota.limit >= 1 for quota in quotas))
+        if size.whole:
+            check_whole_quotas(quotas, size.runs)
+        lower, upper = self._bounds(size)
+        factors, prior = factors_of(response.candidates(table)), None
+        if self.made is not None:
+            prior = factors_of(response.candidates(self.made.table))
+            if self.blocks is not None:
+                prior = self.blocks.earlier_factors(prior, response, self.made)
+            prior = prior * self.made.counts[:, None, None] ** 0.5
+        if self.blocks is not None:
+            factors = self.blocks.factors(factors, response)
         limits, in_blocks = budgets + quotas, list[Limit]()
         if self.central is not None:
-            centre, in_blocks = centre_limits(
-                self.central, request.centre_runs, len(table) > self.size, blocks
-            )
+            added = len(table) > self.listed and not self.is_rival
+            centre, in_blocks = centre_limits(self.central, request.centre_runs, added, self.blocks)
             limits.append(centre)
-        runs = None if request.runs is None or request.runs == "auto" else int(request.runs)
-        if blocks is not None:
-            factors, runs = blocks.factors(factors, response), sum(blocks.sizes)
-            prior = None if prior is None else blocks.factors(prior, response, made=True)
-            limits = blocks.limits(limits, lower, upper, table) + in_blocks
-            lower, upper = (
-                None,
-                None
-                if upper is None
-                else np.tile(np.broadcast_to(upper, len(table)), len(blocks.sizes)),
-            )
-        sized = bool(budgets) or any(quota.limit >= 1 for quota in quotas) or request.runs == "auto"
-        aim = choose_aim(
-            request.wishes, response, self.region, factors.shape[-1] - len(response.parameters)
-        )
+        if self.blocks is not None and self.blocks.sizes:
+            limits = self.blocks.limits(limits, lower, upper, table) + in_blocks
+            lower = None  # it is among the limits now
+            if upper is not None:
+                upper = np.tile(np.broadcast_to(upper, len(table)), self.blocks.new)
         return Task(
-            response,
-            factors,
-            prior,
-            aim,
-            lower,
-            upper,
-            limits,
-            runs,
-            runs is None and sized,
-            blocks is not None,
+            response=response,
+            factors=factors,
+            prior=prior,
+            aim=self._aim(request.wishes, factors),
+            lower=lower,
+            upper=upper,
+            limits=limits,
+            runs=size.runs,
+            free=size.free,
+            blocked=self.blocks is not None,
         )
 
-    def _bounds(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+    def _size(self, sized: bool) -> Size:
+        """`sized` says that the budgets or quotas could set it."""
+        runs = self.request.runs
+        if self.blocks is not None and self.blocks.sizes:
+            return Size(whole=True, runs=sum(self.blocks.sizes), free=False)
+        if runs is None or runs == "auto":
+            return Size(whole=runs is not None, runs=None, free=sized or runs is not None)
+        return Size(whole=True, runs=int(runs), free=False)
+
+    def _bounds(self, size: Size) -> tuple[np.ndarray | None, np.ndarray | None]:
         request, table, response = self.request, self.table, self.response
-        lower, upper = _limit(request.lower, table, 0), _limit(request.upper, table, np.inf)
+        lower, lower_notes = bound_of("lower", request.lower, table, size)
+        upper, upper_notes = bound_of("upper", request.upper, table, size)
+        self.notes += lower_notes + upper_notes
+        if self.is_rival and not size.free:
+            return lower, None if upper is None else np.where(upper > 0, np.inf, 0)
         if request.repeats:
             return lower, upper
-        variables = [*response.numeric, *response.categorical]
-        allowed = (
-            1.0 if self.made is None else 1.0 - already_run(self.made, table, variables, self.taken)
-        )
+        allowed = np.ones(len(table))
+        if self.made is not None:
+            variables = [*response.numeric, *response.categorical]
+            allowed -= already_run(self.made, table, variables, self.taken)
         if self.central is not None:  # they are there to be repeated
             allowed = np.where(self.central, max(request.centre_runs, 1), allowed)
         return lower, np.minimum(allowed, np.inf if upper is None else upper)
+
+    def _by_candidate(self, amounts: np.ndarray) -> np.ndarray:
+        """Summed over the blocks."""
+        return amounts.reshape(-1, len(self.table)).sum(0)
 
     def _chosen(self, amounts: np.ndarray, whole: bool, block: str | None) -> DataFrame:
         blocks, rows = np.divmod(np.flatnonzero(amounts > 0), len(self.table))
         chosen = self.table.frame.iloc[rows].copy()
         chosen.attrs = {}
-        if block is not None:
-            chosen.insert(0, block, blocks + 1)
+        if block is not None and self.blocks is not None:
+            chosen.insert(0, block, blocks + self.blocks.first)
         chosen[own_name("count" if whole else "weight", self.table.names)] = amounts[amounts > 0]
         return chosen
 
     def _usage(self, found: Answer) -> list[Usage]:
         usage = []
-        for item, price in zip(
-            self.task.limits, [] if found.prices is None else found.prices, strict=True
-        ):
-            used, limit = (
-                float(item.row @ found.amounts),
-                item.limit + item.share * float(found.amounts.sum()),
-            )
+        prices = np.zeros(0) if found.prices is None else found.prices
+        for item, price in zip(self.task.limits, prices, strict=True):
+            used, limit = float(item.row @ found.amounts), item.allowed(float(found.amounts.sum()))
             binds = item.sense == "=" or bool(price) or abs(used - limit) <= _USED_UP * abs(limit)
             if item.shown:
                 usage.append(Usage(item.name, used, item.sense, limit, binds))
         return usage
-
-    def _first_notes(self) -> list[str]:
-        notes, coding = [], self.response.coding
-        if coding is not None:
-            cautions.warn_of_rounded_dependence(coding.model)
-            if self.request.model is None:
-                cautions.warn_of_row_numbers(coding.model)
-                notes.append("No model was given, so this is for the main effects of all columns.")
-            notes += coding.model.notes + cautions.unit_notes(coding.model)
-        notes += self.response.notes
-        if self.made is not None:
-            count = f"{self.made.counts.sum():,.0f}"
-            notes += [
-                *self.made.notes,
-                f"The value and the efficiency include the {count} runs already made.",
-            ]
-        return notes
-
-    def _last_notes(self, found: Answer, whole: bool) -> list[str]:
-        task, notes, p = self.task, [], self.task.factors.shape[-1]
-        if not found.converged:
-            notes.append("Precision ran out before the optimum was certified.")
-        if task.free and not whole:
-            notes.append(
-                f"The weights are numbers of runs, {found.amounts.sum():.6g} in all; "
-                "--runs auto makes them whole."
-            )
-        factors, prior = (
-            part if part is None or part.ndim == 3 else part[0]
-            for part in (task.factors, task.prior)
-        )
-        assert factors is not None
-        if cautions.rank_of(cautions.all_rows(factors, prior, found.amounts > 0)) < p:
-            notes.append("The design serves its aim, but the whole model cannot be fitted from it.")
-        elif whole and found.amounts.sum() == p and self.made is None:
-            notes.append(
-                f"With {p} runs for {p} parameters, none is left to estimate the error or "
-                "to test the model; add a few."
-            )
-        return notes
-
-
-def _check(request: Request) -> None:
-    sized = request.runs is not None or request.blocks is not None or request.budget is not None
-    if not sized and (request.existing is not None or not request.repeats or request.centre_runs):
-        raise ValueError(
-            "runs already made, centre runs and forbidding repeats all need the number "
-            "of new runs (--runs)"
-        )
-    if request.runs is not None and request.runs != "auto":
-        checked_runs(request.runs, 1, MAX_RUNS)
-    if not 0 <= request.seed < 2**63:
-        raise ValueError(f"seed must be from 0 to 2**63 - 1, not {request.seed}")
-    check_whole(request.centre_runs, "centre_runs", 0, MAX_RUNS)
-    one_of(request.average_over, "average_over", ("candidates", "region"))
-    if request.average_over == "region" and request.wishes.criterion != "I":
-        raise ValueError("only the I criterion averages over the region; add --criterion I")
-    if request.mean is not None and (request.model is not None or request.coded):
-        raise ValueError(
-            "a mean takes the place of a model, and has no coded units; give one of them"
-        )
-    if request.theta and request.mean is None:
-        raise ValueError("theta is for the parameters of a mean; for a model's terms, use beta")
 
 
 def _candidate_table(frame: DataFrame | None, where: str | None) -> Columns:
     table = Columns(frame, "the candidates")
     if not len(table):
         raise ValueError("the table of candidates has no rows")
-    if where is not None:
+    if where is not None and table.frame.attrs.get(FILTERED_BY) != where:
         table = Columns(table.frame[rows_where(table, where)], table.label)
     warn_of_totals(table)
     return table
@@ -338,16 +337,5 @@ def _candidate_table(frame: DataFrame | None, where: str | None) -> Columns:
 def _main_effects(table: Columns, taken: list[str]) -> str:
     names = spare_columns(table, taken)
     if any("`" in name for name in names):
-        raise ValueError("a column's name holds a backtick; rename it, or give a model")
+        raise ValueError(f"a column's name holds a backtick; rename it, or give {option('model')}")
     return " + ".join(name if name.isidentifier() else f"`{name}`" for name in names) or "1"
-
-
-def _limit(limit: float | str | None, table: Columns, blank: float) -> np.ndarray | None:
-    if limit is None:
-        return None
-    named = isinstance(limit, str)
-    values = table.numbers(clean_name(limit), blank) if named else np.asarray(limit, float)
-    if not np.all(values >= 0):
-        where = f" in {table.place(int(np.argmin(values)), str(limit))}" if named else ""
-        raise ValueError(f"a limit must be zero or more, not {np.min(values):g}{where}")
-    return values

@@ -1,105 +1,30 @@
 """`report`: judge any design for a linear model."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
 
-from jaxalloc._text import at_least, printable
+from jaxalloc._inputs import check_entries
+from jaxalloc._options import either, option
 from jaxalloc._typing import DataFrame
 from jaxalloc.formulas.coding import coding_for
+from jaxalloc.formulas.mixtures import mixture_among
 from jaxalloc.formulas.model_matrix import ModelMatrix
+from jaxalloc.formulas.spellings import has_dot, named_columns
 from jaxalloc.formulas.standard import Standard, contrasts
-from jaxalloc.planning import cautions, terms
+from jaxalloc.planning import cautions, roles, terms
 from jaxalloc.planning.existing import Made, read_runs
+from jaxalloc.planning.report_result import Report
 from jaxalloc.solver.solve import solve
-from jaxalloc.tables.columns import Columns
+from jaxalloc.tables.columns import UNNAMED, Columns, clean_name
 
 _MOST_COMBINATIONS = 50_000  # of the runs' levels; past this, as many are drawn at random
-_OURS = ("run", "count", "design_run", "design_count")
+_MOST_BLOCKS = 2000
+_FEWEST_COMPOSITE_LEVELS = 5
 _NO_CORRELATION = 1e-9
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Report:
-    """The result of `report`. Variances are in units of the error's.
-
-    Attributes:
-        model: the formula.
-        runs: their number.
-        d_efficiency: det(X'X / n) to the power 1/p; 1 for an orthogonal design on two levels.
-        a_efficiency: p / tr((X'X / n)⁻¹).
-        g_efficiency: the root of p / (n times the largest variance of prediction).
-        mean_variance: of prediction: at the candidates, or at all mixes of the runs' levels.
-        residual_df: the runs that are left to estimate the error.
-        efficiency_bound: with candidates, a lower bound on the D-efficiency against the best
-            design on them; otherwise None.
-        terms: a data frame with each term's `name`, `df`, `standard_error`, `vif`, `power`,
-            `most_correlated` term and that `correlation`.
-        correlations: a data frame of those between all the terms.
-        variances: all the variances of prediction, in ascending order.
-        notes: sentences that qualify the figures.
-    """
-
-    model: str
-    runs: int
-    d_efficiency: float
-    a_efficiency: float
-    g_efficiency: float
-    mean_variance: float
-    residual_df: int
-    efficiency_bound: float | None
-    terms: DataFrame
-    correlations: DataFrame
-    variances: np.ndarray
-    notes: list[str]
-
-    def __repr__(self) -> str:
-        facts = [
-            ("Model", self.model),
-            (
-                "Runs",
-                f"{self.runs:,}, of which {self.residual_df:,} are left to estimate the "
-                "error (aim for 5 or more)",
-            ),
-            (
-                "D-efficiency",
-                f"{self.d_efficiency:.1%} (all terms together; 100% if orthogonal, and "
-                "less with any squares)",
-            ),
-            (
-                "A-efficiency",
-                f"{self.a_efficiency:.1%} (the mean variance of the terms; higher is better)",
-            ),
-            ("G-efficiency", f"{self.g_efficiency:.1%} (the worst prediction; higher is better)"),
-            (
-                "Prediction",
-                f"mean variance {self.mean_variance:.4g} (under 1 beats a single run there)",
-            ),
-        ]
-        if self.efficiency_bound is not None:
-            facts.append(
-                (
-                    "Certified",
-                    f"at least {at_least(self.efficiency_bound)} as D-efficient as the "
-                    "best design on the candidates",
-                )
-            )
-        lines = [
-            f"{label + ':':<14}{text}"
-            for label, text in facts + [("Note", note) for note in self.notes]
-        ]
-        shown = self.terms.fillna({"most_correlated": "-"}).rename(
-            columns=lambda name: name.replace("_", " ").replace("name", "term")
-        )
-        table = shown.to_string(index=False, float_format="{:.3f}".format, na_rep="-").split("\n")
-        legend = [
-            "Standard errors are in coded units, for errors with a standard deviation of 1.",
-            "A vif of 1 is ideal, and above 5 is poor. Aim for a power of 0.8 or more.",
-        ]
-        return "\n".join(map(printable, [*lines, "", *table, "", *legend] if len(shown) else lines))
+_NEGLIGIBLE = 1e-8  # of a unit vector
 
 
 def report(
@@ -109,6 +34,7 @@ def report(
     candidates: DataFrame | None = None,
     effect: float = 2.0,
     level: float = 0.05,
+    blocks: str | Sequence[str] | None = None,
 ) -> Report:
     """Judge a design: its efficiencies, and each term's standard error, VIF and power.
 
@@ -117,57 +43,77 @@ def report(
 
     Args:
         runs: a data frame with a row for each run, or with a `count` column.
-        model: a formula, as in `design`.
+        model: a formula, as in `design`. A dot leaves out run orders and the like.
         candidates: a data frame of the conditions that could have been run.
         effect: the change that a test should find, from a factor's low level to its high one, in
             standard deviations of the error. For a category it is that between two levels.
         level: of the tests.
+        blocks: the column, or columns, that say which fixed block each run was in. By default it
+            is one named `block` or `blocks`, unless the model has it; `[]` is none.
     """
     table = None if candidates is None else Columns(candidates, "the candidates")
     if (made := read_runs(runs, "the runs", table)) is None:
         raise ValueError("the table of runs has no runs")
-    return report_on([made], model, table, effect, level)
+    reference = made.table if table is None else table
+    named = named_columns(model, made.table.names)
+    own = [] if table is None else table.names
+    chosen = _block_names(blocks, made, named, own)
+    labels = [name for name in roles.label_columns(reference) if name not in named]
+    taken = [*labels, *chosen, *([made.counted_by] if made.counted_by else [])]
+    if blocks is not None and not chosen:  # they are to be ignored, and so are no factor either
+        taken += _block_names(None, made, named, own)
+    matrix = ModelMatrix(model, reference, made.table, taken)
+    notes = []
+    if has_dot(model) and table is None:
+        roles.warn_of_unlikely_factors(matrix, made.table)
+        if labels := [name for name in labels if not name.startswith(UNNAMED)]:
+            notes.append(f"These columns are no factors, and are left out: {', '.join(labels)}.")
+    if blocks is None and chosen:
+        none = either("--blocks none", "blocks=[]")
+        notes.append(f"Column {chosen[0]!r} is taken as fixed blocks; {none} ignores it.")
+    codes = {name: made.table.categories(name).codes for name in chosen}
+    return report_on([made], matrix, model, table is not None, (effect, level), codes, notes)
 
 
 def report_on(
     parts: Sequence[Made],
+    model: ModelMatrix,
     formula: str,
-    candidates: Columns | None,
-    effect: float,
-    level: float,
-    blocks: np.ndarray | None = None,
-    variables: Sequence[str] | None = None,
+    has_candidates: bool,
+    test: tuple[float, float],
+    blocks: Mapping[str, np.ndarray],
+    notes: Sequence[str] = (),
 ) -> Report:
-    """`blocks` numbers the first part's rows. A dot in the formula stands for the `variables`."""
+    """`test` is the effect and the level. `blocks` label the rows of all the parts, by column."""
+    effect, level = test
     if not (0 < level < 1 and 0 < effect < math.inf):
         raise ValueError(
             f"effect must be positive, and level between 0 and 1; not {effect} and {level}"
         )
-    reference = parts[0].table if candidates is None else candidates
-    taken = (
-        _OURS if variables is None else [name for name in reference.names if name not in variables]
-    )
-    model = ModelMatrix(formula, reference, parts[-1].table, taken)
     coding = Standard(coding_for(model))
     counts = np.concatenate([part.counts for part in parts])
     own = np.vstack([coding.rows_of(part.table) for part in parts])
-    rows = own if blocks is None else np.hstack([own, _block_columns(blocks, len(own))])
+    rows = np.hstack([own, _block_columns(blocks, len(own))])
     n, p = int(counts.sum()), own.shape[1]
-    _check_fit(rows, n, model)
+    _check_fit(own, n, model)
+    _check_confounding(rows, model, list(blocks))
+    cautions.warn_of_rounded_dependence(model)
+    if has_candidates:
+        cautions.warn_of_other_units(parts[0].table, model.candidates, model.numeric)
 
     root = np.linalg.inv(np.linalg.qr(rows * counts[:, None] ** 0.5, mode="r"))[:p]
     covariance, residual_df = root @ root.T, n - rows.shape[1]
-    region = coding.rows_of(_combinations(model) if candidates is None else candidates)
+    region = coding.rows_of(model.candidates if has_candidates else _combinations(coding))
     variances = np.sort(np.square(region @ root).sum(1))
     d_efficiency = float(np.exp(-np.linalg.slogdet(n * covariance)[1] / p))
     listed, links = _term_tables(coding, own, counts, covariance, (residual_df, effect, level))
     notes = [
+        *notes,
         *model.notes,
         *cautions.unit_notes(model),
         *(note for part in parts for note in part.notes),
+        *_coding_notes(coding, has_candidates),
     ]
-    if not coding.centred:
-        notes.append("The model lacks a lower term, so its columns are scaled but not centred.")
     if residual_df == 0:
         notes.append("No run is left to estimate the error, so there are no tests.")
     else:
@@ -182,48 +128,123 @@ def report_on(
         g_efficiency=float((p / (n * variances[-1])) ** 0.5),
         mean_variance=float(variances.mean()),
         residual_df=residual_df,
-        efficiency_bound=None if candidates is None else _certified(region, d_efficiency),
+        efficiency_bound=_certified(region, d_efficiency) if has_candidates else None,
         terms=listed,
         correlations=links,
         variances=variances,
         notes=notes,
+        factors=_factors_of(coding),
+        blocks={name: len(np.unique(codes)) for name, codes in blocks.items()},
     )
 
 
-def _block_columns(blocks: np.ndarray, count: int) -> np.ndarray:
-    """The rows beyond those of `blocks` are one more block."""
-    levels, codes = np.unique(np.pad(blocks, (0, count - len(blocks))), return_inverse=True)
-    return contrasts(len(levels))[codes]
+def _block_names(
+    given: str | Sequence[str] | None, made: Made, named: list[str], own: list[str]
+) -> list[str]:
+    """`named` are the columns in the formula, and `own` those of the candidates."""
+    if given is None:
+        found = made.in_blocks([*named, *own])
+        return [] if found.blocked_by is None else [found.blocked_by]
+    names = [clean_name(name) for name in ([given] if isinstance(given, str) else given)]
+    if both := [name for name in names if name in named]:
+        raise ValueError(f"{both[0]} is both in the model and in {option('blocks')}; give it once")
+    return list(dict.fromkeys(names))
+
+
+def _block_columns(blocks: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+    """Contrasts for each column of blocks, but for those that earlier ones already span."""
+    columns = np.ones((count, 1))
+    for name, labels in blocks.items():
+        levels, codes = np.unique(labels, return_inverse=True)
+        if len(levels) > _MOST_BLOCKS:
+            raise ValueError(
+                f"column {name!r} makes {len(levels):,} blocks; the limit is {_MOST_BLOCKS:,}. "
+                f"Name another column with {option('blocks')}"
+            )
+        check_entries((count, columns.shape[1] + len(levels)), "the blocks' columns")
+        added = contrasts(len(levels))[codes]
+        if columns.shape[1] > 1 and added.size:  # as when days lie within weeks
+            basis = np.linalg.qr(columns)[0]
+            _, sizes, mixes = np.linalg.svd(added - basis @ (basis.T @ added), full_matrices=False)
+            kept = sizes > _NEGLIGIBLE * count**0.5
+            added = added if kept.all() else added @ mixes[kept].T
+        columns = np.hstack([columns, added])
+    return columns[:, 1:]
 
 
 def _check_fit(rows: np.ndarray, runs: int, model: ModelMatrix) -> None:
     rank, p = cautions.rank_of(rows), rows.shape[1]
     if rank == p:
         return
-    distinct = len(np.unique(rows, axis=0))
+    distinct, adding = len(np.unique(rows, axis=0)), f"add runs with design {option('existing')}"
     if distinct < p:
         raise ValueError(
             f"this design cannot fit the model: its {runs} runs are at {distinct} different "
-            f"settings, and the model has {p} parameters. Drop terms, or add runs with "
-            "design --existing"
+            f"settings, and the model has {p} parameters. Drop terms ({option('model')}), or "
+            f"{adding}"
         )
-    null = np.abs(np.linalg.svd(np.linalg.qr(rows, mode="r"))[2][rank:]).max(0)
-    names = [name for name, size in zip(model.parameters, null, strict=False) if size > 1e-8]
+    names = _in_dependence(rows, rank, model)
+    mixture = "Intercept" in names and mixture_among(model.candidates, model.numeric)
     raise ValueError(
         f"this design cannot fit the model: it cannot tell apart the terms {', '.join(names)}. "
-        f"Drop {p - rank} of them, or add runs with design --existing"
+        f"Drop {p - rank} of them{' (for a mixture, end the model with - 1)' if mixture else ''}, "
+        f"or {adding}"
     )
 
 
-def _combinations(model: ModelMatrix) -> Columns:
+def _check_confounding(rows: np.ndarray, model: ModelMatrix, blocks: list[str]) -> None:
+    """The model's own columns come first, and are independent."""
+    if not blocks or (rank := cautions.rank_of(rows)) == rows.shape[1]:
+        return
+    names = [name for name in _in_dependence(rows, rank, model) if name != "Intercept"]
+    subject = f"{names[0]} is" if len(names) == 1 else f"a combination of {', '.join(names)} is"
+    raise ValueError(
+        f"this design cannot fit the model: {subject} confounded with the blocks in "
+        f"{' and '.join(map(repr, blocks))}, and cannot be estimated. Drop "
+        f"{rows.shape[1] - rank} of these terms, or add runs with design {option('existing')}; "
+        f"if the runs were not made in blocks, use {either('--blocks none', 'blocks=[]')}"
+    )
+
+
+def _in_dependence(rows: np.ndarray, rank: int, model: ModelMatrix) -> list[str]:
+    null = np.abs(np.linalg.svd(np.linalg.qr(rows, mode="r"))[2][rank:]).max(0)
+    return [name for name, size in zip(model.parameters, null, strict=False) if size > _NEGLIGIBLE]
+
+
+def _factors_of(coding: Standard) -> dict[str, tuple[float, float] | list[str]]:
+    """A mixture's part is high in its pure pseudo-component, which need not have been run."""
+    model, mixture = coding.model, coding.mixture if coding.centred else None
+    factors: dict[str, tuple[float, float] | list[str]] = {}
+    for name in model.numeric:
+        values = model.candidates.numbers(name)
+        low, high = float(values.min()), float(values.max())
+        factors[name] = (low, low + mixture.room if mixture and name in mixture.lows else high)
+    return factors | model.categorical
+
+
+def _coding_notes(coding: Standard, has_candidates: bool) -> list[str]:
+    if not coding.centred:
+        return ["The model lacks a lower term, so its columns are scaled but not centred."]
+    notes, model = [], coding.model
+    parts = [] if coding.mixture is None else list(coding.mixture.lows)
+    if parts:
+        notes.append(
+            f"{', '.join(parts)} are a mixture, coded as pseudo-components from 0 to 1. A part's "
+            "own coefficient is a response, not an effect, so its power says little."
+        )
+    levels = [model.candidates.series(n).nunique() for n in model.numeric if n not in parts]
+    if not has_candidates and max(levels, default=0) >= _FEWEST_COMPOSITE_LEVELS:
+        notes.append(
+            "Each factor is coded by its lowest and highest run. To code by other levels, such as "
+            f"the cube of a composite design, give them with {either('--grid', 'candidates=')}."
+        )
+    return notes
+
+
+def _combinations(coding: Standard) -> Columns:
     """Every mix of the levels that the runs have; for a mixture, the runs themselves."""
-    table = model.candidates
-    sums = sum(table.numbers(name) for name in model.numeric)
-    if (
-        len(model.numeric) > 1
-        and np.ptp(sums) <= 1e-2 * np.abs(sums).max()
-        and "Intercept" not in model.parameters
-    ):
+    model, table = coding.model, coding.model.candidates
+    if coding.mixture is not None:
         return table
     levels = {name: table.series(name).drop_duplicates().to_numpy() for name in model.variables}
     shape = [len(values) for values in levels.values()]

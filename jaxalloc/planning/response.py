@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from jaxalloc import models
-from jaxalloc._inputs import one_of
+from jaxalloc._inputs import MAX_ENTRIES, one_of
+from jaxalloc._options import option
 from jaxalloc._typing import Link
 from jaxalloc.candidates import Candidates, as_candidates, information_of
 from jaxalloc.formulas.coding import Coding
 from jaxalloc.formulas.mean import Mean
-from jaxalloc.planning.draws import Draws, Guess, choose_draws
+from jaxalloc.planning.draws import Draws, Guess, choose_draws, drawn_names
 from jaxalloc.planning.names import positions
 from jaxalloc.tables.columns import Columns, clean_name
 
@@ -53,22 +54,22 @@ class Family(NamedTuple):
         one_of(self.name, "family", tuple(FAMILIES))
         needed, allowed = FAMILIES[self.name]
         needed = ["beta"] if self.name == "gaussian" and self.link == "log" else needed
-        for option in self._fields[1:]:
-            value = getattr(self, option)
-            if value is None and option in needed and not drawn:
-                detail = f": one for each of {', '.join(terms)}" if option == "beta" else ""
+        for name in self._fields[1:]:
+            value = getattr(self, name)
+            if value is None and name in needed and not drawn:
+                detail = f": one for each of {', '.join(terms)}" if name == "beta" else ""
                 raise ValueError(
-                    f"the {self.name} family needs a planning value for {option}{detail}"
+                    f"the {self.name} family needs a planning value for {name}{detail}"
                 )
-            if value is not None and option not in needed + allowed:
+            if value is not None and name not in needed + allowed:
                 raise ValueError(
-                    f"the {self.name} family has no {option}; remove it or change the family"
+                    f"the {self.name} family has no {name}; remove it or change the family"
                 )
-            positive = option in ("sigma", "alpha", "censor_time") and not isinstance(
+            positive = name in ("sigma", "alpha", "censor_time") and not isinstance(
                 value, str | None
             )
             if positive and not (np.asarray(value) > 0).all():
-                raise ValueError(f"{option} must be positive, not {value}")
+                raise ValueError(f"{name} must be positive, not {value}")
 
     def notes(self) -> list[str]:
         """A reminder of the planning values, if there are any."""
@@ -89,6 +90,7 @@ class FormulaResponse:
         self._extra = [name for name in FAMILIES[family.name][0] if name in ("sigma", "alpha")]
         self.parameters = model.parameters + self._extra
         self.is_linear = family.name == "gaussian" and family.link in (None, "identity")
+        self.has_constant_variance = self.is_linear
         uses_beta = family.name != "normal" and (family.beta is not None or not self.is_linear)
         guesses = self._beta(model.parameters) if uses_beta else {}
         guesses |= {name: getattr(family, name) for name in self._extra}
@@ -103,6 +105,7 @@ class FormulaResponse:
 
     def candidates(self, table: Columns) -> Candidates:
         """The information of one run at each row of `table`."""
+        _check_size(self, table)
         family, rows, values = self._family, self.coding.rows_of(table), self.draws.values
         if family.name == "normal":
             return _checked(models.normal(rows, values[..., -1]), table)
@@ -125,9 +128,7 @@ class FormulaResponse:
         if quantile is None:
             return np.pad(row, (0, len(self._extra)))
         if not self._extra:
-            raise ValueError(
-                "quantile must be between 0 and 1, and needs predict_at and a life-test family"
-            )
+            raise ValueError(f"{option('quantile')} needs a life-test family")
         alpha = self.draws.values[..., -1] if "alpha" in self._extra else None
         contrast = models.quantile_contrast(
             row, quantile, self._family.name.replace("-", "_"), alpha=alpha
@@ -141,7 +142,12 @@ class FormulaResponse:
                 terms[positions(name, terms, False)[0]]: v for name, v in beta.items()
             }
         listed = [] if beta is None else list(beta) if np.iterable(beta) else [beta]
-        return dict(zip(terms, listed, strict=True)) if len(listed) == len(terms) else guesses
+        if listed and len(listed) != len(terms):
+            raise ValueError(
+                f"beta needs a finite value for each of the {len(terms)} terms: "
+                f"{', '.join(terms)}; it has {len(listed)}"
+            )
+        return dict(zip(terms, listed, strict=True)) if listed else guesses
 
 
 class MeanResponse:
@@ -161,13 +167,18 @@ class MeanResponse:
         one_of(family.name, "with a mean, family", tuple(_VARIANCES))
         if given := [name for name in family._fields[1:] if getattr(family, name) is not None]:
             raise ValueError(f"a mean takes its planning values from theta, and has no {given[0]}")
-        drawn = [] if draws is None else [name for name in draws.names if name not in table.names]
-        self._mean = Mean(text, table.names, list(dict.fromkeys([*theta, *drawn])))
+        drawn = [] if draws is None else [n for n in drawn_names(draws) if n not in table.names]
+        if np.size(theta.get("pi", 0)) == 1 and abs(np.sum(theta.get("pi", 0)) - np.pi) < 0.01:
+            raise ValueError(
+                f"every name in {option('theta')} is estimated, and pi need not be; leave it out"
+            )
+        self._mean = Mean(text, table, list(dict.fromkeys([*theta, *drawn])))
         if unused := [name for name in theta if name not in self._mean.parameters]:
             raise ValueError(f"theta has {unused[0]!r}, which the mean does not use; remove it")
         self._variance, self.table = _VARIANCES[family.name], table
-        self.parameters, self.numeric = self._mean.parameters, self._mean.variables
-        self.categorical: dict[str, list[str]] = {}
+        self.has_constant_variance = self._variance is None
+        self.parameters = self._mean.parameters
+        self.numeric, self.categorical = self._mean.numeric, self._mean.categorical
         guesses = {name: theta.get(name) for name in self.parameters}
         self.draws = choose_draws(
             guesses, draws, worst, f"theta needs a finite value for each of {', '.join(guesses)}"
@@ -180,14 +191,15 @@ class MeanResponse:
 
     def candidates(self, table: Columns) -> Candidates:
         """The information of one run at each row of `table`."""
-        return _checked(self._information(self._points(table), self.draws.values), table)
+        _check_size(self, table)
+        return _checked(self._information(self._mean.points(table), self.draws.values), table)
 
     def prediction(self, point: Columns, quantile: float | None) -> np.ndarray:
         """The gradient of the mean there."""
         if quantile is not None:
             raise ValueError("quantile needs a life-test family, not a mean")
         found = _checked(
-            models.nonlinear(self._mean, self._points(point), self.draws.values), point
+            models.nonlinear(self._mean, self._mean.points(point), self.draws.values), point
         )
         return np.asarray(information_of(found).array)[..., 0, 0, :]
 
@@ -197,9 +209,6 @@ class MeanResponse:
         other.table = table
         return other
 
-    def _points(self, table: Columns) -> np.ndarray:
-        return np.column_stack([table.numbers(name) for name in self.numeric])
-
 
 Response: TypeAlias = FormulaResponse | MeanResponse
 
@@ -207,6 +216,18 @@ Response: TypeAlias = FormulaResponse | MeanResponse
 def factors_of(candidates: Candidates) -> np.ndarray:
     """(..., k, r, p)."""
     return np.asarray(information_of(candidates).array)
+
+
+def _check_size(response: Response, table: Columns) -> None:
+    """Each size may be within its own limit, and their product too large."""
+    scenarios, count = response.draws.scenarios, len(response.parameters)
+    entries = max(scenarios, 1) * len(table) * count
+    if scenarios and entries > MAX_ENTRIES:
+        raise ValueError(
+            f"{scenarios:,} scenarios × {len(table):,} rows of {table.label} × {count} parameters "
+            f"make {entries:,} numbers; the limit is {MAX_ENTRIES:,}. Use fewer draws, "
+            "such as every tenth, or fewer candidates"
+        )
 
 
 def _checked(found: Candidates, table: Columns) -> Candidates:

@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxalloc._options import option
 from jaxalloc._text import at_least, printable
 from jaxalloc._typing import DataFrame
+from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.planning.draws import Draws
 from jaxalloc.planning.existing import Made, own_name
-from jaxalloc.planning.report import Report, report_on
+from jaxalloc.planning.report import report_on
+from jaxalloc.planning.report_result import Report
 from jaxalloc.tables.columns import Columns
 
 _MEANINGS = {
@@ -84,7 +87,8 @@ class Design:
         model: the formula.
         parameters: the names of the model's parameters.
         numeric: the columns that were read as numbers.
-        categorical: those read as categories, each with its levels. The first is the baseline.
+        categorical: those read as categories, each with its levels. The first is the baseline,
+            except under `C(x, Sum)`.
         criterion: "D", "A", "I", "E", "G", "c" or "Ds".
         value: the criterion in the table's own units: for all the runs if `runs` was given, else
             for one. With scenarios it is as in `average`, or the least efficiency.
@@ -108,7 +112,7 @@ class Design:
     def run_sheet(self, seed: int = 0) -> DataFrame:
         """A data frame with one numbered line for each run, in random order within blocks."""
         if self.runs is None:
-            raise ValueError("a run sheet needs whole runs: give the number of runs (--runs)")
+            raise ValueError(f"a run sheet needs whole runs: give their number ({option('runs')})")
         lines = np.repeat(np.arange(len(self.table)), self.table.iloc[:, -1])
         sheet = self.table.iloc[np.random.default_rng(seed).permutation(lines), :-1]
         if self._workings.block is not None:
@@ -121,20 +125,19 @@ class Design:
         workings = self._workings
         if self.runs is None or not workings.is_formula:
             raise ValueError(
-                "a report needs whole runs and a model formula: give --runs and --model"
+                "a report needs whole runs and a model formula: give "
+                f"{option('runs')} and {option('model')}"
             )
-        table, counts = workings.candidates, self.table.iloc[:, -1].to_numpy(float)
-        runs = [Made(Columns(self.table.iloc[:, :-1], "the runs", table), counts, [])]
-        blocks = None if workings.block is None else self.table[workings.block].to_numpy()
-        found = report_on(
-            runs + ([workings.made] if workings.made else []),
-            self.model,
-            table,
-            effect,
-            level,
-            blocks,
-            [*self.numeric, *self.categorical],
-        )
+        table, made = workings.candidates, workings.made
+        runs = Columns(self.table.iloc[:, :-1], "the runs", table)
+        parts = [Made(runs, self.table.iloc[:, -1].to_numpy(float), []), *([made] if made else [])]
+        blocks = {}
+        if workings.block is not None:  # the earlier blocks get numbers below those of the new
+            earlier = [] if made is None else -1 - made.blocks
+            blocks[workings.block] = np.concatenate([self.table[workings.block], earlier])
+        others = [name for name in table.names if name not in (*self.numeric, *self.categorical)]
+        model = ModelMatrix(self.model, table, parts[-1].table, others)
+        found = report_on(parts, model, self.model, True, (effect, level), blocks)
         if not workings.is_linear:
             found.notes.append("These figures are for a linear model with constant variance.")
         return found

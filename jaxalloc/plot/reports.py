@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxalloc._typing import Figure, PathLike
-from jaxalloc.planning.report import Report
+from jaxalloc.planning.report_result import Report
 from jaxalloc.plot.canvas import BLUE, GREY, new_figure, save
 
 _MOST_LABELS = 40

@@ -10,7 +10,7 @@ from jaxalloc._extras import optional
 from jaxalloc._text import nearest
 from jaxalloc._typing import DataFrame, Series
 from jaxalloc.tables.levels import level_name
-from jaxalloc.tables.scales import Scale, could_be_either_date
+from jaxalloc.tables.scales import Scale, are_signs, could_be_either_date
 
 MAX_ROWS = 20_000_000
 UNNAMED = "Unnamed: "
@@ -83,7 +83,11 @@ class Columns:
     def scale(self, name: str) -> Scale:
         """How the column's cells become numbers."""
         if self._like is not None and name in self._like.names:
-            return self._like.scale(name)
+            theirs = self._like.scale(name)
+            if theirs != Scale() or self.series(name).dtype.kind in "iufb":
+                return theirs
+            text = self.distinct(name)[1]
+            return Scale(signs=self._like.is_numeric(name) and are_signs(text[text != ""]))
         if self.series(name).dtype.kind in "iufb":
             return Scale()
         if name not in self._scales:
@@ -155,7 +159,13 @@ class Columns:
         return "remove it"
 
     def _read(self, name: str, text: Series) -> np.ndarray:
-        return self.scale(name).read(text, self.frame.attrs.get("decimal"))
+        return self.scale(name).read(text, self._decimal)
+
+    @property
+    def _decimal(self) -> str | None:
+        """The decimal mark of the file that the cells came from."""
+        inherited = None if self._like is None else self._like._decimal
+        return self.frame.attrs.get("decimal", inherited)
 
     def _complaint(self, name: str, wrong: np.ndarray) -> ValueError:
         """The error for cells that cannot be used, with the likeliest cause of the first."""

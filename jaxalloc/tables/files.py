@@ -55,7 +55,8 @@ def read_beside(source: str, dialect: Dialect) -> DataFrame:
         if _OWN_HEADER.match(content):
             dialect = Dialect(dialect.encoding, delimiter=",", decimal=".", header_row=1)
         frame, hidden = _read(content, dialect, name)
-        return drop_rows(frame, None, hidden, name)
+        kept = drop_rows(frame, None, hidden, name)
+        return kept if kept is frame else _retyped(kept)
 
 
 @contextlib.contextmanager
@@ -111,15 +112,8 @@ def _read_delimited(content: bytes, dialect: Dialect) -> DataFrame:
     pandas = optional("pandas", "Reading a table")
     if content.count(b"\n", 0) > MAX_ROWS + layout.SAMPLE_ROWS:
         check_rows(content.count(b"\n"))
-    delimiter = {"\\t": "\t", "tab": "\t"}.get(dialect.delimiter or "", dialect.delimiter)
-    if hint := re.match(rb'"?sep=(.)"?\n', content):  # Excel's own way of naming the delimiter
-        content, delimiter = b"\n" + content[hint.end() :], delimiter or hint[1].decode()
-    sample = content[: 1 << 20].decode(errors="ignore")
-    if not sample.strip():
-        raise ValueError("it holds no table")
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"--delimiter must be one character, or tab, not {delimiter!r}")
-    delimiter = delimiter or layout.find_delimiter(sample)
+    content, delimiter = _with_delimiter(layout.without_comments(content), dialect.delimiter)
+    sample = _sample(content)
     rows = layout.split_rows(sample, delimiter)
     header = _header(rows, dialect)
     body = rows[header + 1 :]
@@ -164,7 +158,46 @@ def _read_delimited(content: bytes, dialect: Dialect) -> DataFrame:
             frame[position] = frame[position].map(unguarded)
     frame = _tidy(frame, [unguarded(name) for name in rows[header]])
     frame.attrs["decimal"] = decimal
+    _note_roles(frame, rows, header)
     return frame
+
+
+def _sample(content: bytes) -> str:
+    return content[: 1 << 20].decode(errors="ignore")
+
+
+def _with_delimiter(content: bytes, given: str | None) -> tuple[bytes, str]:
+    """The content as pandas is to read it, and the separator that was given or is detected."""
+    delimiter = {"\\t": "\t", "tab": "\t"}.get(given or "", given)
+    if hint := re.match(rb'"?sep=(.)"?\n', content):  # Excel's own way of naming the delimiter
+        content, delimiter = b"\n" + content[hint.end() :], delimiter or hint[1].decode()
+    sample = _sample(content)
+    if not sample.strip():
+        raise ValueError("it holds no table")
+    words = None if delimiter else layout.words_in_columns(sample)
+    if delimiter == "space" or (words is not None and layout.is_spaced(words)):
+        return layout.spaces_as_tabs(content), "\t"
+    if words is not None and len({row[-1] for row in words[1:]}) > 1:
+        warnings.warn(
+            f"each row has {len(words[0])} words, which are read as one column; if they are "
+            "columns, add --delimiter space",
+            stacklevel=2,
+        )
+    if delimiter is not None and len(delimiter) != 1:
+        raise ValueError(f"--delimiter must be one character, tab or space, not {delimiter!r}")
+    return content, delimiter or layout.find_delimiter(sample)
+
+
+def _note_roles(frame: DataFrame, rows: layout.Rows, header: int) -> None:
+    """Where a row above the header declares the responses, the row below it holds the units."""
+    responses = layout.declared_responses(rows, header)
+    if responses is None:
+        return
+    names = rows[header]
+    frame.attrs["responses"] = [clean_name(names[at]) for at in responses if at < len(names)]
+    below = rows[header + 1] if header + 1 < len(rows) else []
+    if below and below[0] == "" and not any(map(layout.is_number, below)):
+        frame.attrs["units_row"] = header + 2
 
 
 def _read_xlsx(content: bytes, dialect: Dialect) -> tuple[DataFrame, set[int]]:
@@ -185,6 +218,7 @@ def _read_xlsx(content: bytes, dialect: Dialect) -> tuple[DataFrame, set[int]]:
     text = [[cell for cell in row if isinstance(cell, str)] for row in rows[header + 1 :]]
     frame = _tidy(sheet.below(header + 1), rows[header]).infer_objects()
     frame.attrs["decimal"] = dialect.decimal or layout.find_decimal(text, "")
+    _note_roles(frame, rows, header)
     return frame, sheet.hidden
 
 

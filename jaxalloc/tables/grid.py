@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,21 +14,46 @@ from jaxalloc.tables.columns import check_rows
 
 Factors: TypeAlias = dict[str, list[Any]]
 
+MAX_COMBINATIONS = 10**9  # of a grid, before its filter
 _FORMS = "write NAME=LOW:HIGH:STEP, NAME=LOW:HIGH/COUNT or NAME=A,B,C"
 
 
-def read_factors(specifications: Sequence[str]) -> Factors:
-    """The levels of factors such as "temp=20:80:10", "dose=0:1/5" and "catalyst=A,B"."""
-    factors: Factors = {}
+class _Steps(NamedTuple):
+    """Evenly spaced levels, in decimal arithmetic, so that 0:1:0.1 holds 0.3 and ends at 1."""
+
+    specification: str
+    low: Decimal
+    step: Decimal
+    size: int
+    high: Decimal | None  # as it was typed, if the steps may miss it
+
+
+def read_factors(specifications: Sequence[str], filtered: bool = True) -> Factors:
+    """The levels of factors such as "temp=20:80:10", "dose=0:1/5" and "catalyst=A,B".
+
+    A grid that is too large, before its filter if it will be `filtered`, is refused first.
+    """
+    given: dict[str, list[Any] | _Steps] = {}
     for specification in specifications:
         name, _, levels = (part.strip() for part in specification.partition("="))
-        if not name or not levels or name in factors:
+        if not name or not levels or name in given:
             raise ValueError(
                 f"cannot read --grid {specification!r}: {_FORMS}, once for each factor"
             )
         is_range = ":" in levels and "," not in levels
-        factors[name] = (_range if is_range else _list)(levels, specification)
-    return factors
+        given[name] = _steps(levels, specification) if is_range else _list(levels, specification)
+    count = math.prod(own.size if isinstance(own, _Steps) else len(own) for own in given.values())
+    (check_combinations if filtered else check_rows)(count)
+    return {name: _levels(own) if isinstance(own, _Steps) else own for name, own in given.items()}
+
+
+def check_combinations(count: int) -> None:
+    """Raise if a grid is too large even to filter."""
+    if count > MAX_COMBINATIONS:
+        raise ValueError(
+            f"the grid has {count:,} combinations to filter; the limit is "
+            f"{MAX_COMBINATIONS:,}. Use fewer levels"
+        )
 
 
 def build_grid(factors: Factors, places: np.ndarray | None = None) -> DataFrame:
@@ -44,8 +69,7 @@ def build_grid(factors: Factors, places: np.ndarray | None = None) -> DataFrame:
     return pandas.DataFrame(columns, index=places + 1)
 
 
-def _range(text: str, specification: str) -> list[Any]:
-    """Decimal arithmetic, so that 0:1:0.1 holds 0.3 and ends at 1."""
+def _steps(text: str, specification: str) -> _Steps:
     span, slash, count = text.partition("/")
     try:
         low, high, *rest = map(Decimal, span.split(":"))
@@ -58,8 +82,13 @@ def _range(text: str, specification: str) -> list[Any]:
             f"cannot read --grid {specification!r}: {_FORMS}, with LOW < HIGH and a positive step"
         ) from error
     check_rows(size)
+    return _Steps(specification, low, step, size, None if slash else high)
+
+
+def _levels(steps: _Steps) -> list[Any]:
+    specification, low, step, size, high = steps
     levels = _plain([float(low + step * index) for index in range(size)])
-    if not slash and low + step * (size - 1) != high:
+    if high is not None and low + step * (size - 1) != high:
         shown = levels if size <= 6 else [*levels[:3], "...", *levels[-2:]]
         warnings.warn(
             f"--grid {specification} does not reach its upper end, {high}: the levels are "

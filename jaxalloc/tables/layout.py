@@ -11,6 +11,8 @@ Rows = list[list[Any]]
 
 SAMPLE_ROWS = 1000
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+_WORD = r'"[^"]*"|\S+'
+_ROLE = r"(Factor|Component|Response) \d+"
 _FRACTION = {mark: re.compile(rf"[-+−]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mark in ".,"}
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
 
@@ -24,6 +26,60 @@ def split_rows(text: str, delimiter: str) -> Rows:
         raise ValueError(
             f"row {reader.line_num} cannot be read ({error}); look for an unclosed quote"
         ) from error
+
+
+def without_comments(content: bytes) -> bytes:
+    """A file that opens with # comments may have more among its rows, as Stan's do.
+
+    They become empty lines, so the rows keep their numbers. A # before the only line of names, as
+    NumPy writes it, is no comment.
+    """
+    if not content.startswith(b"#"):
+        return content
+    first = re.search(rb"^[^#\s].*", content, re.MULTILINE)
+    cells = re.split(r"[,;\t| ]+", first[0].decode(errors="ignore")) if first else []
+    if first is None or any(map(is_number, cells)):
+        return content
+    above = b"\n" * content.count(b"\n", 0, first.start())
+    return above + re.sub(rb"^#([ \t].*)?$", b"", content[first.start() :], flags=re.MULTILINE)
+
+
+def words_in_columns(text: str) -> Rows | None:
+    """The rows' words, if there is no other separator and each row has as many, two or more."""
+    lines = [line for line in text.splitlines()[:SAMPLE_ROWS] if line.strip()]
+    if len(lines) < 2 or set(lines[0]) & set(",;\t|"):
+        return None
+    header, *rows = [re.findall(_WORD, line) for line in lines]
+    widths = {len(row) for row in rows}
+    numbered = header[0].startswith('"') and widths == {len(header) + 1}  # as R writes them
+    return [header, *rows] if len(header) > 1 and (widths == {len(header)} or numbered) else None
+
+
+def is_spaced(words: Rows) -> bool:
+    """Whether they are surely columns, and not phrases such as 5 mg or North Lab."""
+    columns = zip(*words[1:], strict=True)
+    numbers = [c for c in columns if all(is_number(cell) or cell in ("+", "-") for cell in c)]
+    grouped = any(re.fullmatch(r"0\d\d", cell) for column in numbers for cell in column)
+    quoted = all(word.startswith('"') for word in words[0])
+    return quoted or (len(numbers) > 1 and not grouped)
+
+
+def spaces_as_tabs(content: bytes) -> bytes:
+    """With one tab between words. A header that is a word short gets an empty first name."""
+    rows = [re.findall(_WORD.encode(), line) for line in content.split(b"\n")]
+    filled = [row for row in rows[:SAMPLE_ROWS] if row]
+    if len(filled) > 1 and len(filled[0]) == len(filled[1]) - 1:
+        filled[0].insert(0, b'""')
+    return b"\n".join(b"\t".join(row) for row in rows)
+
+
+def declared_responses(rows: Rows, header: int) -> list[int] | None:
+    """Design-Expert says above each name whether it is a factor or a response. These are the
+    responses' positions; None if there is no such row."""
+    roles = [re.fullmatch(_ROLE, str(cell)) for cell in rows[header - 1]] if header else []
+    if not any(roles):
+        return None
+    return [place for place, role in enumerate(roles) if role and role[1] == "Response"]
 
 
 def find_delimiter(text: str) -> str:
@@ -51,7 +107,7 @@ def find_header(rows: Rows) -> int:
     if not widths:
         raise ValueError("it holds no table")
     width = max(widths, key=lambda count: (widths[count], count))
-    numeric = [any(map(_is_number, row)) for row in rows]
+    numeric = [any(map(is_number, row)) for row in rows]
     data = next((i for i in range(len(rows)) if numeric[i] and filled[i] >= width), None)
     above = [i for i in range(len(rows) if data is None else data) if filled[i] and not numeric[i]]
     if data is not None:
@@ -87,7 +143,8 @@ def find_decimal(rows: Rows, delimiter: str) -> str:
     return "," if seen[","] else "."
 
 
-def _is_number(cell: Any) -> bool:
+def is_number(cell: Any) -> bool:
+    """Whether a cell of a file or of a sheet holds a number."""
     if isinstance(cell, str):
         return bool(_NUMBER.fullmatch(cell))
     return isinstance(cell, int | float) and not isinstance(cell, bool)

@@ -19,8 +19,12 @@ _HIDDEN_NAMED = 5
 def drop_rows(
     frame: DataFrame, listed: str | None, hidden: Collection[int], name: str
 ) -> DataFrame:
-    """Without the `listed` rows, such as "2,10-12,hidden". Warns of hidden ones that remain."""
-    is_hidden, dropped = frame.index.isin(hidden), np.zeros(len(frame), bool)
+    """Without the `listed` rows, such as "2,10-12,hidden", and a known row of units.
+
+    Warns of hidden rows that remain.
+    """
+    is_hidden = frame.index.isin(hidden)
+    dropped = frame.index == frame.attrs.get("units_row")
     for item in (item.strip() for item in listed.split(",")) if listed else ():
         if item == "hidden":
             dropped |= is_hidden

@@ -15,12 +15,14 @@ _CLOCK = r"^(?:(-?\d+) days?,? \+?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$"
 _NAMED_MONTH = r"(?:(\d\d?)\.?[ -])?([A-Za-z]{3,9})\.?(?: (\d\d?),?)?[ -](\d{4})"
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTHS = 12
+_SIGNS = {"-": -1, "−": -1, "–": -1, "0": 0, "+": 1}
 
 
 class Scale(NamedTuple):
     """How a column's text becomes numbers. Plain numbers are read as they are on any scale."""
 
     unit: str = ""  # that every cell carries, such as $ or mg
+    signs: bool = False  # -, 0 and + for the coded levels
     hours: bool = False  # times of day, or durations
     origin: str | None = None  # the first of the dates, from which days are counted
     day_first: bool | None = None  # for dates that end with the year; None if it cannot be told
@@ -30,6 +32,8 @@ class Scale(NamedTuple):
         """The scale of a column, from its distinct cells as text."""
         if text.empty:
             return cls()
+        if are_signs(text) and (text == "0").any():  # without a middle, they are two categories
+            return cls(signs=True)
         text = _with_numbered_months(text)
         if (text.str.fullmatch(_ISO_DATE) | text.str.fullmatch(_OTHER_DATE)).all():
             day_first = _is_day_first(text)
@@ -48,6 +52,8 @@ class Scale(NamedTuple):
         """What the numbers count, unless they are plain."""
         if self.origin is not None:
             return f"days since {self.origin.removesuffix(' 00:00:00')}"
+        if self.signs:
+            return "coded units, with - as -1 and + as 1"
         return "hours" if self.hours else self.unit or None
 
     def read(self, text: Series, decimal: str | None) -> np.ndarray:
@@ -57,6 +63,8 @@ class Scale(NamedTuple):
             pandas = optional("pandas", "Reading dates")
             elapsed = _moments(text, self.day_first) - pandas.Timestamp(self.origin)
             found = (elapsed / pandas.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+        elif self.signs:
+            found = text.map(_SIGNS).to_numpy(float, na_value=np.nan)
         elif self.hours:
             parts = text.str.extract(_CLOCK).astype(float)
             hours = parts.fillna(0).to_numpy() @ [24, 1, 1 / 60, 1 / 3600]
@@ -68,6 +76,11 @@ class Scale(NamedTuple):
         else:
             return plain
         return np.where(np.isnan(found), plain, found)
+
+
+def are_signs(text: Series) -> bool:
+    """Whether the cells are the - and + of a design's table, perhaps with 0."""
+    return bool(text.isin(_SIGNS).all()) and {-1, 1} <= set(text.map(_SIGNS))
 
 
 def units_of(text: Series) -> Series:

@@ -60,7 +60,7 @@ def test_a_life_test_from_a_table():
         ({"family": "poisson"}, "beta: one for each of Intercept, x"),
         ({"sigma": 1}, "has no sigma"),
         ({"family": "gamma", "beta": {"Intercept": 3, "x": -1}}, "impossible in row 2"),
-        ({"repeats": False}, "--runs"),
+        ({"repeats": False}, r"\(runs=\)"),
         ({"where": "x > 9"}, "no candidate"),
         (
             {"model": "C(x)", "predict_at": {"x": 7}},

@@ -55,7 +55,7 @@ def test_quotas(quota, runs, at_a):
         ),
         ({"quota": "site=a:3"}, "Did you mean 'A'"),
         ({"budget": "x=3"}, "without a limit"),
-        ({"quota": "site=equal", "runs": 7}, "found no whole runs"),
+        ({"quota": "site=equal", "runs": 7}, "is 3.5 runs, which is not a whole"),
         ({"blocks": [3, 3], "runs": 7}, "hold 6 runs"),
         ({"worst_case": True}, "needs a range"),
     ],

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxalloc import _interrupts
 from jaxalloc._device import on_cpu
 from jaxalloc._inputs import check_whole
+from jaxalloc._options import option
 from jaxalloc._typing import PathLike
 from jaxalloc.solution import Solution
 from jaxalloc.study.engine import folder, hosts, parts
@@ -66,7 +67,7 @@ def execute(
     if block_size is not None:
         check_whole(block_size, "block_size", 1)
     if plan.lengths is not None and out is None:
-        raise ValueError("weights are stored, not summarised: name a folder with out (--out)")
+        raise ValueError(f"weights are stored, not summarised: name a folder with {option('out')}")
     manifest = folder.new_manifest(
         plan.config, plan.cells, plan.measures, plan.lengths is not None, plan.prober
     )

@@ -1,0 +1,123 @@
+"""`report` judges the experiment that was run."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxalloc as ja
+from tests import oracle
+
+CUBE = pd.DataFrame(oracle.grid([-1, 1], 3), columns=[*"abc"]).astype(int)
+SQUARE = [[-1, -1], [1, -1], [-1, 1], [1, 1]]
+
+
+def power(noncentrality, residual_df):
+    return stats.ncf.sf(stats.f.isf(0.05, 1, residual_df), 1, residual_df, noncentrality)
+
+
+def test_a_term_that_is_confounded_with_blocks_is_named(jaxalloc):
+    CUBE.assign(block=1 + (CUBE.a == CUBE.b)).to_csv("runs.csv", index=False)
+    line = 'report runs.csv --model "a*b + c"'
+    assert "a:b is confounded with the blocks in 'block'" in jaxalloc.refusal(line)
+    assert jaxalloc.result(f"{line} --blocks none")["residual_df"] == 3
+    found = jaxalloc.result("report runs.csv")
+    assert (found["blocks"], found["residual_df"]) == ({"block": 2}, 3)
+    assert list(found["factors"]) == ["a", "b", "c"]
+
+
+def test_blocks_from_any_columns_are_those_of_least_squares(jaxalloc, rng):
+    runs = pd.DataFrame({"x": rng.choice([-1, 0, 1], 24), "day": np.arange(24) // 4})
+    runs = runs.assign(week=runs.day // 3, oven=rng.choice(["u", "v"], 24))
+    runs.to_csv("runs.csv", index=False)
+    found = jaxalloc.result("report runs.csv --blocks week,day,oven")
+    rows = np.c_[runs.x, pd.get_dummies(runs.day), runs.oven == "u"].astype(float)
+    assert found["residual_df"] == 24 - 8
+    assert_allclose(found["terms"].standard_error, np.linalg.inv(rows.T @ rows)[0, 0] ** 0.5)
+    assert ja.report(runs, "x", blocks="day").residual_df == 24 - 7
+    with pytest.raises(ValueError, match="day is both in the model and in blocks="):
+        ja.report(runs, "x + C(day)", blocks="day")
+
+
+def test_a_worksheets_labels_are_left_out_and_its_response_is_doubted(jaxalloc, rng):
+    settings = np.array([*SQUARE, [0, 0], [0, 0]] * 2)
+    sheet = pd.DataFrame(
+        {
+            "StdOrder": rng.permutation(12) + 1,
+            "RunOrder": np.arange(12) + 1,
+            "CenterPt": np.abs(settings[:, 0]),
+            "Blocks": np.repeat([1, 2], 6),
+            "Time": 30 + 5 * settings[:, 0],
+            "Heat": 200 + 20 * settings[:, 1],
+            "Gloss": np.nan,
+        }
+    )
+    sheet.to_csv("sheet.csv", index=False)
+    found = jaxalloc.result("report sheet.csv")
+    assert found["factors"] == {"Time": [25, 35], "Heat": [180, 220]}
+    assert_allclose(found["terms"].power, power(8, 8))
+    assert "left out: StdOrder, RunOrder, CenterPt, Gloss" in found["said"]
+    sheet.assign(Gloss=rng.normal(size=12).round(2)).to_csv("sheet.csv", index=False)
+    said = jaxalloc.result("report sheet.csv")["said"]
+    assert "'Gloss' looks like a response" in said
+    assert "--model" in said
+
+
+@pytest.mark.parametrize("total", [1, 100])
+def test_a_bounded_mixture_is_judged_in_pseudo_components(total):
+    pseudo = np.array([[9, 1, 0], [0, 10, 0], [10, 0, 0], [8, 0, 2], [0, 8, 2], [5, 4, 1]]) / 10
+    runs = pd.DataFrame((np.array([0.3, 0.15, 0.05]) + 0.5 * pseudo) * total, columns=[*"uvw"])
+    found = ja.report(runs, "u + v + w - 1")
+    variances = np.diag(np.linalg.inv(pseudo.T @ pseudo))
+    assert_allclose(found.terms.standard_error, variances**0.5)
+    assert_allclose(found.terms.vif, variances * np.square(pseudo).sum(0))
+    assert_allclose(found.factors["w"], np.array([0.05, 0.55]) * total)
+    both = pd.concat([runs.assign(heat=150), runs.assign(heat=190)])
+    assert_allclose(ja.report(both, ". - 1").terms.standard_error[:3], (variances / 2) ** 0.5)
+
+
+def test_a_report_says_what_each_factor_was_coded_by(jaxalloc):
+    star = [[-1.5, 0], [1.5, 0], [0, -1.5], [0, 1.5]]
+    pd.DataFrame([*SQUARE, *star, *[[0, 0]] * 3], columns=[*"uv"]).to_csv("runs.csv", index=False)
+    line = 'report runs.csv --model "quadratic(u, v)"'
+    _, out, _ = jaxalloc(line)
+    assert "Factors:      u (-1.5 to 1.5); v (-1.5 to 1.5)" in out
+    assert "give them with --grid" in out
+    found = jaxalloc.result(f"{line} --grid u=-1,0,1 v=-1,0,1")
+    assert found["factors"] == {"u": [-1, 1], "v": [-1, 1]}
+    assert_allclose(found["terms"].power[0], power(8.5, 5))
+    assert "warning" not in found["said"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Rep..,p,q\n2,-1,-1\n1,1,-1\n1,-1,1\n1,1,1\n1,0,0\n",
+        "p q\n-1 -1\n-1 -1\n 1 -1\n-1  1\n 1  1\n 0  0\n",
+        '"p" "q"\n"1" -1 -1\n"2" -1 -1\n"3" 1 -1\n"4" -1 1\n"5" 1 1\n"6" 0 0\n',
+        "p,q\n-,-\n-,-\n+,-\n-,+\n+,+\n0,0\n",
+        ",,Factor 1,Factor 2,Response 1\nStd,Run,A:p,B:q,Gloss\n,,deg C,min,GU\n"
+        "1,2,6,1,3\n2,6,6,1,1\n3,1,8,1,4\n4,5,6,3,1\n5,3,8,3,5\n6,4,7,2,9\n",
+    ],
+)
+@pytest.mark.parametrize("model", ["p + q", "."])
+def test_other_programs_files_give_the_same_report(jaxalloc, text, model):
+    Path("runs.txt").write_text(text)
+    found = jaxalloc.result(f'report runs.txt --model "{model}"')
+    rows = np.c_[np.ones(6), [[-1, -1], *SQUARE, [0, 0]]]
+    assert found["runs"] == 6
+    assert_allclose(found["terms"].standard_error, np.diag(np.linalg.inv(rows.T @ rows))[1:] ** 0.5)
+
+
+def test_words_that_may_be_columns_draw_a_warning_that_names_the_flag(jaxalloc):
+    Path("runs.txt").write_text("metal heat\nNi 1\nNi 2\nPd 1\nPd 2\n")
+    assert "--delimiter space" in jaxalloc("report runs.txt")[2]
+    assert list(jaxalloc.result("report runs.txt --delimiter space")["factors"]) == [
+        "heat",
+        "metal",
+    ]
+    Path("runs.txt").write_text("Dose given\n5 mg\n10 mg\n20 mg\n")
+    assert "warning" not in jaxalloc.result("report runs.txt")["said"]
