@@ -13,11 +13,11 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxalloc as ja
 
 TWO_DEVICES = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-POINTS = np.linspace(-1, 1, 11)
+POINTS = np.linspace(-1, 1, 21)
 ROWS = np.vander(POINTS, 3, increasing=True)
 COSTS = 2 + POINTS
 TIMES = np.array([0.1, 0.6])
-_MIXTURE = np.cos(np.arange(11.0) ** 2)  # of the weights, so that each has a part in the test
+_MIXTURE = np.cos(np.arange(21.0) ** 2)  # of the weights, so that each has a part in the test
 _STEP = 1e-4
 _ALLOWED = {"float64": 2e-5, "float32": 2e-3}
 _VALUES_ALLOWED = {"float64": 2e-5, "float32": 5e-2}  # a worst case's default tol is 1e-2
@@ -59,7 +59,7 @@ KINDS = {
     "E": lambda t: {"candidates": _tilted(t), "criterion": "E"},
     "Largest": lambda t: {
         "candidates": _rows(t),
-        "criterion": ja.Largest(_tilted(t)[..., [0, 4, 9], :]),
+        "criterion": ja.Largest(_tilted(t)[..., [0, 8, 18], :]),
     },
 }
 

@@ -1,6 +1,7 @@
 """The candidate conditions of an experiment, each with its information matrix A_l."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -86,6 +87,8 @@ def stack(problems: Iterable[Rows | Candidates]) -> Candidates:
     The batch axis is new and comes first. Padding changes no result, and gets zero weight.
     Per-candidate and per-parameter arguments to `solve` take the padded sizes.
     """
+    problems = list(problems)
+    check_candidates(padded_shape(problems), 3, "the padded problems")
     items = [as_candidates(problem) for problem in problems]
     if not items:
         raise ValueError("stack needs at least one problem")
@@ -120,6 +123,12 @@ def factors_shape(candidates: object) -> tuple[int, ...]:
         return candidates._array.shape
     shape = declared_shape(candidates)
     return (*shape[:-1], 1, shape[-1]) if len(shape) > 1 else ()
+
+
+def padded_shape(problems: Iterable[object]) -> tuple[int, ...]:
+    """The (k, r, p) that `stack` would give, found in the same way."""
+    shapes = [factors_shape(problem)[-3:] for problem in problems]
+    return tuple(map(max, itertools.zip_longest(*shapes, fillvalue=1)))
 
 
 def information_of(candidates: Candidates) -> Information:

@@ -220,7 +220,7 @@ class Problem:
         """The width of `Optimum.dual`."""
         p, target = self.candidates.p, self.goal.target
         if self.goal.largest and target is not None:
-            return min(p, target.shape[-1]) if self.m else 0
+            return min(p, target.shape[-1])
         if self.goal.full_rank:
             return p if self.goal.largest or self.m else 0
         return p if target is None else target.shape[-1]

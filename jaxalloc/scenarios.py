@@ -1,7 +1,6 @@
 """One design for many scenarios: planning values that are uncertain, or rival models."""
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 
 import jax
@@ -11,7 +10,14 @@ from jax import Array
 from jaxalloc._arrays import STATIC
 from jaxalloc._inputs import as_real, check_entries
 from jaxalloc._typing import ArrayLike, Rows
-from jaxalloc.candidates import Candidates, as_candidates, factors_shape, information_of, stack
+from jaxalloc.candidates import (
+    Candidates,
+    as_candidates,
+    factors_shape,
+    information_of,
+    padded_shape,
+    stack,
+)
 from jaxalloc.problem import Blend, Information, Rule
 
 
@@ -87,9 +93,7 @@ def parts_of(scenarios: Scenarios) -> tuple[Information, Blend]:
 
 def _listed(candidates: Rows | Candidates | Sequence[Rows | Candidates]) -> Candidates:
     if isinstance(candidates, list | tuple):
-        shapes = [factors_shape(rival)[-3:] for rival in candidates]
-        padded = map(max, itertools.zip_longest(*shapes, fillvalue=1))
-        check_entries((len(shapes), *padded), "the scenarios")
+        check_entries((len(candidates), *padded_shape(candidates)), "the scenarios")
         rivals = [as_candidates(rival) for rival in candidates]
         if len(sizes := {rival.k for rival in rivals}) > 1:
             raise ValueError(

@@ -216,7 +216,7 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
     if runs is None or total is None:
         reach = reach_of(given, options)
         runs = (jnp.nan_to_num(reach.most).clip(0, MAX_RUNS) + 1).astype(jnp.int32)
-        total = jnp.where(runs > MAX_RUNS, reach.ample, runs)
+        total = jnp.where(runs > MAX_RUNS, reach.probe, runs)
     standard = standardise(replace(problem, total=total.astype(counted.dtype)), options)
     found = optimum_of(standard.problem, options)
     if problem.free_total:

@@ -19,6 +19,7 @@ _MOST_SCENARIOS = 10**6
 _FEWEST_NODES = 4  # for each parameter; with fewer, Sobol's points do better
 _MOST_UNIFORM_NODES = 1024
 _MOST_NORMAL_NODES = 12  # these reach 5.5 standard deviations; further out, models break down
+_ASYMMETRY = 1e-2  # of a correlation, as rounding in print may leave
 
 
 @numerics
@@ -50,9 +51,13 @@ def gaussian(mean: ArrayLike, covariance: ArrayLike, n: int = 256) -> tuple[Arra
         )
     variances = spread.diagonal() if spread.ndim == 2 else spread + np.zeros(len(mean), mean.dtype)
     matrix, fixed = spread if spread.ndim == 2 else jnp.diag(variances), variances == 0
-    root = jnp.linalg.cholesky(matrix + jnp.diag(fixed)) * ~fixed
+    spreads = jnp.outer(variances**0.5, variances**0.5)
+    sound = (jnp.abs(matrix - matrix.T) <= _ASYMMETRY * spreads) & ((matrix == 0) | (spreads > 0))
+    root = jnp.linalg.cholesky(jnp.where(sound, matrix, jnp.nan) + jnp.diag(fixed)) * ~fixed
     if not isinstance(root, jax.core.Tracer) and not jnp.isfinite(root).all():
-        raise ValueError("covariance must be positive definite, but for parameters that are fixed")
+        raise ValueError(
+            "covariance must be symmetric and positive definite, but for rows and columns of zeros"
+        )
     nodes, shares = _nodes(variances, n, hermite_e.hermegauss, _MOST_NORMAL_NODES, ndtri)
     return mean + nodes @ root.T, shares
 

@@ -58,16 +58,27 @@ def _optimums_jvp(
     (problem,), (change,) = primals, tangents
     found = with_optimums_derivatives(solve, problem, options)
 
-    def optimum(data: Problem) -> tuple[Array, Array]:
+    def optimum(data: Problem) -> tuple[tuple[Array, Array], Array]:
         max_iter = jnp.full_like(problem.max_iter, interior_point.MAX_ITER)
         whole = replace(with_leaves(problem, data), init=None, max_iter=max_iter)
         best = solve(whole, Options(backend=options.backend, precise=True))
-        return best.weights, best.value
+        return (best.weights, best.value), best.status
 
-    changes = jax.jvp(optimum, (inexact(problem),), (inexact(change),))[1]
+    _, (moved, gained), status = jax.jvp(
+        optimum, (inexact(problem),), (inexact(change),), has_aux=True
+    )
+    lost = (found.status < Status.SINGULAR) & (status >= Status.SINGULAR)
+    unknown = each(_nan_if, lost, inexact(change))
+    changes = (moved + unknown[:, None], gained + unknown)
     zero = jnp.zeros((), problem.dtype)
     moved, gained = select(found.status < Status.SINGULAR, changes, (zero, zero))
     return found, replace(jax.tree.map(zero_from_primal, found), weights=moved, value=gained)
+
+
+def _nan_if(flag: Array, change: Problem) -> Array:
+    """NaN or 0, as a linear function of every tangent, so that reverse mode has it too."""
+    total = sum(jnp.where(flag, leaf, 0).sum() for leaf in jax.tree.leaves(change))
+    return jnp.where(flag, jnp.nan * total, 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

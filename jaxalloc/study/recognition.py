@@ -16,17 +16,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxalloc._arrays import nonzero
+from jaxalloc._batching import as_batch
 from jaxalloc.candidates import Candidates, as_candidates, information_of
 from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion, stored_form
 from jaxalloc.problem import Information
 from jaxalloc.scenarios import Scenarios, parts_of
-from jaxalloc.solution import Solution
+from jaxalloc.solution import Solution, Status
 from jaxalloc.study.cells import Cell, grouped, over_cells
 from jaxalloc.study.engine import probes
 
 _PROBE_SEED = np.array([0x6A617861, 0x6C6C6F63], np.uint32)
 _PROBE_VALUES = (-7.3, 0.41, 3.7, 58.0)
+_LOG_OFFSET = 0.37  # so that a size of 1 does not give a logarithm that is all rounding
+_ENDINGS = 8  # that `measure` sees for each probe
 
 
 class Functions(NamedTuple):
@@ -84,12 +88,15 @@ def probe(
         if version > 1:
             structures.append(_structure(functions.all_arguments(drawn), listed))
             numbers += _hidden_numbers(listed, own, numbers)
-        if functions.measure is None:
+        if (measure := functions.measure) is None:
             return {"candidates": numbers, "measure": []}
-        if version > 1:
-            solution = _completed(solution, jax.eval_shape(lambda: functions.solve(drawn)), number)
-        measured = functions.measure(drawn, solution, cell)
-        return {"candidates": numbers, "measure": [measured[n][None] for n in sorted(measured)]}
+        if version == 1:
+            measured = as_batch(measure(drawn, solution, cell))
+        else:
+            whole = _completed(solution, jax.eval_shape(lambda: functions.solve(drawn)), number)
+            turns = number * _ENDINGS + jnp.arange(_ENDINGS, dtype=number.dtype)
+            measured = jax.vmap(lambda turn: measure(drawn, _ended(whole, turn), cell))(turns)
+        return {"candidates": numbers, "measure": [measured[name] for name in sorted(measured)]}
 
     def at_every_probe(key: Array, cell: Cell) -> dict[str, list[Array]]:
         numbers, values = jnp.arange(len(_PROBE_VALUES), dtype=jnp.uint32), jnp.array(_PROBE_VALUES)
@@ -130,7 +137,13 @@ def _hidden_numbers(listed: Information, own: Mapping[str, Any], seen: list[Arra
     """What `_numbers` leaves out, and what a digest of those `seen` does: which are not finite."""
     hidden = [listed.present, listed.own_p]
     if isinstance(own["candidates"], Scenarios):
-        hidden.append(parts_of(own["candidates"])[1].probabilities)
+        # A digest is relative to the largest entries, so each scenario is brought to one size.
+        sizes = nonzero(jnp.abs(seen[0]).max((1, 2), keepdims=True))
+        hidden += [
+            parts_of(own["candidates"])[1].probabilities,
+            seen[0] / sizes,
+            jnp.log(sizes) + _LOG_OFFSET,
+        ]
     hidden += [
         jnp.isnan(array) + 2 * jnp.isposinf(array) + 4 * jnp.isneginf(array) for array in seen
     ]
@@ -189,6 +202,15 @@ def _completed(solution: Solution, shapes: Solution, number: Array) -> Solution:
     if fields["prices"] is not None:  # the last probe's are those of lower limits
         fields["prices"] *= jnp.where(number == len(_PROBE_VALUES) - 1, -1, 1)
     return replace(solution, **fields)
+
+
+def _ended(solution: Solution, turn: Array) -> Solution:
+    """With each status in turn, and with updates and gaps that span their usual sizes."""
+    turn = turn.astype(jnp.int32)
+    status = turn % _ENDINGS % len(Status)
+    gap = 10.0 ** -(turn.astype(solution.value.dtype) / 3)
+    iterations = turn + jnp.maximum(turn - 16, 0) ** 3
+    return replace(solution, status=status, iterations=iterations, efficiency_bound=1 - gap)
 
 
 def _uneven(count: int, number: Array, dtype: np.dtype) -> Array:

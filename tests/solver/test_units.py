@@ -94,6 +94,51 @@ def test_weights_grow_with_the_budget_whatever_the_costs_span(dtype, spread):
     assert_allclose(moved, found, rtol=1e-3)
 
 
+@pytest.mark.parametrize(("dtype", "tiny"), [(np.float32, 3e-5), (np.float64, 1e-6)])
+def test_a_tiny_weight_that_a_constraint_holds_still_moves(dtype, tiny):
+    rows = powers([-1, 0, 0.8, 1], 1).astype(dtype)
+
+    def weights(more):  # a quota, and a budget that allows as little
+        costs, limits = (
+            [[[0, 0, 0, 1]], [[1, 1, 1, 1 + 1 / tiny]]],
+            [[tiny + more], [2 + more / tiny]],
+        )
+        return ja.solve(rows, constraints=[ja.AtMost(costs, limits)]).weights
+
+    assert_allclose(jax.jacfwd(weights)(dtype(0)), [[1 / 9, 0, -10 / 9, 1]] * 2, atol=2e-3)
+
+
+def test_a_long_list_has_the_derivative_of_its_support():
+    x = np.linspace(-1, 1, 401)
+
+    def weights(budget):  # the budget alone fixes the weights at the two ends
+        return ja.solve(powers(x, 1), constraints=[ja.AtMost(2 + x, budget)]).weights
+
+    assert_allclose(jax.jit(jax.jacrev(weights))(1.5), (np.abs(x) == 1) * x / 2, atol=1e-9)
+
+
+def test_the_second_solve_in_float64_keeps_float32s_rank(rng):
+    rows = rng.normal(size=(6, 10, 3)).astype(np.float32)
+    rows[..., 2] = 0.3 * rows[..., 0] + 0.7 * rows[..., 1]
+    matrices, targets = rows[..., None] * rows[..., None, :], ja.Largest(rows[:, :4])
+
+    def value(scale):
+        return ja.solve(ja.from_matrices(scale * matrices), targets).value
+
+    with jax.enable_x64(False):
+        found, slope = jax.jvp(value, (1.0,), (1.0,))
+    assert_allclose(slope, -found, rtol=2e-2)
+
+
+def test_a_run_that_stops_short_of_an_optimum_that_there_is_not_has_no_derivative():
+    def value(budget):
+        return ja.solve(ROWS, constraints=[ja.AtMost(2 + X, budget)], max_iter=1).value.sum()
+
+    found, slopes = jax.value_and_grad(value)(np.array([0.9, 1.7]))
+    assert np.isfinite([found, slopes[1]]).all()
+    assert np.isnan(slopes[0])
+
+
 def test_the_derivative_under_e_in_raw_units():
     def rows(top, shift):
         return (top * ((X + 1) / 2 + shift))[:, None] ** np.arange(3)
@@ -121,7 +166,7 @@ def test_the_derivative_under_e_in_raw_units():
     ("kind", "dtype"), [("A, a budget", np.float64), ("D, a free total", np.float32)]
 )
 def test_derivatives_on_hard_problems_match_differences_in_long_double(kind, dtype):
-    tally = hard_derivatives.trial(0, 26, 12, 3, kind, dtype, ["auto"])
+    tally = hard_derivatives.trial(0, 26, 18, 3, kind, dtype, ["auto"])
     assert tally["compared"] >= 20
     assert tally["wrong"] == tally["not_a_number"] == 0
 
@@ -167,3 +212,11 @@ def test_limits_in_conflict_are_infeasible_though_a_candidate_is_free(dtype):
     assert ja.exact(rows, None, constraints=limits).status.tolist() == expected
     with pytest.raises(ja.SolveError, match="no weights meet constraints 0, 1"):
         found[0].check()
+
+
+@both_dtypes
+def test_limits_that_only_a_large_design_meets_are_no_conflict(dtype):
+    ratios = np.array([1.001, 1.03, 1.1])[:, None, None]
+    limits = [ja.AtLeast([1, 0, -1], 1), ja.AtMost([1, 0, 0] - ratios * [0, 0, 1], 0)]
+    found = ja.solve(powers([-1, 0, 1], 1).astype(dtype), total=None, constraints=limits)
+    assert found.status.tolist() == [ja.Status.UNBOUNDED] * 3

@@ -72,6 +72,14 @@ def test_scenarios_are_the_same_when_traced(n):
             assert_allclose(found[1], expected[1], rtol=1e-13)
 
 
+@pytest.mark.parametrize("covariance", [[[0, 0.5], [0.5, 1]], [[1, 0.5], [0, 1]]])
+def test_an_impossible_covariance_is_refused_or_nan_when_traced(covariance):
+    with pytest.raises(ValueError, match="symmetric and positive definite"):
+        ja.models.gaussian([0, 0], covariance)
+    values, _ = jax.jit(ja.models.gaussian)(np.zeros(2), np.array(covariance))
+    assert np.isnan(values).any(1).all()
+
+
 def test_the_gradient_of_a_uniform_mean_is_that_of_the_integral():
     def mean_log(top):
         values, probabilities = ja.models.uniform([0, 1, 5], [0, 1, top], n=24)

@@ -115,6 +115,10 @@ def problem(key, rows=ja.average, probabilities=(1, 2), **changes):
         ({}, {"probabilities": (1, 3)}),
         ({}, {"rows": partial(ja.average, log=False)}),
         ({"criterion": ja.Subset([0])}, {"criterion": ja.Subset([0, 1])}),
+        (
+            {"candidates": ja.average([1e6 * SQUARES[0], SQUARES[1]]), "constraints": []},
+            {"candidates": ja.average([1e6 * SQUARES[0], 3 * SQUARES[1]]), "constraints": []},
+        ),
         ({"lower": 0.1}, {"prior": None, "total": 0.1}),
         ({"candidates": ja.from_factors(SQUARES)}, {"candidates": ja.from_matrices(SQUARES)}),
         ({"prior": ja.from_factors(SQUARES)}, {"prior": ja.from_matrices(SQUARES)}),
@@ -143,3 +147,16 @@ def test_a_stored_sweeps_measure_sees_the_whole_solution(tmp_path):
     assert stored.records == ja.study.sweep(problem, [{}], 2, measure=measure).records
     with pytest.raises(ValueError, match="different program: measure"):
         ja.study.sweep(problem, [{}], 2, measure=partial(measure, power=2), out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (lambda s: s.converged, lambda s: s.status < 3),
+        (lambda s: s.iterations > 3, lambda s: s.iterations > 6),
+    ],
+)
+def test_a_measure_of_how_a_solve_ended_counts(tmp_path, before, after):
+    sweep(tmp_path, 2, measure=lambda _, solution, k: {"m": before(solution)})
+    with pytest.raises(ValueError, match="different program: measure"):
+        sweep(tmp_path, 2, measure=lambda _, solution, k: {"m": after(solution)})

@@ -13,7 +13,6 @@ from jax.typing import DTypeLike
 
 from jaxalloc.methods.general import rounds
 from jaxalloc.methods.general.elastic import LIMIT_NOISE
-from jaxalloc.methods.prepare import bounds_of
 from jaxalloc.problem import Optimum, Problem, default_tol
 
 T = TypeVar("T")
@@ -23,20 +22,27 @@ _LIMIT_ALLOWANCE = 2  # a limit may be missed by this many of float32's ε
 
 
 def solve_widened(problem: Problem) -> Optimum:
-    """One problem. What is feasible to within float32's rounding stays feasible."""
-    wide, bounds = _cast(problem, jnp.float64), bounds_of(problem)
-    wide = replace(wide, tol=jnp.minimum(wide.tol, default_tol(wide.dtype)))
-    if wide.lower is not None:
-        excess = jnp.maximum(bounds_of(wide).lower.sum(), 1)
-        wide = replace(wide, lower=wide.lower / jnp.where(bounds.feasible, excess, 1))
-    if wide.upper is not None:
-        most = jnp.minimum(jnp.where(wide.candidates.present, wide.upper, 0).sum(), 1)
-        wide = replace(wide, upper=wide.upper / jnp.where(bounds.feasible, most, 1))
-    if wide.constraints is not None and wide.constraints.sizes is not None:
-        sizes = wide.constraints.sizes * _ROUNDING_RATIO * _LIMIT_ALLOWANCE / LIMIT_NOISE
-        wide = replace(wide, constraints=replace(wide.constraints, sizes=sizes))
-    found = _cast(rounds.solve(wide), problem.dtype)
-    weights = jnp.clip(found.solution.weights, bounds.lower, bounds.upper)
+    """One problem. The result's bound and status say nothing about float32's rounding.
+
+    What is valid, feasible or of full rank is still decided in float32, which the inputs were
+    rounded to. Only the search is wider.
+    """
+    narrow, shift = rounds.whole_of(problem)
+    whole = _cast(narrow, jnp.float64)
+    basis = replace(whole.model.basis, rounding=jnp.zeros_like(whole.model.basis.rounding))
+    # Bounds that add up to the total in float32 must do so now.
+    box = replace(
+        whole.box,
+        lower=whole.box.lower / jnp.maximum(whole.box.lower.sum(), 1),
+        upper=whole.box.upper / jnp.minimum(whole.box.upper.sum(), 1),
+        tol=jnp.minimum(whole.box.tol, default_tol(whole.box.tol.dtype)),
+    )
+    rules = whole.rules._replace(
+        sizes=whole.rules.sizes * _ROUNDING_RATIO * _LIMIT_ALLOWANCE / LIMIT_NOISE
+    )
+    wider = whole._replace(box=box, model=replace(whole.model, basis=basis), rules=rules)
+    found = _cast(rounds.solve_whole(problem, wider, shift), problem.dtype)
+    weights = jnp.clip(found.solution.weights, narrow.box.lower, narrow.box.upper)
     return found._replace(solution=replace(found.solution, weights=weights))
 
 

@@ -69,7 +69,11 @@ def set_size(problem: Problem) -> int:
 
 def solve(problem: Problem) -> Optimum:
     """One problem. Its value is a score in the caller's units."""
-    whole, shift = whole_of(problem)
+    return solve_whole(problem, *whole_of(problem))
+
+
+def solve_whole(problem: Problem, whole: Whole, shift: Array) -> Optimum:
+    """The same, once it is whitened."""
     faults = whole.scenarios.fault
     fault = jnp.where((faults == Status.INVALID_INPUT).any(), Status.INVALID_INPUT, faults.max())
     start = _start(whole, set_size(problem), fault.astype(jnp.int32))

@@ -22,6 +22,7 @@ from jaxalloc.solver.general.scores import blended, score_of
 
 _LEAST_ROOM = 128  # free weights, and tied parts, that there is always room for
 _OVERSHOOT = 16  # a weight is a speck if a Newton step would take it this many times past its bound
+_SPECK_SHARE = 1e-3  # and if it makes up less than this of the terms of each binding constraint
 
 
 class Parts(NamedTuple):
@@ -62,24 +63,27 @@ def active_set_of(problem: Problem, found: Optimum, backend: Backend) -> ActiveS
     multipliers = jnp.where(sound, found.multipliers, 0)
     parts = _parts_of(problem, found, weights, sound, backend)
     gains, curvatures = _slopes(problem, localised(problem, weights, parts, sound), parts, weights)
-    reduced, binding = gains, multipliers > 0
+    rows, binding = jnp.zeros((0, len(weights)), problem.dtype), multipliers > 0
     if problem.constraints is not None:
-        reduced = gains - multipliers @ problem.constraints.rows
-        binding = (binding | problem.constraints.equal) & sound
-
-    # A search that could not land leaves specks of weight. A Newton step would remove them.
-    bounds = bounds_of(problem)
+        rows, binding = problem.constraints.rows, (binding | problem.constraints.equal) & sound
+    reduced, bounds = gains - multipliers @ rows, bounds_of(problem)
     room = jnp.maximum(jnp.minimum(weights - bounds.lower, bounds.upper - weights), 0)
-    firmness = room / jnp.sqrt(curvatures)
-    level = reduced @ firmness / nonzero(firmness.sum())
-    pressure = reduced - level
-    distance = jnp.where(pressure < 0, weights - bounds.lower, bounds.upper - weights)
-    free = (room > 0) & (_OVERSHOOT * distance * curvatures > jnp.abs(pressure))
+    # The further inside its bounds a weight is, the nearer its reduced sensitivity is to the level.
+    trust = room / jnp.sqrt(curvatures)
+    level = reduced @ trust / nonzero(trust.sum())
+
+    # A search that could not land leaves specks of weight, which a Newton step would remove. But a
+    # tiny weight may also be all that a tight constraint allows.
+    distance = jnp.where(reduced < level, weights - bounds.lower, bounds.upper - weights)
+    removable = _OVERSHOOT * distance * curvatures <= jnp.abs(reduced - level)
+    sizes = jnp.where(binding[:, None], jnp.abs(rows), 0)
+    in_a_limit = (sizes * distance > _SPECK_SHARE * (sizes @ weights)[:, None]).any(0)
+    free = (room > 0) & (in_a_limit | ~removable)
     if found.free is not None:  # with the weights that would leave a bound if a limit were eased
         free |= found.free & (room == 0)
     free &= sound
     level = jnp.where(
-        firmness.any(), level, level_of(reduced, free, *sides_of(problem, weights, free))
+        trust.any(), level, level_of(reduced, free, *sides_of(problem, weights, free))
     )
     return ActiveSet(
         sound=sound,
@@ -141,8 +145,8 @@ def _eigenvalues_near(information: Array, parts: Parts) -> tuple[Array, Array]:
     """The largest eigenvalues of M⁻¹ are, to second order, those of a Schur complement."""
     errors = parts.scores
     covariance = errors[:, None] * smooth.inverse_at_identity(information) * errors
-    leans = jnp.where(parts.tied, 0, 1 / nonzero(1 - errors**2))
-    complement = covariance + (covariance * leans) @ covariance
+    inverse_gaps = jnp.where(parts.tied, 0, 1 / nonzero(1 - errors**2))
+    complement = covariance + (covariance * inverse_gaps) @ covariance
     variance = nonzero((parts.emphasis * complement).sum())
     return -jnp.log(variance), -covariance[jnp.triu_indices(len(errors))]
 
@@ -154,7 +158,7 @@ def _parts_of(
     assert found.emphasis is not None
     goal, blend = problem.goal, problem.blend
     apart = replace(problem, init=weights, constraints=None).by_scenario()
-    duals = found.dual[..., :0] if goal.largest or goal.full_rank else found.dual
+    duals = found.dual[..., :0] if goal.full_rank else found.dual
     transforms = forms.own_transform(apart, duals, backend)
     transforms = jnp.where(sound & jnp.isfinite(transforms), transforms, 0)
     if goal.largest and goal.full_rank:

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
+from jax.flatten_util import ravel_pytree
 
 from jaxalloc._arrays import epsilon, nonzero, numerics, varying
 from jaxalloc._linalg import eigh, svd
@@ -102,17 +103,20 @@ def _changes(
     gained, broken = jax.jvp(as_data_move, (inexact(problem), at.weights), (change, held))[1]
     fixed = localised(problem, at.weights, at.parts, at.sound)
 
-    def as_weights_move(moves: Array) -> Conditions:
-        return _conditions(problem, fixed, at.weights, at, places, moves)[1]
+    unflatten = ravel_pytree(broken)[1]
+
+    def column(direction: Array) -> Array:
+        """As one vector, since `lax.map` cannot join batches of an empty array such as `ties`."""
+
+        def as_weights_move(moves: Array) -> Array:
+            return ravel_pytree(_conditions(problem, fixed, at.weights, at, places, moves)[1])[0]
+
+        return jax.jvp(as_weights_move, (still,), (direction,))[1]
 
     # Each free weight moves in a unit of its own, in which its curvature is about 1.
     units = at.curvatures.take(places, mode="fill", fill_value=jnp.inf) ** -0.5
-    columns = lax.map(
-        lambda direction: jax.jvp(as_weights_move, (still,), (direction,))[1],
-        jnp.diag(units),
-        batch_size=_COLUMNS_AT_ONCE,
-    )
-    jacobian = jax.tree.map(lambda array: jnp.where(at.sound, array.T, 0), columns)
+    columns = lax.map(column, jnp.diag(units), batch_size=_COLUMNS_AT_ONCE)
+    jacobian = jax.vmap(unflatten, out_axes=1)(jnp.where(at.sound, columns, 0))
     moves = _restoring_move(jacobian, broken, units, *ties_of(problem, at.parts))
     fits = jnp.maximum(at.free.sum(), at.parts.tied.sum()) <= room
     moved = held.at[places].add(moves * jnp.where(fits, units, jnp.nan), mode="drop")

@@ -35,7 +35,7 @@ def standardise(problem: Problem, options: Options) -> Standard:
     if problem.free_total and problem.total is None:  # `exact` chooses its own stand-in
         reach = reach_of(lax.stop_gradient(problem), options)
         unbounded = valid & (reach.most == jnp.inf)
-        total = jnp.where(unbounded, reach.ample, nonzero(_HEADROOM * reach.most))
+        total = jnp.where(unbounded, reach.probe, nonzero(_HEADROOM * reach.most))
     rules, scales = _unit_rows(problem, total)
     gain = jnp.log(total)
     tol = jnp.where(valid, problem.tol, jnp.nan)

@@ -10,23 +10,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import nonzero
+from jaxalloc._arrays import epsilon, nonzero
 from jaxalloc._batching import as_batch
 from jaxalloc.methods.assess import greedy_fill
+from jaxalloc.methods.general.multipliers import DEPENDENT_POWER
 from jaxalloc.methods.interior_point import MAX_ITER
 from jaxalloc.problem import Constraints, Goal, Information, Options, Problem, default_tol
 from jaxalloc.solver import forms
 
 _LOPSIDED = 16  # a row's scale is at most this many times the slack that a design can have
 _LEAST_SCALE = 1e-14  # and at least this share of its largest entry, whose square must be finite
-_CANCELLING = 1e-2  # in a proof, rows cancel to within this share of their entries
+_EASED = 1e-2  # the share by which some multipliers of a proof are lowered
 
 
 class Reach(NamedTuple):
     """How large the weights' sum can be."""
 
     most: Array  # no feasible design exceeds it; infinite if there is no such number
-    ample: Array  # a finite total with room for any one limit, at which to look for a conflict
+    probe: (
+        Array  # where there is none: a total with room for the limits, at which to seek a conflict
+    )
 
 
 def reach_of(problem: Problem, options: Options) -> Reach:
@@ -37,7 +40,7 @@ def reach_of(problem: Problem, options: Options) -> Reach:
         return Reach(caps.sum(), jnp.ones_like(caps[0]) + least)
     is_budget = (rules.rows >= 0).all(1) & (rules.limits > 0)
     budgets = jnp.where(is_budget, 1 / nonzero(rules.limits), 0)
-    mixtures = jnp.vstack([budgets, _no_way_out(problem, caps, options)])
+    mixtures = jnp.vstack([budgets, _limiting_mixtures(problem, caps, options)])
     most = jax.vmap(lambda mixture: _most_under(mixture, rules, caps, problem.capped))(mixtures)
     # Only a limit that the empty design misses calls for any weight.
     needs = jnp.where(rules.equal, jnp.abs(rules.limits), jnp.maximum(-rules.limits, 0))
@@ -46,17 +49,24 @@ def reach_of(problem: Problem, options: Options) -> Reach:
 
 
 def conflict_at_any_total(problem: Problem, multipliers: Array) -> Array:
-    """Whether multipliers that prove a conflict at one total prove it at every larger one too."""
+    """Whether multipliers that prove a conflict at one total prove it at every total, to rounding.
+
+    They are only approximate, so they are also tried with a little less on the rows that call for
+    weight: the rest then outweigh those exactly.
+    """
     rules = problem.constraints
     if rules is None:
         return jnp.asarray(True)
-    costs, sizes = multipliers @ rules.rows, jnp.abs(multipliers) @ jnp.abs(rules.rows)
-    caps = _caps(problem)
-    helpful = costs < -_CANCELLING * sizes
-    relief = jnp.where(helpful, -costs * caps, 0).sum()
-    lower = 0 if problem.lower is None else jnp.where(helpful | (caps == 0), 0, problem.lower)
-    spent = (costs * lower).sum()
-    return (multipliers == 0).all() | (spent - relief > multipliers @ rules.limits)
+    caps, noise = _caps(problem), epsilon(multipliers) ** DEPENDENT_POWER
+
+    def proves(mixture: Array) -> Array:
+        costs, sizes = mixture @ rules.rows, jnp.abs(mixture) @ jnp.abs(rules.rows)
+        helpful = costs < -noise * sizes
+        cheapest = jnp.where(helpful, caps, 0 if problem.lower is None else problem.lower)
+        return jnp.where(caps > 0, costs * cheapest, 0).sum() > mixture @ rules.limits
+
+    eased = multipliers * jnp.where(multipliers * rules.limits < 0, 1 - _EASED, 1)
+    return (multipliers == 0).all() | proves(multipliers) | proves(eased)
 
 
 def row_scales(excesses: Array, usable: Array, equal: Array) -> Array:
@@ -93,7 +103,7 @@ def _most_under(mixture: Array, rules: Constraints, caps: Array, capped: bool) -
     return jnp.where(unpaid < jnp.inf, unpaid + bought, jnp.inf)
 
 
-def _no_way_out(problem: Problem, caps: Array, options: Options) -> Array:
+def _limiting_mixtures(problem: Problem, caps: Array, options: Options) -> Array:
     """Multipliers (1 or 2, m) that prove, if it is so, that no mixture of weights grows for ever.
 
     The first row is for the weights without a cap. The second also ignores the cap of each weight
