@@ -83,7 +83,13 @@ class Blocks(NamedTuple):
         ]
         check_limit_count(len(others) + len(bounded) + count, count * k)
         singles = [
-            Limit(table.place(int(row)), (np.arange(k) == row).astype(float), sense, bound, False)
+            Limit(
+                f"row {table.frame.index[row]}",
+                (np.arange(k) == row).astype(float),
+                sense,
+                bound,
+                False,
+            )
             for sense, row, bound in bounded
         ]
         own = np.eye(count).repeat(k, 1)

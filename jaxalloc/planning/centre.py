@@ -56,6 +56,16 @@ def with_centre(
     return frame, np.arange(len(frame)) >= len(table)
 
 
+def check_centre_has(table: Columns, central: np.ndarray, limited: Sequence[str]) -> None:
+    """Raise if a centre that was added lacks a column that a budget or a quota counts."""
+    for name in limited:
+        if table.blank(name)[central].any():
+            raise ValueError(
+                f"the centre has no {name}, which a budget or a quota needs. List the centre among "
+                f"the candidates, with its {name}; or leave out {option('centre_runs')}"
+            )
+
+
 def centre_limits(
     central: np.ndarray, count: int, added: bool, blocks: Blocks | None
 ) -> tuple[Limit, list[Limit]]:

@@ -82,8 +82,9 @@ def _why_bounds_fail(task: "Task") -> str | None:
         place = task.response.table.place(int((lower > upper).argmax()) % len(task.response.table))
         return f"{option('lower')} is above what may be run in {place}; lower it"
     if task.total is not None and lower.sum() > task.total:
+        rounded = ", in whole runs," if task.runs else ""
         return (
-            f"{option('lower')} adds up to {lower.sum():,.6g} over the candidates, which cannot "
+            f"{option('lower')} adds up{rounded} to {lower.sum():,.6g}, which cannot "
             f"be met{_size_of(task)}; lower it"
         )
     if task.total is not None and upper.sum() < task.total:

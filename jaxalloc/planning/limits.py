@@ -133,6 +133,11 @@ def budget_columns(given: Budgets | None) -> list[str]:
     return [entry[0] for entry in _entries(given, "budget", "cost=1000")]
 
 
+def quota_columns(given: Quotas | None) -> list[str]:
+    """The columns that the quotas name."""
+    return [entry[0] for entry in _entries(given, "quota", "site=A:10,B:20")]
+
+
 def _amount(value: object, name: str) -> tuple[float, float]:
     """A quota's runs and its share, one of which is zero. A number below 1 is a share."""
     share = percentage(value) if isinstance(value, str) else None

@@ -15,7 +15,7 @@ from jaxalloc.planning.aims import Aim, Region, Wishes, choose_aim
 from jaxalloc.planning.audit import check_design
 from jaxalloc.planning.blocks import Blocks
 from jaxalloc.planning.bounds import Size, bound_of
-from jaxalloc.planning.centre import centre_limits, centre_of, with_centre
+from jaxalloc.planning.centre import centre_limits, centre_of, check_centre_has, with_centre
 from jaxalloc.planning.existing import Made, already_run, own_name, read_runs
 from jaxalloc.planning.failures import SingularError
 from jaxalloc.planning.limits import (
@@ -23,6 +23,7 @@ from jaxalloc.planning.limits import (
     budget_columns,
     budget_limits,
     check_whole_quotas,
+    quota_columns,
     quota_limits,
 )
 from jaxalloc.planning.minimax import best_of_several
@@ -72,24 +73,25 @@ def _plan_on_ranges(request: Request, notes: list[str]) -> Design:
     ranges = Ranges(request.ranges, request.frame, request.where)
     first = _Planner(request, Columns(ranges.grid, "the candidates"))
 
-    def planner(frame: DataFrame, rival: bool = False) -> _Planner:
-        return _Planner(request, Columns(frame, "the candidates"), first, rival)
+    def planner(frame: DataFrame, capped: bool) -> _Planner:
+        return _Planner(request, Columns(frame, "the candidates"), first, capped)
 
-    refined = ranges.refined(lambda frame: planner(frame).weighed())
-    return planner(refined.candidates).design(planner(refined.examined, rival=True), notes)
+    # Points on a range may lie as close together as they like, so caps bind only the final list.
+    refined = ranges.refined(lambda frame: planner(frame, capped=False).weighed())
+    rival = planner(refined.examined, capped=False)
+    return planner(refined.candidates, capped=True).design(rival, notes)
 
 
 class _Planner:
     """One table's problem. On ranges, the `first` grid's planner has settled the region and centre.
 
-    A `rival` only judges another's design. Its table begins with that one's, and it has no caps,
-    since points on a range may lie as close together as they like.
+    Unless it is `capped`, it heeds only those upper bounds that are zero.
     """
 
     def __init__(
-        self, request: Request, table: Columns, first: "_Planner | None" = None, rival: bool = False
+        self, request: Request, table: Columns, first: "_Planner | None" = None, capped: bool = True
     ) -> None:
-        self.request, self.listed, self.first, self.is_rival = request, len(table), first, rival
+        self.request, self.listed, self.first, self.capped = request, len(table), first, capped
         named = (request.lower, request.upper, request.family.censor_time)
         self.taken = [clean_name(name) for name in named if isinstance(name, str)]
         self.taken += budget_columns(request.budget)
@@ -104,6 +106,8 @@ class _Planner:
             categorical = list(self.response.categorical)
             frame, self.central = with_centre(table, self.centre, categorical, request.where)
             self.response = self._response(Columns(frame, table.label, table))
+            limited = budget_columns(request.budget) + quota_columns(request.quota)
+            check_centre_has(self.response.table, self.central, limited)
         self.table = self.response.table
         self.blocks = Blocks.of(request.blocks, request.runs, self.made)
         self.notes: list[str] = []
@@ -120,7 +124,7 @@ class _Planner:
         )
 
     def design(self, rival: "_Planner | None" = None, notes: list[str] | None = None) -> Design:
-        """With a `rival`, the value and the bound are those among its candidates."""
+        """The value and the bound are among the candidates of any `rival`: ours, and more."""
         request, task, whole = self.request, self.task, self.request.is_whole
         notes = [*first_notes(request, self.response, self.made), *self.notes, *(notes or [])]
         found = self._answer()
@@ -253,7 +257,7 @@ class _Planner:
             factors = self.blocks.factors(factors, response)
         limits, in_blocks = budgets + quotas, list[Limit]()
         if self.central is not None:
-            added = len(table) > self.listed and not self.is_rival
+            added = len(table) > self.listed
             centre, in_blocks = centre_limits(self.central, request.centre_runs, added, self.blocks)
             limits.append(centre)
         if self.blocks is not None and self.blocks.sizes:
@@ -288,7 +292,7 @@ class _Planner:
         lower, lower_notes = bound_of("lower", request.lower, table, size)
         upper, upper_notes = bound_of("upper", request.upper, table, size)
         self.notes += lower_notes + upper_notes
-        if self.is_rival and not size.free:
+        if not self.capped:
             return lower, None if upper is None else np.where(upper > 0, np.inf, 0)
         if request.repeats:
             return lower, upper

@@ -68,6 +68,7 @@ class Ranges:
                 break
         else:
             candidates = self._sorted([self.grid, support.drop(columns=_WEIGHT)])
+            candidates = _numbered(candidates.drop_duplicates())
         everything = self._pandas.concat([candidates, self.grid, *examined], ignore_index=True)
         is_new = ~everything.duplicated() | (everything.index < len(candidates))
         return Refined(candidates, _numbered(everything[is_new]))
@@ -141,7 +142,8 @@ class Ranges:
     def _near(self, frame: DataFrame, point: DataFrame, reach: float) -> np.ndarray:
         """The rows within `reach` of a table's only row, at the same levels of the rest."""
         others = [name for name in self.grid if name not in self._names]
-        same = frame[others].astype(str).to_numpy() == point[others].astype(str).to_numpy()
+        ours, theirs = (table[others].astype(str).fillna("").to_numpy() for table in (frame, point))
+        same = ours == theirs
         return same.all(1) & (np.abs(self._units(frame) - self._units(point)).max(1) < reach)
 
     def _merged(self, support: DataFrame, reach: float, digits: int) -> DataFrame:

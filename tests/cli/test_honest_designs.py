@@ -170,7 +170,7 @@ def test_shares_are_shares_of_the_runs(jaxalloc, flags, counts):
         (ARMS + "--runs 10 --quota arm=equal", "0.3333 of the 10 runs"),
         (ARMS + "--runs 2", "3 runs are needed to estimate the model$"),
         (ARMS + "--runs 4 --blocks 4", "6 runs are needed to estimate the model and the blocks'"),
-        (ARMS + "--runs 4 --lower 2", "--lower adds up to 6"),
+        (ARMS + "--runs 4 --lower 2", "--lower adds up, in whole runs, to 6"),
         (ARMS + "--runs 4 --no-repeats", "at most 3 runs, not 4"),
         (ARMS + "--centre_run 1", "Did you mean --centre-runs"),
         ("design --range x=0:1 --lower 0.001", "a range has no end of them"),

@@ -13,11 +13,12 @@ from jax.typing import DTypeLike
 
 from jaxalloc.methods.general import rounds
 from jaxalloc.methods.general.elastic import LIMIT_NOISE
-from jaxalloc.problem import Optimum, Problem, default_tol
+from jaxalloc.problem import Optimum, Problem
 
 T = TypeVar("T")
 
 _ROUNDING_RATIO = 2.0**29  # of float32's ε to float64's
+_TOLERANCE = 1e-7
 _LIMIT_ALLOWANCE = 2  # a limit may be missed by this many of float32's ε
 
 
@@ -35,7 +36,7 @@ def solve_widened(problem: Problem) -> Optimum:
         whole.box,
         lower=whole.box.lower / jnp.maximum(whole.box.lower.sum(), 1),
         upper=whole.box.upper / jnp.minimum(whole.box.upper.sum(), 1),
-        tol=jnp.minimum(whole.box.tol, default_tol(whole.box.tol.dtype)),
+        tol=jnp.minimum(whole.box.tol, _TOLERANCE),
     )
     rules = whole.rules._replace(
         sizes=whole.rules.sizes * _ROUNDING_RATIO * _LIMIT_ALLOWANCE / LIMIT_NOISE

@@ -22,7 +22,7 @@ from jaxalloc._arrays import epsilon, nonzero, numerics, varying
 from jaxalloc._linalg import eigh, svd
 from jaxalloc._typing import Backend
 from jaxalloc.methods.general.multipliers import DEPENDENT_POWER
-from jaxalloc.problem import Optimum, Options, Problem, default_tol
+from jaxalloc.problem import Optimum, Options, Problem
 from jaxalloc.solver import smooth
 from jaxalloc.solver.derivative import held_change, inexact, with_leaves
 from jaxalloc.solver.general.active_set import (
@@ -36,6 +36,8 @@ from jaxalloc.solver.general.active_set import (
 from jaxalloc.solver.general.optimum import find_optimum
 from jaxalloc.solver.general.scores import nan_if_moved
 
+# Which weights and parts are active shows only at a smaller gap than a design needs.
+_TOLERANCE = {"float64": 1e-8, "float32": 1e-4}
 # Ties between parts repeat each other only as exactly as the optimum is known.
 _REPEATED_TIE = {"float64": 1e-6, "float32": 1e-4}
 # A search cannot place the optimum along a direction with less than this share of the curvature,
@@ -64,7 +66,7 @@ def _optimum_jvp(
     options: Options, primals: tuple[Problem], tangents: tuple[Problem]
 ) -> tuple[Optimum, Optimum]:
     problem, (change,) = _once_only(primals[0]), tangents
-    tol = jnp.minimum(problem.tol, default_tol(problem.dtype))
+    tol = jnp.minimum(problem.tol, _TOLERANCE[problem.dtype.name])
     found = find_optimum(replace(problem, tol=tol), options)
     moved, gained = _changes(problem, inexact(change), found, options.backend)
     tangent = jax.tree.map(zero_from_primal, found)
@@ -117,7 +119,8 @@ def _changes(
     units = at.curvatures.take(places, mode="fill", fill_value=jnp.inf) ** -0.5
     columns = lax.map(column, jnp.diag(units), batch_size=_COLUMNS_AT_ONCE)
     jacobian = jax.vmap(unflatten, out_axes=1)(jnp.where(at.sound, columns, 0))
-    moves = _restoring_move(jacobian, broken, units, *ties_of(problem, at.parts))
+    unmet = (at.reduced - at.level).take(places, mode="fill", fill_value=0)
+    moves = _restoring_move(jacobian, broken, unmet, units, *ties_of(problem, at.parts))
     fits = jnp.maximum(at.free.sum(), at.parts.tied.sum()) <= room
     moved = held.at[places].add(moves * jnp.where(fits, units, jnp.nan), mode="drop")
     if problem.blend is not None and change.blend is not None and problem.blend.weighted:
@@ -154,9 +157,17 @@ def _conditions(
 
 
 def _restoring_move(
-    jacobian: Conditions, broken: Conditions, units: Array, tied: Array, together: Array
+    jacobian: Conditions,
+    broken: Conditions,
+    unmet: Array,
+    units: Array,
+    tied: Array,
+    together: Array,
 ) -> Array:
-    """The move, in `units`, that undoes the change `broken`. It is linear in that change."""
+    """The move, in `units`, that undoes the change `broken`. It is linear in that change.
+
+    `unmet` is by how much the free weights' gains were off their level to begin with.
+    """
     eps = epsilon(units)
     open_moves = jnp.diag(units > 0).astype(units.dtype)  # a projector
     lengths = nonzero(jnp.linalg.norm(jacobian.limits, axis=1))
@@ -175,9 +186,11 @@ def _restoring_move(
 
     hessian = -jacobian.gains * units[:, None]
     spectrum, vectors = eigh(open_moves @ hessian @ open_moves)
-    # A direction without curvature belongs to an optimum that is not unique, and gets no move.
-    curved = spectrum > _FLAT[units.dtype.name] * jnp.maximum(jnp.linalg.norm(hessian), 1)
     vectors = open_moves @ vectors
+    # A direction without curvature belongs to an optimum that is not unique, and gets no move. Nor
+    # does one so flat that the search ended more than a unit away from the optimum along it.
+    flat = _FLAT[units.dtype.name] * jnp.maximum(jnp.linalg.norm(hessian), 1)
+    curved = spectrum > jnp.maximum(flat, jnp.abs((unmet * units) @ vectors))
     inverse = (vectors * jnp.where(curved, 1 / nonzero(spectrum), 0)) @ vectors.T
     return move + inverse @ (broken.gains * units - hessian @ move)
 
