@@ -212,8 +212,10 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         runs=None,
         free_total=counted.runs is None,
     )
-    given, runs, total = cleaned(problem)[0], counted.runs, counted.runs
-    if runs is None or total is None:
+    given = cleaned(problem)[0]
+    if counted.runs is not None:
+        runs = total = counted.runs
+    else:  # more than the limits allow; above MAX_RUNS if they allow too many
         reach = reach_of(given, options)
         runs = (jnp.nan_to_num(reach.most).clip(0, MAX_RUNS) + 1).astype(jnp.int32)
         total = jnp.where(runs > MAX_RUNS, reach.probe, runs)
