@@ -112,7 +112,7 @@ def _read_delimited(content: bytes, dialect: Dialect) -> DataFrame:
     pandas = optional("pandas", "Reading a table")
     if content.count(b"\n", 0) > MAX_ROWS + layout.SAMPLE_ROWS:
         check_rows(content.count(b"\n"))
-    content, delimiter = _with_delimiter(layout.without_comments(content), dialect.delimiter)
+    content, delimiter = _with_delimiter(content, dialect.delimiter)
     sample = _sample(content)
     rows = layout.split_rows(sample, delimiter)
     header = _header(rows, dialect)
@@ -171,6 +171,7 @@ def _with_delimiter(content: bytes, given: str | None) -> tuple[bytes, str]:
     delimiter = {"\\t": "\t", "tab": "\t"}.get(given or "", given)
     if hint := re.match(rb'"?sep=(.)"?\n', content):  # Excel's own way of naming the delimiter
         content, delimiter = b"\n" + content[hint.end() :], delimiter or hint[1].decode()
+    content = layout.without_comments(content)
     sample = _sample(content)
     if not sample.strip():
         raise ValueError("it holds no table")
@@ -195,9 +196,8 @@ def _note_roles(frame: DataFrame, rows: layout.Rows, header: int) -> None:
         return
     names = rows[header]
     frame.attrs["responses"] = [clean_name(names[at]) for at in responses if at < len(names)]
-    below = rows[header + 1] if header + 1 < len(rows) else []
-    if below and below[0] == "" and not any(map(layout.is_number, below)):
-        frame.attrs["units_row"] = header + 2
+    if (units := layout.find_units(rows, header)) is not None:
+        frame.attrs["units_row"] = units + 1
 
 
 def _read_xlsx(content: bytes, dialect: Dialect) -> tuple[DataFrame, set[int]]:

@@ -12,7 +12,7 @@ Rows = list[list[Any]]
 SAMPLE_ROWS = 1000
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _WORD = r'"[^"]*"|\S+'
-_ROLE = r"(Factor|Component|Response) \d+"
+_ROLE = r"(factor|component|response) \d+"
 _FRACTION = {mark: re.compile(rf"[-+−]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mark in ".,"}
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
 
@@ -34,7 +34,7 @@ def without_comments(content: bytes) -> bytes:
     They become empty lines, so the rows keep their numbers. A # before the only line of names, as
     NumPy writes it, is no comment.
     """
-    if not content.startswith(b"#"):
+    if not content.lstrip(b"\n").startswith(b"#"):
         return content
     first = re.search(rb"^[^#\s].*", content, re.MULTILINE)
     cells = re.split(r"[,;\t| ]+", first[0].decode(errors="ignore")) if first else []
@@ -76,10 +76,18 @@ def spaces_as_tabs(content: bytes) -> bytes:
 def declared_responses(rows: Rows, header: int) -> list[int] | None:
     """Design-Expert says above each name whether it is a factor or a response. These are the
     responses' positions; None if there is no such row."""
-    roles = [re.fullmatch(_ROLE, str(cell)) for cell in rows[header - 1]] if header else []
+    above = next((row for row in reversed(rows[:header]) if _is_filled(row)), [])
+    roles = [re.fullmatch(_ROLE, str(cell).lower()) for cell in above]
     if not any(roles):
         return None
-    return [place for place, role in enumerate(roles) if role and role[1] == "Response"]
+    return [place for place, role in enumerate(roles) if role and role[1] == "response"]
+
+
+def find_units(rows: Rows, header: int) -> int | None:
+    """The position of the first row of data, if it holds no number where the next row does."""
+    filled = [at for at in range(header + 1, len(rows)) if _is_filled(rows[at])]
+    has_numbers = [any(map(is_number, rows[at])) for at in filled[:2]]
+    return filled[0] if has_numbers == [False, True] else None
 
 
 def find_delimiter(text: str) -> str:
@@ -121,6 +129,8 @@ def find_header(rows: Rows) -> int:
         )
     if data is None:  # all text, so position is the only clue; an index column has no name
         return next(i for i in above if filled[i] + (rows[i][0] == "" and filled[i] > 1) >= width)
+    if declared := [i for i in above if declared_responses(rows, i)]:
+        return declared[0]
     fullest = [i for i in above if filled[i] == max(filled[j] for j in above)]
     return next((i for i in fullest[:-1] if filled[i + 1]), fullest[-1])
 
@@ -141,6 +151,10 @@ def find_decimal(rows: Rows, delimiter: str) -> str:
             "Name the decimal mark with --decimal, or the separator of thousands with --thousands"
         )
     return "," if seen[","] else "."
+
+
+def _is_filled(row: list[Any]) -> bool:
+    return any(cell != "" for cell in row)
 
 
 def is_number(cell: Any) -> bool:

@@ -86,7 +86,8 @@ def are_signs(text: Series) -> bool:
 def units_of(text: Series) -> Series:
     """Each cell's unit: empty for a plain number, and missing if it is no number at all."""
     parts = text.str.extract(_WITH_UNIT)
-    return (parts[1] + " " + parts[3]).map(str.strip, na_action="ignore")
+    units = (parts[1] + " " + parts[3]).map(str.strip, na_action="ignore")
+    return units.mask(parts[3].isin(["-", "−"]))  # 3.1- is how ledgers write -3.1, and no unit
 
 
 def could_be_either_date(text: str) -> bool:

@@ -106,16 +106,22 @@ def test_whole_runs_for_g_and_e_are_no_worse_than_those_for_d_a_and_i(letter, ru
     assert "better whole runs may exist" in repr(found)
 
 
-def test_a_samplers_own_file_gives_draws(jaxalloc):
+@pytest.mark.parametrize("hint", [[], ["sep=,"]])
+def test_a_samplers_own_file_gives_draws(jaxalloc, hint):
     rows = ["-3,0.9,1.1,0.20", "-2,0.8,0.9,0.25", "-4,0.9,1.0,0.30"]
     comments = ["# Adaptation terminated", "# 0.5, 0.1, 0.2, 0.3"]
     lines = ["# model = m", "#   num_samples = 3", "lp__,accept_stat__,a,k", *comments, *rows, "#"]
-    Path("chain.csv").write_text("\n".join([*lines, "#  Elapsed Time: 0.1 seconds", ""]))
+    Path("chain.csv").write_text("\n".join([*hint, *lines, "#  Elapsed Time: 0.1 seconds", ""]))
     found = jaxalloc.result(DECAY + "--draws chain.csv")
     assert (found["scenarios"]["count"], found["design"].t.tolist()) == (3, [0, 4])
     assert "k has both a planning value" in jaxalloc.refusal(
         DECAY + "--draws chain.csv --theta k=1"
     )
+
+
+def test_a_trailing_minus_is_not_taken_for_a_unit(jaxalloc):
+    Path("ledger.csv").write_text("x\n1.5-\n2.5-\n3.5-\n")
+    assert "1.5-" in jaxalloc.refusal('design ledger.csv --model "I(x**2)"')
 
 
 def test_the_coefficients_of_brms_are_taken_and_not_its_centred_intercept(jaxalloc):

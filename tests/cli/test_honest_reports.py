@@ -101,6 +101,8 @@ def test_a_report_says_what_each_factor_was_coded_by(jaxalloc):
         "p,q\n-,-\n-,-\n+,-\n-,+\n+,+\n0,0\n",
         ",,Factor 1,Factor 2,Response 1\nStd,Run,A:p,B:q,Gloss\n,,deg C,min,GU\n"
         "1,2,6,1,3\n2,6,6,1,1\n3,1,8,1,4\n4,5,6,3,1\n5,3,8,3,5\n6,4,7,2,9\n",
+        "FACTOR 1,FACTOR 2,RESPONSE 1\n\nA:p,B:q,Gloss\n\ndeg C,min,GU\n"
+        "6,1,3\n6,1,1\n8,1,4\n6,3,1\n8,3,5\n7,2,9\n",
     ],
 )
 @pytest.mark.parametrize("model", ["p + q", "."])
