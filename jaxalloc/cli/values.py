@@ -5,11 +5,12 @@ import re
 
 Guess = float | tuple[float, float]
 _MOST_SIZES = 200
+_GROUPED = r"[1-9]\d{0,2}(,\d{3})+"
 
 
 def number_or_name(text: str) -> float | str:
     try:
-        return float(text)
+        return float(text.replace(",", "") if re.fullmatch(_GROUPED, text) else text)
     except ValueError:
         return text
 
@@ -57,6 +58,11 @@ def runs(text: str) -> int | str | list[int]:
     """N, auto, or several sizes: FIRST:LAST:STEP or A,B,C."""
     if text == "auto":
         return text
+    if re.fullmatch(r"[1-9],[1-9]\d\d", text):
+        raise argparse.ArgumentTypeError(
+            f"{text} could be one number or two. Write {text.replace(',', '')}, or "
+            f"'{text.replace(',', ', ')}'"
+        )
     try:
         if re.fullmatch(r"[1-9]\d{0,2}(,0\d\d)+", text):  # thousands, since no size is 000
             return int(text.replace(",", ""))
@@ -73,7 +79,7 @@ def runs(text: str) -> int | str | list[int]:
 def _sizes(sizes: list[int], text: str) -> list[int]:
     if not 1 <= len(sizes) <= _MOST_SIZES:
         raise argparse.ArgumentTypeError(
-            f"{text} must give 1 to {_MOST_SIZES} numbers of runs, in rising order"
+            f"{text} must give 1 to {_MOST_SIZES} numbers of runs, with FIRST no more than LAST"
         )
     return sizes
 

@@ -117,8 +117,8 @@ class Mean:
                 return _OF_TWO[name](real(a), real(b))
         raise ValueError(
             f"{readable(ast.unparse(node), self._names)!r} is not allowed in a mean. Only "
-            f"arithmetic, comparisons, the functions {', '.join(_OF_ONE)}, and max and min of "
-            "two values are"
+            f"arithmetic, comparisons, the functions {', '.join(_OF_ONE)} of one value, and max "
+            "and min of two are"
         )
 
     def _known(self, node: ast.Name) -> str:

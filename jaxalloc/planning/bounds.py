@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc._options import option
-from jaxalloc.planning.limits import percentage
+from jaxalloc.planning.limits import ON_PAPER, percentage
 from jaxalloc.tables.columns import Columns, clean_name
-
-_ON_PAPER = 1e-9  # 0.29 of 100 runs is 29, though the product falls just short
 
 
 class Size(NamedTuple):
@@ -42,7 +40,7 @@ def bound_of(name: str, given: float | str | None, table: Columns, size: Size) -
     if are_shares and size.runs is not None:
         values = values * size.runs
         notes.append(f"{option(name, given)} is taken as a share of the {size.runs:,} runs.")
-    whole = np.ceil(values - _ON_PAPER) if name == "lower" else np.floor(values + _ON_PAPER)
+    whole = np.ceil(values - ON_PAPER) if name == "lower" else np.floor(values + ON_PAPER)
     return Bound(np.abs(whole), notes)
 
 

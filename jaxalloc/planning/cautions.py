@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxalloc._options import option
 from jaxalloc.candidates import from_factors
+from jaxalloc.formulas.mixtures import mixture_among
 from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.solver.evaluate import dependent_columns
 from jaxalloc.tables.columns import Columns
@@ -53,7 +54,8 @@ def warn_of_other_units(runs: Columns, candidates: Columns, numeric: Sequence[st
     for name in numeric:
         ours, theirs = candidates.numbers(name), runs.numbers(name)
         beyond = np.maximum(ours.min() - theirs, theirs - ours.max())
-        if np.ptp(ours) > 0 and ((beyond > 0).all() or beyond.max() > np.ptp(ours)):
+        looks_coded = beyond.max() > 0 and (theirs.min(), theirs.max()) == (-1, 1)
+        if np.ptp(ours) > 0 and ((beyond > 0).all() or beyond.max() > np.ptp(ours) or looks_coded):
             far.append(
                 f"{name} is {theirs.min():g} to {theirs.max():g} there, and {ours.min():g} to "
                 f"{ours.max():g} among the candidates"
@@ -62,6 +64,17 @@ def warn_of_other_units(runs: Columns, candidates: Columns, numeric: Sequence[st
         warnings.warn(
             f"{runs.label} lie outside the candidates' ranges: {'; '.join(far)}. They are taken "
             "as they are; if one table is in coded or other units, convert it",
+            stacklevel=2,
+        )
+
+
+def warn_of_other_blends(runs: Columns, model: ModelMatrix) -> None:
+    """Warn if the runs of a model without an intercept are blends, and its candidates are not."""
+    mixture = None if "Intercept" in model.parameters else mixture_among(runs, model.numeric)
+    if mixture is not None and mixture_among(model.candidates, model.numeric) is None:
+        warnings.warn(
+            f"{' + '.join(mixture.lows)} is the same in every run, but not in every candidate. If "
+            "this is a mixture, list only blends as the candidates, or give none",
             stacklevel=2,
         )
 

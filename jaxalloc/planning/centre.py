@@ -7,7 +7,7 @@ import numpy as np
 from jaxalloc._options import option
 from jaxalloc._typing import DataFrame
 from jaxalloc.formulas.filters import columns_read, meets
-from jaxalloc.formulas.mixtures import relations
+from jaxalloc.formulas.mixtures import mixture_among, relations
 from jaxalloc.planning.blocks import Blocks
 from jaxalloc.planning.limits import Limit, check_limit_count
 from jaxalloc.tables.columns import Columns
@@ -21,12 +21,14 @@ def centre_of(
 ) -> dict[str, float]:
     """The middle of each factor's range; or, where that cannot be run, the candidates' centroid.
 
-    It also has the other columns that the filter reads, where the factors determine them.
+    It also has a mixture's other parts, and the columns that the filter reads where the factors
+    determine them.
     """
     if not numeric:
         raise ValueError("centre runs need a numeric factor in the model")
     read = [] if where is None else columns_read(where, table.names)
-    names = [*numeric, *(n for n in read if n not in numeric and _follows(table, n, numeric))]
+    followers = [name for name in read if name not in numeric and _follows(table, name, numeric)]
+    names = list(dict.fromkeys([*numeric, *_parts(table, numeric, categorical), *followers]))
     values = np.column_stack([table.numbers(name) for name in names])
     middle, centroid = values.min(0) / 2 + values.max(0) / 2, np.unique(values, axis=0).mean(0)
     ties = relations(values).T
@@ -81,6 +83,13 @@ def centre_limits(
     ]
 
 
+def _parts(table: Columns, numeric: Sequence[str], categorical: Sequence[str]) -> list[str]:
+    """Of any mixture that some of the factors belong to."""
+    names = [n for n in table.names if table.names.count(n) == 1 and n not in categorical]
+    mixture = mixture_among(table, [n for n in names if np.isfinite(table.numbers_or_nan(n)).all()])
+    return list(mixture.lows) if mixture and set(mixture.lows) & set(numeric) else []
+
+
 def _follows(table: Columns, name: str, numeric: Sequence[str]) -> bool:
     """Whether a column is a linear function of the factors, as a mixture's last part is."""
     values = table.numbers_or_nan(name)
@@ -109,7 +118,7 @@ def _rows_at(
     copied = [labels[name] for name in dict.fromkeys([*categorical, *settled])]
     rows = (table.frame[copied].drop_duplicates() if copied else table.frame[copied][:1]).copy()
     for name, value in centre.items():
-        rows[labels[name]] = int(value) if value.is_integer() else float(f"{value:.15g}")
+        rows[labels[name]] = table.cell_of(name, value)
     if where is not None:
         unknown = {labels[name]: np.nan for name in read if labels[name] not in rows}
         whole = table.pandas.concat([rows, table.pandas.DataFrame(unknown, rows.index)], axis=1)

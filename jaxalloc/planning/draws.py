@@ -107,10 +107,11 @@ def _from_table(
         column[:] = low
     sources = [name if name == own else f"{name} (column {own})" for name, own in drawn.items()]
     notes = [f"The draws give {', '.join(sources)}."]
-    if unused := [name for name in table.names if name not in (*drawn.values(), "probability")]:
+    chances = next((name for name in table.names if name.casefold() == "probability"), None)
+    if unused := [name for name in table.names if name not in (*drawn.values(), chances)]:
         listed = some_of(unused, _UNUSED_NAMED)
         notes.append(f"These columns of the draws are no parameters, and are not used: {listed}.")
-    shares = _probabilities(table)
+    shares = _probabilities(table, chances)
     return Draws(values[shares > 0], shares[shares > 0], worst, notes)
 
 
@@ -162,8 +163,8 @@ def _ends(name: str, guess: Guess | None, missing: str) -> np.ndarray:
     return ends[[0, -1]]
 
 
-def _probabilities(table: Columns) -> np.ndarray:
-    shares = table.numbers("probability") if "probability" in table.names else np.ones(len(table))
+def _probabilities(table: Columns, column: str | None) -> np.ndarray:
+    shares = np.ones(len(table)) if column is None else table.numbers(column)
     if (shares < 0).any() or not shares.any():
         raise ValueError("the draws' probability must be zero or more, and not all zero")
     return shares / shares.sum()

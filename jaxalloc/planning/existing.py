@@ -12,7 +12,9 @@ from jaxalloc.tables.levels import find_level
 from jaxalloc.tables.rows import warn_of_totals
 
 _COUNTS = ("count", "rep..")  # ours, and that of R's AlgDesign
+_SHARES = "Proportion"  # what AlgDesign calls weights
 _LIKE_COUNTS = ("n", "runs", "reps", "replicates", "repeats", "freq", "frequency", "counts")
+_ROUNDED_SHARES = 1e-2  # their sum may miss 1 by this much
 _DIGITS = 12  # to which two settings must agree
 
 
@@ -57,10 +59,18 @@ def own_name(name: str, taken: Sequence[object]) -> str:
 
 
 def read_runs(
-    frame: DataFrame, label: str, candidates: Columns | None, counted_response: bool = False
+    frame: DataFrame,
+    label: str,
+    candidates: Columns | None,
+    counted_response: bool = False,
+    factors: Sequence[str] = (),
 ) -> Made | None:
-    """A row is one run, unless the table has the `count` column that a design is written with."""
-    table, taken = Columns(frame, label, candidates), candidates.names if candidates else []
+    """A row is one run, unless the table has the `count` column that a design is written with.
+
+    The candidates' columns and other `factors` are never counts, whatever their names.
+    """
+    table = Columns(frame, label, candidates)
+    taken = [*factors, *(candidates.names if candidates else [])]
     warn_of_totals(table)
     counts, notes = np.ones(len(table)), []
     others = [name for name in table.names if name not in taken]
@@ -76,8 +86,11 @@ def read_runs(
     if column is not None:
         counts = _whole_numbers(table, column)
         notes.append(f"Column {column!r} of {label} gives each row's number of runs.")
-    elif not is_run_sheet:
-        notes += _doubts(table, others, own_name("weight", taken))
+    elif is_run_sheet:  # where a column of counts is more likely the response
+        notes += [_doubt(table, n, "design_count") for n in others if n.casefold() in _COUNTS]
+    else:
+        _check_no_shares(table, [n for n in others if n in (own_name("weight", taken), _SHARES)])
+        notes += [_doubt(table, n, "count") for n in others if n.casefold() in _LIKE_COUNTS]
     if not counts.any():
         return None
     return Made(Columns(frame[counts > 0], label, candidates), counts[counts > 0], notes, column)
@@ -125,15 +138,17 @@ def _whole_numbers(table: Columns, name: str) -> np.ndarray:
     return counts
 
 
-def _doubts(table: Columns, others: list[str], weight: str) -> list[str]:
-    if weight in others and np.isclose(table.numbers_or_nan(weight).sum(), 1, rtol=1e-4):
-        raise ValueError(
-            f"column {weight!r} of {table.label} holds shares, not runs. Give a row for each run, "
-            "or a column named count"
-        )
-    return [
+def _check_no_shares(table: Columns, names: list[str]) -> None:
+    for name in names:
+        if np.isclose(table.numbers_or_nan(name).sum(), 1, rtol=_ROUNDED_SHARES):
+            raise ValueError(
+                f"column {name!r} of {table.label} holds shares, not runs. Give a row for each "
+                "run, or a column named count"
+            )
+
+
+def _doubt(table: Columns, name: str, better_name: str) -> str:
+    return (
         f"Each row of {table.label} is taken as one run; if {name!r} is the number of runs, "
-        "rename it to count."
-        for name in others
-        if name.casefold() in _LIKE_COUNTS
-    ]
+        f"rename it to {better_name}."
+    )

@@ -16,7 +16,7 @@ Budgets: TypeAlias = str | Sequence[str] | Mapping[str, float]
 Quota: TypeAlias = float | str | Mapping[object, float | str]
 Quotas: TypeAlias = str | Sequence[str] | Mapping[str, Quota]
 
-_ON_PAPER = 1e-9  # 70% of 10 runs is 7, though the product is not
+ON_PAPER = 1e-9  # 70% of 10 runs is 7, though the product is not
 _KINDS = {"<=": AtMost, ">=": AtLeast, "=": Exactly}
 
 
@@ -77,7 +77,7 @@ def check_whole_quotas(quotas: Sequence[Limit], runs: int | None) -> None:
         if quota.sense != "=" or (quota.share and runs is None):
             continue
         wanted = quota.allowed(runs or 0)
-        if abs(wanted - round(wanted)) > _ON_PAPER:
+        if abs(wanted - round(wanted)) > ON_PAPER:
             source = f", {quota.share:.4g} of the {runs} runs," if quota.share else ""
             raise ValueError(
                 f"the quota for {quota.name}{source} is {wanted:.6g} runs, which is not a whole "

@@ -7,6 +7,8 @@ from jaxalloc.planning.request import Request
 from jaxalloc.planning.response import Response
 from jaxalloc.planning.task import Answer, Task
 
+_DOUBTFUL = 0.02  # a relative error in the average over a region
+
 
 def first_notes(request: Request, response: Response, made: Made | None) -> list[str]:
     """On how the request was understood."""
@@ -34,6 +36,17 @@ def first_notes(request: Request, response: Response, made: Made | None) -> list
     elif request.blocks is not None:
         notes.append("They are taken as one more block; a column named block would divide them.")
     return notes
+
+
+def region_notes(error: float) -> list[str]:
+    """On an average that changes by the share `error` with the points that it is taken on."""
+    if error <= _DOUBTFUL:
+        return []
+    return [
+        f"The mean variance changes by {error:.0%} with the points that stand for the region, and "
+        "the value and the bound hold only for those. Narrow the ranges, or list the candidates "
+        "and average over them."
+    ]
 
 
 def last_notes(task: Task, found: Answer, whole: bool, has_earlier_runs: bool) -> list[str]:

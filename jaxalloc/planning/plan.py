@@ -27,7 +27,7 @@ from jaxalloc.planning.limits import (
     quota_limits,
 )
 from jaxalloc.planning.minimax import best_of_several
-from jaxalloc.planning.notes import first_notes, last_notes
+from jaxalloc.planning.notes import first_notes, last_notes, region_notes
 from jaxalloc.planning.ranges import Ranges, Weighed
 from jaxalloc.planning.region import region_of
 from jaxalloc.planning.request import Request, check_request
@@ -77,7 +77,13 @@ def _plan_on_ranges(request: Request, notes: list[str]) -> Design:
         return _Planner(request, Columns(frame, "the candidates"), first, capped)
 
     # Points on a range may lie as close together as they like, so caps bind only the final list.
-    refined = ranges.refined(lambda frame: planner(frame, capped=False).weighed())
+    try:
+        refined = ranges.refined(lambda frame: planner(frame, capped=False).weighed())
+    except SingularError as error:
+        raise SingularError(
+            f"{error}. The search starts from {ranges.levels} levels of each range: narrow a range "
+            "to where the response changes, or list the levels"
+        ) from error
     rival = planner(refined.examined, capped=False)
     return planner(refined.candidates, capped=True).design(rival, notes)
 
@@ -144,6 +150,7 @@ class _Planner:
         per_run = functools.partial(task.per_run, size=total)
         ours = float(per_run(amounts).value) if whole or task.free else found.value
         equal = float(per_run(np.ones(len(amounts))).value)
+        notes += self._doubts_of_region(amounts)
         workings = Workings(
             notes=notes + last_notes(task, found, whole, self.made is not None),
             candidates=self.table,
@@ -203,10 +210,23 @@ class _Planner:
         if request.ranges and request.wishes.criterion == "G":
             return Region(self.table, np.ones(len(self.table)))
         if request.wishes.criterion == "I" and (request.ranges or request.average_over == "region"):
-            return region_of(
-                self.table, response.numeric, list(response.categorical), request.where
-            )
+            return region_of(response, self.table, request.where)
         return None
+
+    def _doubts_of_region(self, amounts: np.ndarray) -> list[str]:
+        """A note if the design's mean variance depends on the points that stand for the region."""
+        request, task = self.request, self.task
+        if request.wishes.criterion != "I" or self.region is None:
+            return []
+        try:
+            rough = region_of(self.response, (self.first or self).table, request.where, rough=True)
+            other = dataclasses.replace(task, aim=self._aim(request.wishes, task.factors, rough))
+        except ValueError:  # too few points meet the filter, or there are too many scenarios
+            return []
+        ours, theirs = (
+            t.score(float(t.per_run(amounts, amounts.sum()).value)) for t in (task, other)
+        )
+        return region_notes(abs(np.expm1(ours - theirs)))
 
     def _answer(self) -> Answer:
         task, seed = self.task, self.request.seed
@@ -220,9 +240,9 @@ class _Planner:
         )
         return best_of_several(task, [dataclasses.replace(task, aim=aim) for aim in aims], seed)
 
-    def _aim(self, wishes: Wishes, factors: np.ndarray) -> Aim:
+    def _aim(self, wishes: Wishes, factors: np.ndarray, region: Region | None = None) -> Aim:
         effects = factors.shape[-1] - len(self.response.parameters)
-        return choose_aim(wishes, self.response, self.region, effects)
+        return choose_aim(wishes, self.response, region or self.region, effects)
 
     def _response(self, table: Columns) -> Response:
         request, made = self.request, self.made and self.made.table
@@ -292,6 +312,8 @@ class _Planner:
         lower, lower_notes = bound_of("lower", request.lower, table, size)
         upper, upper_notes = bound_of("upper", request.upper, table, size)
         self.notes += lower_notes + upper_notes
+        if lower is not None and len(table) > self.listed:  # an added centre is no candidate
+            lower = np.where(np.arange(len(table)) < self.listed, lower, 0)
         if not self.capped:
             return lower, None if upper is None else np.where(upper > 0, np.inf, 0)
         if request.repeats:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxalloc._extras import optional
 from jaxalloc._typing import DataFrame
 from jaxalloc.formulas.filters import meets, rows_where
-from jaxalloc.tables.columns import Columns, check_rows
+from jaxalloc.tables.columns import MAX_ROWS, Columns
 
 _LEVELS = {1: 201, 2: 41, 3: 13, 4: 7}  # of a range in the first grid; with more ranges, the next
 _FEW_LEVELS = 3
@@ -17,6 +17,7 @@ _FEWEST_ZOOMS, _MOST_ZOOMS = 9, 24  # in between, it goes on while that gains an
 _SAME_PEAK = 0.2  # of a step of the first grid
 _ADDED = 512  # points beside the grid, always as many, so that nothing compiles again
 _DIGITS, _MOST_DIGITS = 5, 14  # of its range, to which a point is given
+_HALVINGS = 20  # of a step, in which the edge of a filter is found to those digits
 _WEIGHT = "_weight"
 
 
@@ -52,11 +53,20 @@ class Ranges:
         self._low, self._high = np.array(ends).T
         count = _LEVELS.get(len(ranges), _FEW_LEVELS)
         self._step = 1 / (count - 1)
-        check_rows(count ** len(ranges) * (1 if others is None else len(others)))
+        self.levels = count
+        if (size := count ** len(ranges) * (1 if others is None else len(others))) > MAX_ROWS:
+            raise ValueError(
+                f"the ranges' first grid would have {size:,} points, and the limit is "
+                f"{MAX_ROWS:,}. Give some of the factors as a few levels, not as ranges"
+            )
         units = np.indices([count] * len(ranges)).reshape(len(ranges), -1).T / (count - 1)
         grid = self._pandas.DataFrame(self._in_units(units, _DIGITS + 2), columns=self._names)
         grid = _numbered(grid if others is None else grid.merge(others, how="cross"))
-        self.grid = grid if where is None else grid[rows_where(Columns(grid, "the ranges"), where)]
+        self.grid = grid
+        if where is not None:
+            kept = grid[rows_where(Columns(grid, "the ranges"), where)]
+            edges = [self._edge(kept, axis, way) for axis in range(len(ranges)) for way in (-1, 1)]
+            self.grid = _numbered(self._sorted([kept, *edges]).drop_duplicates())
 
     def refined(self, weigh: Weigh) -> Refined:
         """Zoom in on the optimum, and give its points as tidily as costs it nothing."""
@@ -72,6 +82,25 @@ class Ranges:
         everything = self._pandas.concat([candidates, self.grid, *examined], ignore_index=True)
         is_new = ~everything.duplicated() | (everything.index < len(candidates))
         return Refined(candidates, _numbered(everything[is_new]))
+
+    def _edge(self, kept: DataFrame, axis: int, way: int) -> DataFrame:
+        """The outermost points on one side, moved as much further as the filter allows.
+
+        With them the grid spans the region, whose centre and average are taken from it.
+        """
+        places = self._units(kept)[:, axis]
+        outermost = places.max() if way > 0 else places.min()
+        edge, name = kept[places == outermost].copy(), self._names[axis]
+        if outermost in (0, 1):
+            return edge
+        units = self._units(edge)
+        for halving in range(1, _HALVINGS + 1):
+            further = units + way * self._step / 2**halving * np.eye(len(self._names))[axis]
+            tried = edge.assign(**{name: self._in_units(further, _DIGITS)[:, axis]})
+            met = meets(Columns(tried, "the ranges"), self._where or "")
+            edge[name] = tried[name].where(met, edge[name])
+            units[met] = further[met]
+        return edge
 
     def _zoomed(self, weigh: Weigh) -> tuple[DataFrame, Weighed, list[DataFrame]]:
         """The last round's support with its weights, its optimum, and each round's new points."""

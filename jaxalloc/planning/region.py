@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -10,28 +11,50 @@ from jaxalloc._options import either, option
 from jaxalloc.formulas.filters import columns_read, meets
 from jaxalloc.formulas.mixtures import relations
 from jaxalloc.planning.aims import Region
+from jaxalloc.planning.response import Response
 from jaxalloc.regions.box import Box
 from jaxalloc.tables.columns import Columns
 
-_MOST_NODES, _FEWEST_NODES = 24, 3  # of Gauss's, for each factor
+_MOST_NODES, _FEWEST_NODES = 24, 3  # of Gauss's, for a factor that is taken in one piece
+_FEWEST_TO_SPARE = 6  # nodes, from which one can be dropped for a second opinion
 _MOST_POINTS, _SCATTERED = 20_000, 1 << 14
+_MOST_IN_SCENARIOS = 5_000_000  # points times scenarios, up to which factors are cut into pieces
 _FEWEST_KEPT = 16  # of the scattered points; fewer cannot stand for a region
 
 
-def region_of(
-    table: Columns, numeric: Sequence[str], categorical: Sequence[str], where: str | None
-) -> Region:
-    """Points that stand for the box of the numeric factors, at every level of the others."""
+class _Pieces(NamedTuple):
+    """How a range is cut: evenly, and ever finer towards its ends, where responses change fast."""
+
+    even: int
+    finer: int  # at each end, each a quarter of the last
+    nodes: int  # in each piece
+
+    @property
+    def points(self) -> int:
+        return (self.even + 2 * self.finer) * self.nodes
+
+
+_FINEST_FIRST = (_Pieces(100, 10, 8), _Pieces(9, 7, 6))
+
+
+def region_of(response: Response, table: Columns, where: str | None, rough: bool = False) -> Region:
+    """Points that stand for the box of the numeric factors, at every level of the others.
+
+    A `rough` region has other and fewer points, to show how far the average can be trusted.
+    """
+    numeric, categorical = response.numeric, list(response.categorical)
     _check_volume(table, numeric, categorical, where)
     firsts = {
         name: np.unique(table.categories(name).codes, return_index=True)[1] for name in categorical
     }
     counts = [len(rows) for rows in firsts.values()]
-    nodes = min(int((_MOST_POINTS / math.prod(counts)) ** (1 / max(len(numeric), 1))), _MOST_NODES)
-    if where is None and nodes >= _FEWEST_NODES:
-        units, levels, shares = _gauss_points(len(numeric), counts, nodes)
+    pieces = _pieces(len(numeric), math.prod(counts), response.draws.scenarios)
+    if where is None and pieces.nodes >= (_FEWEST_TO_SPARE if rough else _FEWEST_NODES):
+        pieces = pieces._replace(nodes=pieces.nodes - rough)
+        units, levels, shares = _gauss_points(len(numeric), counts, pieces)
     else:
-        units, levels, shares = _scattered_points(len(numeric), counts)
+        size = _SCATTERED // 2 if rough else _SCATTERED
+        units, levels, shares = _scattered_points(len(numeric), counts, size)
     columns = {
         name: table.series(name).to_numpy()[rows[level]]
         for (name, rows), level in zip(firsts.items(), levels, strict=True)
@@ -69,18 +92,27 @@ def _no_region(cause: str) -> ValueError:
     )
 
 
-def _gauss_points(numeric: int, counts: list[int], nodes: int) -> tuple[np.ndarray, ...]:
+def _pieces(numeric: int, mixes: int, scenarios: int) -> _Pieces:
+    """As many as the points allow, at each of so many `mixes` of levels."""
+    most = min(_MOST_POINTS, _MOST_IN_SCENARIOS // max(scenarios, 1))
+    for pieces in _FINEST_FIRST:
+        if pieces.points**numeric * mixes <= most:
+            return pieces
+    return _Pieces(1, 0, min(int((_MOST_POINTS / mixes) ** (1 / max(numeric, 1))), _MOST_NODES))
+
+
+def _gauss_points(numeric: int, counts: list[int], pieces: _Pieces) -> tuple[np.ndarray, ...]:
     """The numeric factors' places from 0 to 1, the others' levels, and the points' shares."""
-    places, weights = legendre.leggauss(nodes)
-    indices = np.indices([nodes] * numeric + counts).reshape(numeric + len(counts), -1)
-    return (
-        (places[indices[:numeric]] + 1) / 2,
-        indices[numeric:],
-        weights[indices[:numeric]].prod(0),
-    )
+    near_ends = 0.25 ** np.arange(1, pieces.finer + 1) / pieces.even
+    cuts = np.sort(np.r_[np.linspace(0, 1, pieces.even + 1), near_ends, 1 - near_ends])
+    nodes, weights = legendre.leggauss(pieces.nodes)
+    places = (cuts[:-1, None] + np.outer(np.diff(cuts), (nodes + 1) / 2)).ravel()
+    weights = np.outer(np.diff(cuts), weights).ravel()
+    indices = np.indices([len(places)] * numeric + counts).reshape(numeric + len(counts), -1)
+    return places[indices[:numeric]], indices[numeric:], weights[indices[:numeric]].prod(0)
 
 
-def _scattered_points(numeric: int, counts: list[int]) -> tuple[np.ndarray, ...]:
+def _scattered_points(numeric: int, counts: list[int], size: int) -> tuple[np.ndarray, ...]:
     discrete = {numeric + n: np.arange(count) for n, count in enumerate(counts)}
-    points = Box.checked(np.zeros(numeric + len(counts)), 1, discrete).scattered(_SCATTERED).T
-    return points[:numeric], points[numeric:].astype(int), np.ones(_SCATTERED)
+    points = Box.checked(np.zeros(numeric + len(counts)), 1, discrete).scattered(size).T
+    return points[:numeric], points[numeric:].astype(int), np.ones(size)

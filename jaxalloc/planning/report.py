@@ -52,22 +52,26 @@ def report(
             is one named `block` or `blocks`, unless the model has it; `[]` is none.
     """
     table = None if candidates is None else Columns(candidates, "the candidates")
-    if (made := read_runs(runs, "the runs", table)) is None:
+    named = named_columns(model, Columns(runs, "the runs").names)
+    if (made := read_runs(runs, "the runs", table, factors=named)) is None:
         raise ValueError("the table of runs has no runs")
     reference = made.table if table is None else table
-    named = named_columns(model, made.table.names)
-    own = [] if table is None else table.names
-    chosen = _block_names(blocks, made, named, own)
+    factors = [*named, *(table.names if table is not None and has_dot(model) else [])]
+    chosen = _block_names(blocks, made, named, factors)
     labels = [name for name in roles.label_columns(reference) if name not in named]
     taken = [*labels, *chosen, *([made.counted_by] if made.counted_by else [])]
     if blocks is not None and not chosen:  # they are to be ignored, and so are no factor either
-        taken += _block_names(None, made, named, own)
+        taken += _block_names(None, made, named, factors)
     matrix = ModelMatrix(model, reference, made.table, taken)
-    notes = []
     if has_dot(model) and table is None:
         roles.warn_of_unlikely_factors(matrix, made.table)
-        if labels := [name for name in labels if not name.startswith(UNNAMED)]:
-            notes.append(f"These columns are no factors, and are left out: {', '.join(labels)}.")
+    notes = []
+    left_out = [name for name in labels if not name.startswith(UNNAMED)]
+    if has_dot(model) and left_out:
+        notes.append(
+            f"These columns are no factors, and are left out: {', '.join(left_out)}. To keep one, "
+            f"name it in {option('model')}."
+        )
     if blocks is None and chosen:
         none = either("--blocks none", "blocks=[]")
         notes.append(f"Column {chosen[0]!r} is taken as fixed blocks; {none} ignores it.")
@@ -100,6 +104,7 @@ def report_on(
     cautions.warn_of_rounded_dependence(model)
     if has_candidates:
         cautions.warn_of_other_units(parts[0].table, model.candidates, model.numeric)
+        cautions.warn_of_other_blends(parts[0].table, model)
 
     root = np.linalg.inv(np.linalg.qr(rows * counts[:, None] ** 0.5, mode="r"))[:p]
     covariance, residual_df = root @ root.T, n - rows.shape[1]
@@ -139,11 +144,11 @@ def report_on(
 
 
 def _block_names(
-    given: str | Sequence[str] | None, made: Made, named: list[str], own: list[str]
+    given: str | Sequence[str] | None, made: Made, named: list[str], factors: list[str]
 ) -> list[str]:
-    """`named` are the columns in the formula, and `own` those of the candidates."""
+    """`named` are the columns in the formula, and `factors` also those that its dot means."""
     if given is None:
-        found = made.in_blocks([*named, *own])
+        found = made.in_blocks(factors)
         return [] if found.blocked_by is None else [found.blocked_by]
     names = [clean_name(name) for name in ([given] if isinstance(given, str) else given)]
     if both := [name for name in names if name in named]:
@@ -176,7 +181,7 @@ def _check_fit(rows: np.ndarray, runs: int, model: ModelMatrix) -> None:
     rank, p = cautions.rank_of(rows), rows.shape[1]
     if rank == p:
         return
-    distinct, adding = len(np.unique(rows, axis=0)), f"add runs with design {option('existing')}"
+    distinct, adding = len(np.unique(rows, axis=0)), _adding_runs()
     if distinct < p:
         raise ValueError(
             f"this design cannot fit the model: its {runs} runs are at {distinct} different "
@@ -201,9 +206,13 @@ def _check_confounding(rows: np.ndarray, model: ModelMatrix, blocks: list[str]) 
     raise ValueError(
         f"this design cannot fit the model: {subject} confounded with the blocks in "
         f"{' and '.join(map(repr, blocks))}, and cannot be estimated. Drop "
-        f"{rows.shape[1] - rank} of these terms, or add runs with design {option('existing')}; "
+        f"{rows.shape[1] - rank} of these terms, or {_adding_runs()}; "
         f"if the runs were not made in blocks, use {either('--blocks none', 'blocks=[]')}"
     )
+
+
+def _adding_runs() -> str:
+    return f"add runs with {either('design --existing', 'design(existing=...)')}"
 
 
 def _in_dependence(rows: np.ndarray, rank: int, model: ModelMatrix) -> list[str]:

@@ -12,11 +12,14 @@ from jaxalloc.tables.columns import Columns
 
 # Names without case, spaces or punctuation, as Minitab, Design-Expert, JMP and R write them.
 _LABELS = re.compile(
-    r"(design)*run|(run|std|standard)(order|no|number|id)|std|runnostdrp|runnoinstdorder"
-    r"|(pt|point|space|build)type|cent(er|re)pt"
+    r"(design)+run|(run|std|standard)(order|no|number|id)|runnostdrp|runnoinstdorder"
+    r"|(pt|point)type|cent(er|re)pt"
 )
+_LABELS_IF_DISTINCT = ("run", "std")
+_LABELS_BESIDE_AN_ORDER = ("spacetype", "buildtype")
+_PATTERN = r"[-+−0aA]{2,}"  # JMP's picture of a run's levels
 _LABELS_IF_NUMBERED = re.compile(r"order|id|no|row|obs|trial|exp(eriment)?(no)?|sample|index")
-_RESPONSES = re.compile(r"(y|response|result|outcome|yield|score)\d*")
+_RESPONSES = re.compile(r"(y|response|result|outcome|yield|score|count)\d*")
 _BLOCKS = ("block", "blocks")
 _FEWEST_JUDGED = 6  # rows, to tell a response from a factor by its values
 _MEASURED, _SET = 0.75, 0.5  # shares of the rows that differ, in a response and in a factor
@@ -24,13 +27,10 @@ _MEASURED, _SET = 0.75, 0.5  # shares of the rows that differ, in a response and
 
 def label_columns(runs: Columns) -> list[str]:
     """Those that are no factors: run orders, kinds of point, empty or declared responses."""
-    labels = []
-    for name in _distinct_names(runs):
-        bare = _bare(name)
-        numbered = _LABELS_IF_NUMBERED.fullmatch(bare) and _is_order(runs, name)
-        declared = name in runs.frame.attrs.get("responses", ())
-        if _LABELS.fullmatch(bare) or numbered or declared or runs.blank(name).all():
-            labels.append(name)
+    names = _distinct_names(runs)
+    labels = [name for name in names if _is_label(runs, name)]
+    if any(_bare(name) in _LABELS_IF_DISTINCT for name in labels):
+        labels += [name for name in names if _bare(name) in _LABELS_BESIDE_AN_ORDER]
     return labels
 
 
@@ -58,6 +58,20 @@ def warn_of_unlikely_factors(model: ModelMatrix, runs: Columns) -> None:
                 f"none, name the factors with {option('model')}",
                 stacklevel=2,
             )
+
+
+def _is_label(runs: Columns, name: str) -> bool:
+    """A name that a factor could have too needs values that bear it out."""
+    bare = _bare(name)
+    if name in runs.frame.attrs.get("responses", ()) or runs.blank(name).all():
+        return True
+    if bare in _LABELS_IF_DISTINCT:
+        return runs.series(name).is_unique and not (runs.numbers_or_nan(name) % 1 > 0).any()
+    if bare == "pattern":
+        return bool(runs.series(name).astype(str).str.fullmatch(_PATTERN).all())
+    if _LABELS_IF_NUMBERED.fullmatch(bare):
+        return _is_order(runs, name)
+    return bool(_LABELS.fullmatch(bare))
 
 
 def _bare(name: str) -> str:

@@ -132,6 +132,13 @@ class Columns:
         """The number that `text` would be in this column, or NaN."""
         return float(self._read(name, self.pandas.Series([text.strip()], dtype=object))[0])
 
+    def cell_of(self, name: str, number: float) -> object:
+        """What stands for the number in this column: itself, or text in the column's unit."""
+        plain = int(number) if number.is_integer() else float(f"{number:.15g}")
+        if self.series(name).dtype.kind in "mM":
+            return plain
+        return self.scale(name).write(plain, self._decimal)
+
     def categories(self, name: str, allow_blank: bool = False) -> Categories:
         """The column's levels in their own order if it has one, else sorted. Blank is code -1."""
         series, empty = self.series(name), self.blank(name)

@@ -171,7 +171,7 @@ def _with_delimiter(content: bytes, given: str | None) -> tuple[bytes, str]:
     delimiter = {"\\t": "\t", "tab": "\t"}.get(given or "", given)
     if hint := re.match(rb'"?sep=(.)"?\n', content):  # Excel's own way of naming the delimiter
         content, delimiter = b"\n" + content[hint.end() :], delimiter or hint[1].decode()
-    content = layout.without_comments(content)
+    content = layout.without_stans_comments(content)
     sample = _sample(content)
     if not sample.strip():
         raise ValueError("it holds no table")

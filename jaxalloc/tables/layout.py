@@ -12,6 +12,7 @@ Rows = list[list[Any]]
 SAMPLE_ROWS = 1000
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _WORD = r'"[^"]*"|\S+'
+_STAN_HEADER = re.compile(rb'(?:"?#.*\n|[ ,;\t]*\n)*+( *"?lp__.*\n)')
 _ROLE = r"(factor|component|response) \d+"
 _FRACTION = {mark: re.compile(rf"[-+−]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mark in ".,"}
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
@@ -28,20 +29,19 @@ def split_rows(text: str, delimiter: str) -> Rows:
         ) from error
 
 
-def without_comments(content: bytes) -> bytes:
-    """A file that opens with # comments may have more among its rows, as Stan's do.
+def without_stans_comments(content: bytes) -> bytes:
+    """Stan's files have # comments among their rows, and may have draws from the warm-up.
 
-    They become empty lines, so the rows keep their numbers. A # before the only line of names, as
-    NumPy writes it, is no comment.
+    Both become empty lines, so the rows keep their numbers. In other files a # is text.
     """
-    if not content.lstrip(b"\n").startswith(b"#"):
+    header = _STAN_HEADER.match(content)
+    if header is None:
         return content
-    first = re.search(rb"^[^#\s].*", content, re.MULTILINE)
-    cells = re.split(r"[,;\t| ]+", first[0].decode(errors="ignore")) if first else []
-    if first is None or any(map(is_number, cells)):
-        return content
-    above = b"\n" * content.count(b"\n", 0, first.start())
-    return above + re.sub(rb"^#([ \t].*)?$", b"", content[first.start() :], flags=re.MULTILINE)
+    body = content[header.end() :]
+    warm_up = max(body.find(b"# Adaptation terminated"), 0)
+    draws = re.sub(rb"^#.*", b"", body[warm_up:], flags=re.MULTILINE)
+    above, skipped = content.count(b"\n", 0, header.start(1)), body.count(b"\n", 0, warm_up)
+    return b"\n" * above + header[1] + b"\n" * skipped + draws
 
 
 def words_in_columns(text: str) -> Rows | None:
@@ -51,17 +51,21 @@ def words_in_columns(text: str) -> Rows | None:
         return None
     header, *rows = [re.findall(_WORD, line) for line in lines]
     widths = {len(row) for row in rows}
-    numbered = header[0].startswith('"') and widths == {len(header) + 1}  # as R writes them
+    if header[0] == "#" and widths == {len(header) - 1}:  # as NumPy writes it
+        del header[0]
+    counted = [row[0] for row in rows] == [str(number + 1) for number in range(len(rows))]
+    numbered = (header[0].startswith('"') or counted) and widths == {len(header) + 1}  # by R
     return [header, *rows] if len(header) > 1 and (widths == {len(header)} or numbered) else None
 
 
 def is_spaced(words: Rows) -> bool:
     """Whether they are surely columns, and not phrases such as 5 mg or North Lab."""
-    columns = zip(*words[1:], strict=True)
+    columns = list(zip(*words[1:], strict=True))
     numbers = [c for c in columns if all(is_number(cell) or cell in ("+", "-") for cell in c)]
     grouped = any(re.fullmatch(r"0\d\d", cell) for column in numbers for cell in column)
     quoted = all(word.startswith('"') for word in words[0])
-    return quoted or (len(numbers) > 1 and not grouped)
+    joined = any(len(set(c)) == 1 and c not in numbers for c in columns[1:-1])  # as in 2 x 100
+    return quoted or (len(numbers) > 1 and not grouped and not joined)
 
 
 def spaces_as_tabs(content: bytes) -> bytes:
@@ -70,6 +74,8 @@ def spaces_as_tabs(content: bytes) -> bytes:
     filled = [row for row in rows[:SAMPLE_ROWS] if row]
     if len(filled) > 1 and len(filled[0]) == len(filled[1]) - 1:
         filled[0].insert(0, b'""')
+    elif len(filled) > 1 and len(filled[0]) == len(filled[1]) + 1 and filled[0][0] == b"#":
+        del filled[0][0]
     return b"\n".join(b"\t".join(row) for row in rows)
 
 

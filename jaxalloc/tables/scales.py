@@ -77,6 +77,23 @@ class Scale(NamedTuple):
             return plain
         return np.where(np.isnan(found), plain, found)
 
+    def write(self, number: float, decimal: str | None) -> float | str:
+        """A cell that `read` takes for this number."""
+        if self.origin is not None:
+            pandas = optional("pandas", "Writing dates")
+            moment = pandas.Timestamp(self.origin) + pandas.Timedelta(days=number)
+            return str(moment).removesuffix(" 00:00:00")
+        if self.hours and number >= 0:
+            minutes, seconds = divmod(round(number * 3600, 6), 60)
+            clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+            return clock.removesuffix(".000000").removesuffix(":00" if not seconds else "")
+        if not self.unit:
+            return number
+        currency = self.unit[0] if self.unit[0] in "$€£" else ""
+        digits = np.format_float_positional(number, trim="-").replace(".", decimal or ".")
+        after = self.unit.removeprefix(currency).strip()
+        return f"{currency}{digits}{'' if after in ('', '%') else ' '}{after}"
+
 
 def are_signs(text: Series) -> bool:
     """Whether the cells are the - and + of a design's table, perhaps with 0."""

@@ -109,7 +109,7 @@ def test_whole_runs_for_g_and_e_are_no_worse_than_those_for_d_a_and_i(letter, ru
 @pytest.mark.parametrize("hint", [[], ["sep=,"]])
 def test_a_samplers_own_file_gives_draws(jaxalloc, hint):
     rows = ["-3,0.9,1.1,0.20", "-2,0.8,0.9,0.25", "-4,0.9,1.0,0.30"]
-    comments = ["# Adaptation terminated", "# 0.5, 0.1, 0.2, 0.3"]
+    comments = ["-90,0.1,7.0,3.0", "# Adaptation terminated", "# 0.5, 0.1, 0.2, 0.3"]
     lines = ["# model = m", "#   num_samples = 3", "lp__,accept_stat__,a,k", *comments, *rows, "#"]
     Path("chain.csv").write_text("\n".join([*hint, *lines, "#  Elapsed Time: 0.1 seconds", ""]))
     found = jaxalloc.result(DECAY + "--draws chain.csv")
@@ -117,6 +117,17 @@ def test_a_samplers_own_file_gives_draws(jaxalloc, hint):
     assert "k has both a planning value" in jaxalloc.refusal(
         DECAY + "--draws chain.csv --theta k=1"
     )
+
+
+def test_a_comma_in_a_number_is_not_silently_a_list(jaxalloc):
+    assert "Write 1500, or '1, 500'" in jaxalloc.refusal(ARMS + "--runs 1,500")
+    found = jaxalloc.result(ARMS + "--runs 3,000 --upper 1,000")
+    assert found["design"]["count"].tolist() == [1000] * 3
+
+
+def test_probabilities_are_found_whatever_their_case(jaxalloc):
+    Path("draws.csv").write_text("k,Probability\n0.25,1\n0.1,0\n")
+    assert jaxalloc.result(DECAY + "--draws draws.csv --theta a=1")["design"].t.tolist() == [0, 4]
 
 
 def test_a_trailing_minus_is_not_taken_for_a_unit(jaxalloc):

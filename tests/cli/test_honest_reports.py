@@ -98,6 +98,8 @@ def test_a_report_says_what_each_factor_was_coded_by(jaxalloc):
         "Rep..,p,q\n2,-1,-1\n1,1,-1\n1,-1,1\n1,1,1\n1,0,0\n",
         "p q\n-1 -1\n-1 -1\n 1 -1\n-1  1\n 1  1\n 0  0\n",
         '"p" "q"\n"1" -1 -1\n"2" -1 -1\n"3" 1 -1\n"4" -1 1\n"5" 1 1\n"6" 0 0\n',
+        "p q\n1 -1 -1\n2 -1 -1\n3 1 -1\n4 -1 1\n5 1 1\n6 0 0\n",
+        "# p q\n-1 -1\n-1 -1\n1 -1\n-1 1\n1 1\n0 0\n",
         "p,q\n-,-\n-,-\n+,-\n-,+\n+,+\n0,0\n",
         ",,Factor 1,Factor 2,Response 1\nStd,Run,A:p,B:q,Gloss\n,,deg C,min,GU\n"
         "1,2,6,1,3\n2,6,6,1,1\n3,1,8,1,4\n4,5,6,3,1\n5,3,8,3,5\n6,4,7,2,9\n",
@@ -123,3 +125,59 @@ def test_words_that_may_be_columns_draw_a_warning_that_names_the_flag(jaxalloc):
     ]
     Path("runs.txt").write_text("Dose given\n5 mg\n10 mg\n20 mg\n")
     assert "warning" not in jaxalloc.result("report runs.txt")["said"]
+
+
+@pytest.mark.parametrize("name", ["Std", "Run", "build type"])
+@pytest.mark.parametrize("flags", ["", "--candidates runs.csv"])
+def test_a_factor_with_the_name_of_a_label_stays_a_factor(jaxalloc, name, flags):
+    (CUBE[["a", "b"]] + 2).set_axis([name, "pH"], axis=1).to_csv("runs.csv", index=False)
+    assert len(jaxalloc.result(f"report runs.csv {flags}")["terms"]) == 2
+
+
+def test_labels_that_are_left_out_are_named_beside_candidates_too(jaxalloc):
+    patterns = ["".join("+" if level > 0 else "-" for level in row) for row in CUBE.to_numpy()]
+    CUBE.assign(Run=range(8, 0, -1), Pattern=patterns).to_csv("runs.csv", index=False)
+    found = jaxalloc.result("report runs.csv --candidates runs.csv")
+    assert found["terms"].name.tolist() == [*"abc"]
+    assert any("left out: Run, Pattern" in note for note in found["notes"])
+
+
+def test_a_count_is_a_factor_if_the_model_names_it():
+    runs = pd.DataFrame({"Count": [20, 40, 20, 40], "twist": [1, 1, 2, 2]})
+    assert ja.report(runs, "Count + twist").runs == 4
+
+
+def test_numbers_of_runs_that_are_not_used_are_mentioned():
+    found = ja.report(CUBE.assign(run=range(1, 9), count=3), "a + b")
+    assert found.runs == 8
+    assert any("rename it to design_count" in note for note in found.notes)
+    with pytest.raises(ValueError, match="holds shares"):
+        ja.report(CUBE.assign(Proportion=0.125), "a + b")
+
+
+def test_blocks_count_even_if_the_candidates_have_the_column():
+    runs = CUBE.assign(Blocks=CUBE.a * CUBE.b * CUBE.c)
+    with pytest.raises(ValueError, match="confounded"):
+        ja.report(runs, "a*b*c", candidates=runs)
+
+
+def test_candidates_that_are_unlike_the_runs_draw_a_warning():
+    with pytest.warns(UserWarning, match="coded or other units"):
+        ja.report(CUBE, "a + b", candidates=(CUBE + 1) * 5)
+    blends = pd.DataFrame(np.eye(3)[[0, 1, 2, 0]], columns=[*"abc"])
+    with pytest.warns(UserWarning, match="list only blends"):
+        ja.report(blends, "a + b + c - 1", candidates=(CUBE + 1) / 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "runs", "factors"),
+    [
+        ("# of coats,finish\none,matt\ntwo,matt\none,gloss\ntwo,gloss\n", 4, 2),
+        ("# vials\nvial,temp\n# 1,10\n# 1,20\nspare,15\nspare,25\n", 4, 2),
+        ("Dose per day\n1 x 100\n2 x 100\n1 x 200\n", 3, 1),
+    ],
+)
+def test_text_is_taken_for_neither_comments_nor_columns(jaxalloc, text, runs, factors):
+    Path("runs.csv").write_text(text)
+    found = jaxalloc.result("report runs.csv")
+    assert (found["runs"], len(found["terms"])) == (runs, factors)
