@@ -16,7 +16,7 @@ TWO_DEVICES = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
 POINTS = np.linspace(-1, 1, 21)
 ROWS = np.vander(POINTS, 3, increasing=True)
 COSTS = 2 + POINTS
-TIMES = np.array([0.1, 0.6])
+TIMES = np.array([0.1, 0.6])  # no support may change within a step of these
 _MIXTURE = np.cos(np.arange(21.0) ** 2)  # of the weights, so that each has a part in the test
 _STEP = 1e-4
 _ALLOWED = {"float64": 2e-5, "float32": 2e-3}
@@ -52,7 +52,7 @@ KINDS = {
         "total": None,
     },
     "average": lambda t: {
-        "candidates": ja.average(_scenarios(t), jnp.stack([t, 1 - t], -1)),
+        "candidates": ja.average(_scenarios(t), jnp.stack([t / 2, 1 - t / 2], -1)),
         "criterion": "A",
     },
     "worst case": lambda t: {"candidates": ja.worst_case(_scenarios(t)), "criterion": "A"},
