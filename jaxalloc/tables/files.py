@@ -40,8 +40,7 @@ def read_table(source: str, dialect: Dialect, dropped: str | None = None) -> Dat
     with _named(source) as name:
         frame, hidden = _read(_content(source), dialect, name)
         frame.attrs["can_drop_rows"] = True
-        kept = drop_rows(frame, dropped, hidden, name)
-        return kept if kept is frame else _retyped(kept)
+        return _without_rows(frame, dropped, hidden, name)
 
 
 def read_beside(source: str, dialect: Dialect) -> DataFrame:
@@ -55,8 +54,7 @@ def read_beside(source: str, dialect: Dialect) -> DataFrame:
         if _OWN_HEADER.match(content):
             dialect = Dialect(dialect.encoding, delimiter=",", decimal=".", header_row=1)
         frame, hidden = _read(content, dialect, name)
-        kept = drop_rows(frame, None, hidden, name)
-        return kept if kept is frame else _retyped(kept)
+        return _without_rows(frame, None, hidden, name)
 
 
 @contextlib.contextmanager
@@ -86,6 +84,11 @@ def _read(content: bytes, dialect: Dialect, name: str) -> tuple[DataFrame, set[i
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old or password-protected Excel file; save it as xlsx or CSV")
     return _read_delimited(as_utf8(content, dialect.encoding, name), dialect), set()
+
+
+def _without_rows(frame: DataFrame, listed: str | None, hidden: set[int], name: str) -> DataFrame:
+    kept = drop_rows(frame, listed, hidden, name)
+    return kept if kept is frame else _retyped(kept)
 
 
 def _retyped(frame: DataFrame) -> DataFrame:
