@@ -6,6 +6,7 @@ import importlib
 import jax
 
 import jaxalloc as ja
+from jaxalloc.cli import console
 
 NAMES = [
     "paper",
@@ -31,6 +32,7 @@ names = parser.parse_args().names or NAMES
 if unknown := set(names) - set(NAMES):
     parser.error(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
 
+console.escape_unencodable()
 jax.config.update("jax_enable_x64", True)
 device, kernels = jax.devices()[0].device_kind, ja.backend_info().instruction_set
 print(f"JAX {jax.__version__} on {device}, native kernels: {kernels}\n")

@@ -7,6 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+# On Windows and on Apple's processors a long double is a double, and would check nothing.
+IS_WIDE = np.finfo(np.longdouble).eps < np.finfo(np.float64).eps
+TOO_NARROW = "long double has no more digits than double here"
+
 # A cone's slack is a difference of scores, which leaves it fewer digits.
 _LAST_BARRIER, _LAST_CONE_BARRIER = 1e-16, 1e-13
 _MOST_STEPS, _FINAL_STEPS = 500, 6

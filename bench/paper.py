@@ -4,6 +4,7 @@ import collections
 import ctypes
 import os
 import pathlib
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -34,6 +35,8 @@ def paper_solve(rows, criterion, backend="auto"):
 
 def fma_meter():
     """A function that measures multiply-adds a second on all cores, in the kernels' registers."""
+    if not shutil.which("c++"):
+        return lambda: 0
     width, flags = {"avx512": (64, ["-mavx512f"]), "avx2": (32, ["-mavx2", "-mfma"])}.get(
         ja.backend_info().instruction_set, (16, [])
     )
@@ -103,13 +106,14 @@ def run():
     yield Row("native against batched NumPy", f"{t['numpy'] / t['native']:.3g}×")
     yield at_least('`backend="xla"` against plain vmap', t["vmap"] / t["xla"], 1)
     yield at_least("native float32 against float64", t["native"] / t["float32"], 1.6)
-    share = t["fmas"] / t["native"] / t["peak"]
-    peak = f"{share:.0%} of {t['peak'] / 1e9:.0f} G/s"
-    yield Row("native, share of the measured FMA peak", peak, "≥ 50%", share >= 0.5)
-    if ja.backend_info().instruction_set == "avx512":
-        t = isolated(
-            "bench.paper", "totals", ["numba", "native"], env=os.environ | {"JAXALLOC_ISA": "avx2"}
-        )
+    if t["peak"]:  # measuring it takes a compiler
+        share = t["fmas"] / t["native"] / t["peak"]
+        peak = f"{share:.0%} of {t['peak'] / 1e9:.0f} G/s"
+        yield Row("native, share of the measured FMA peak", peak, "≥ 50%", share >= 0.5)
+    narrowed = os.environ | {"JAXALLOC_ISA": "avx2"}
+    on_avx512 = ja.backend_info().instruction_set == "avx512"
+    if t["peak"] and on_avx512 and isolated("jaxalloc", "backend_info", env=narrowed)[1] == "avx2":
+        t = isolated("bench.paper", "totals", ["numba", "native"], env=narrowed)
         share = t["fmas"] / t["native"] / t["peak"]
         result = f"{t['numba'] / t['native']:.3g}× Numba, {share:.0%} of the AVX2 peak"
         yield Row("native restricted to AVX2", result)

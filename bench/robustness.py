@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxalloc as ja
 from bench import hard_derivatives, hard_limits, hard_problems, raw_units, ways_to_call
-from bench.long_double import solve_linear
+from bench.long_double import IS_WIDE, TOO_NARROW, solve_linear
 from bench.measure import Row, isolated
 from tests import oracle
 
@@ -151,8 +151,12 @@ def trial(seed, count, k, p, name, bounded, backend):
 
 
 def run():
-    yield from certificates()
-    yield from derivatives()
+    if IS_WIDE:
+        yield from certificates()
+        yield from derivatives()
+    else:
+        yield Row("Hard problems, and their derivatives", f"skipped: {TOO_NARROW}")
+    yield from raw_units_and_limits()
     yield from ways()
 
 
@@ -193,6 +197,9 @@ def certificates():
     yield Row(
         "hard problems that did not converge", str(total["failed"]), "0", total["failed"] == 0
     )
+
+
+def raw_units_and_limits():
     total = collections.Counter()
     names = ("D", "A", "I", "Contrast", "Subset", "Linear")
     for seed, (name, dtype) in enumerate(itertools.product(names, (np.float32, np.float64))):

@@ -42,7 +42,7 @@ if __name__ == "__main__":
 
     jax.config.update("jax_enable_x64", True)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        pathlib.Path("examples").symlink_to(ROOT / "examples")
+        shutil.copytree(ROOT / "examples", "examples")
         for page in PAGES:
             page.write_text(rerun(page.read_text(encoding="utf-8")), encoding="utf-8")
         for picture in PICTURES:

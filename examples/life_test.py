@@ -21,7 +21,7 @@ def main():
     aim = ja.models.quantile_contrast(ROWS[0], 0.1, "weibull")
     plan = ja.exact(candidates, UNITS, aim).check()
     for index in np.flatnonzero(plan.counts):
-        print(f"{plan.counts[index]:4d} units at {CELSIUS[index]} °C")
+        print(f"{plan.counts[index]:4d} units at {CELSIUS[index]} degrees Celsius")
     equal = ja.evaluate(candidates, np.ones(len(CELSIUS)), aim).value / UNITS
     print(f"standard error of the log quantile: {plan.value**0.5:.3f}")
     print(f"efficiency at least {plan.efficiency_bound:.5f}")

@@ -9,10 +9,13 @@ import numpy as np
 import pytest
 
 import jaxalloc as ja
+from bench import long_double
 from tests import oracle
 
 ROOT = pathlib.Path(__file__).parents[1]
 both_forms = pytest.mark.parametrize("backend", ["auto", "xla"])
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="it signals a process")
+needs_long_double = pytest.mark.skipif(not long_double.IS_WIDE, reason=long_double.TOO_NARROW)
 
 
 def criterion(name, argument=None):
@@ -21,8 +24,8 @@ def criterion(name, argument=None):
 
 def python(*arguments, env=None, **options):
     """Start Python in a process of its own."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | (env or {})
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONIOENCODING": "utf-8"} | (env or {})
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)], env=environment, **pipes | options
     )

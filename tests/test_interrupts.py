@@ -9,7 +9,7 @@ import pytest
 import jaxalloc as ja
 from jaxalloc.cli import main
 from tests import signals
-from tests.helpers import output_of, python
+from tests.helpers import needs_posix, output_of, python
 
 pytestmark = pytest.mark.usefixtures("interruptible")
 anywhere = pytest.mark.parametrize(
@@ -109,6 +109,7 @@ for name, call in calls.items():
 """
 
 
+@needs_posix
 def test_ctrl_c_ends_a_compiled_call_and_the_next_one_works():
     printed = output_of(python("-c", ENDLESS, env={"JAX_PLATFORMS": "cpu"}))
     assert printed.splitlines() == ["solve True", "jitted True", "loop True", "exact True"]

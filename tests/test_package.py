@@ -1,5 +1,6 @@
 import importlib.metadata
 import re
+import shutil
 
 import pytest
 
@@ -49,7 +50,7 @@ def test_the_flags_are_these(command, capsys):
 
 def test_the_version_is_the_same_everywhere():
     assert ja.__version__ == importlib.metadata.version("jaxalloc")
-    assert f"version: {ja.__version__}" in (ROOT / "CITATION.cff").read_text()
+    assert f"version: {ja.__version__}" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():
@@ -69,7 +70,7 @@ def figures_of(text):
 @pytest.mark.parametrize("page", outputs.PAGES, ids=lambda page: page.name)
 def test_the_manuals_examples_run_and_print_what_it_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text = page.read_text(encoding="utf-8")
     words, numbers = figures_of(outputs.rerun(text))
     assert words == figures_of(text)[0], "run: python -m docs.outputs"
@@ -79,4 +80,6 @@ def test_the_manuals_examples_run_and_print_what_it_shows(page, tmp_path, monkey
 def test_the_api_reference_is_up_to_date():
     from docs.make_api import page
 
-    assert (ROOT / "docs/api.md").read_text() == page(), "run: python -m docs.make_api"
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == page(), (
+        "run: python -m docs.make_api"
+    )

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from jaxalloc import __version__, _interrupts
 from jaxalloc._extras import MissingExtraError
 from jaxalloc._options import as_flags
-from jaxalloc.cli import check, compilation, design, report, study
+from jaxalloc.cli import check, compilation, console, design, report, study
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 STOPPED = "stopped before the end"
@@ -34,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands.add_parser("info", help="show the versions, devices and kernels in use").set_defaults(
         run=_info
     )
+    console.escape_unencodable()
     arguments, unknown = parser.parse_known_args(argv)
     if unknown:
         parser.error(_unrecognised(unknown, commands.choices[arguments.command]))
@@ -97,12 +98,17 @@ def line(kind: str, message: object) -> str:
 def _info(_: argparse.Namespace) -> None:
     import jax
 
-    from jaxalloc.native.library import backend_info, grid_info
+    from jaxalloc.native.library import REMEDY, backend_info, grid_info, runs_on_spare
 
     info = backend_info()
     print(f"jaxalloc {__version__}, JAX {jax.__version__}, Python {sys.version.split()[0]}")
-    print(f"devices: {jax.local_device_count()} × {jax.local_devices()[0].device_kind}")
-    kernels = f"native, {info.instruction_set}" if info.native else f"XLA only; {info.reason}"
+    print(f"devices: {jax.local_device_count()} x {jax.local_devices()[0].device_kind}")
+    if not info.native:
+        kernels = f"XLA only; {info.reason}. {REMEDY}"
+    elif runs_on_spare():
+        kernels = f"native, baseline; slow, since they were built for a wider set. {REMEDY}"
+    else:
+        kernels = f"native, {info.instruction_set}"
     print(f"CPU kernels: {kernels}")
     grid = grid_info()
     uses = {"cuda": 'installed, and used on backend="native"', "cpu": "emulated on the CPU"}

@@ -56,7 +56,7 @@ def _check(_: argparse.Namespace) -> None:
     device = jax.devices()[0]
     count = _CPU_PROBLEMS if device.platform == "cpu" else _GPU_PROBLEMS
     forms = ["native", "xla"] if is_compiled("native") else ["xla"]
-    print(f"{count:,} problems of 21×2, in float64, on {device.device_kind}\n")
+    print(f"{count:,} problems of 21 x 2, in float64, on {device.device_kind}\n")
     print(f"{'problem':<24}{'form':<8}{'problems/s':>12}  agreement")
     verdicts = []
     with jax.enable_x64(True):

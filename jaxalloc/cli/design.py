@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxalloc import _interrupts
 from jaxalloc._typing import DataFrame
-from jaxalloc.cli import inputs, values
+from jaxalloc.cli import console, inputs, values
 from jaxalloc.cli.compilation import speed_up_compilation
 from jaxalloc.cli.design_flags import add_flags
 
@@ -239,7 +239,7 @@ def _write(
     if arguments.output:
         output.write_table(table, arguments.output)
     if arguments.format == "csv":
-        sys.stdout.write(output.as_csv(table))
+        console.write_data(output.as_csv(table))
     elif arguments.format == "json":
         print(json.dumps(as_json(inputs.records(table)), indent=1, default=str))
     else:

@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from jaxalloc.cli import inputs, values
+from jaxalloc.cli import console, inputs, values
 from jaxalloc.cli.compilation import speed_up_compilation
 
 _FIGURES = (
@@ -83,6 +83,6 @@ def _report(arguments: argparse.Namespace) -> None:
         return print(found)
     inputs.say_notes([f"The factors are {factors_as_text(found)}.", *found.notes], shown=False)
     if arguments.format == "csv":
-        return print(output.as_csv(found.terms), end="")
+        return console.write_data(output.as_csv(found.terms))
     figures = {name: getattr(found, name) for name in _FIGURES}
     return print(json.dumps(figures | {"terms": inputs.records(found.terms)}, indent=1))

@@ -1,8 +1,8 @@
 """Print a sweep's summary."""
 
 import csv
+import io
 import json
-import sys
 from typing import Any
 
 from rich import box
@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from jaxalloc.cli.console import write_data
 from jaxalloc.study.summary import Summary
 
 _TITLES = {"D": "Table 1: D-optimality", "A": "Table 2: A-optimality"}
@@ -21,9 +22,11 @@ def print_summary(summary: Summary, style: str) -> None:
     if style == "json":
         print(json.dumps(records, indent=1))
     elif style == "csv":
-        writer = csv.DictWriter(sys.stdout, list(records[0]), lineterminator="\n")
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
         writer.writeheader()
         writer.writerows(records)
+        write_data(text.getvalue())
     else:
         # Wide enough that no figure is ever cut short.
         console = Console(width=1000, highlight=False, markup=False, emoji=False)

@@ -4,6 +4,8 @@ import atexit
 import ctypes
 import functools
 import importlib.metadata
+import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from jaxalloc import _interrupts
 from jaxalloc._device import on_cpu
 from jaxalloc._typing import Backend
 
-_INTERFACE = 6  # equal to kInterface in cpp/frame.h; both change with the calls' arguments
+_INTERFACE = 7  # equal to kInterface in cpp/frame.h; both change with the calls' arguments
 _TASKS = (
     "solve",
     "evaluate",
@@ -26,6 +28,12 @@ _TASKS = (
     "exchange",
     "matrix_root",
 )
+REMEDY = (
+    "Install jaxalloc again on this machine, with JAXALLOC_KERNELS=host in the environment and "
+    "pip's --no-cache-dir: that builds them, or says why it cannot"
+)
+_LARGE_BATCH = 10**6  # entries, from which the spare kernels' slowness is felt
+_told: set[str] = set()
 # The kernels keep only its address, so it has to last as long as they do.
 _CTRL_C_RAISES = ctypes.CFUNCTYPE(ctypes.c_bool)(_interrupts.raises_keyboard_interrupt)
 
@@ -52,7 +60,7 @@ class _Unusable(Exception):
 def backend_info() -> BackendInfo:
     """Whether the compiled CPU kernels are installed, and which instruction set they use."""
     try:
-        library = _load("kernels", "jaxalloc was installed without a working C++17 compiler")
+        library = _cpu_library()
         _register(library, _TASKS, "cpu")
     except _Unusable as reason:
         return BackendInfo(False, None, str(reason))
@@ -91,10 +99,40 @@ def require() -> None:
     """Raise unless the kernels are installed."""
     if not backend_info().native:
         raise RuntimeError(
-            f'backend="native" is not available: {backend_info().reason}. '
-            "Install GCC or Clang and reinstall jaxalloc (with pip's --no-build-isolation, it is "
-            'built against the jaxlib in use), or use backend="auto"'
+            f'backend="native" is not available: {backend_info().reason}. {REMEDY}. '
+            'Or use backend="auto"'
         )
+
+
+def runs_on_spare() -> bool:
+    """Whether the kernels were built for a better processor, and run their slow spare code."""
+    return backend_info().native and bool(_cpu_library().jaxalloc_runs_on_spare())
+
+
+def warn_if_slow(entries: int) -> None:
+    """Say, once in a process, that a solve of this size is about to miss the fast kernels."""
+    if not backend_info().native:
+        message = (
+            f"jaxalloc has no compiled kernels: {backend_info().reason}. So each new shape takes "
+            "seconds to compile, and batches run many times slower"
+        )
+    elif runs_on_spare() and entries >= _LARGE_BATCH and not os.environ.get("JAXALLOC_ISA"):
+        message = "jaxalloc's kernels were built for another processor, and are slow on this one"
+    else:
+        return
+    if message not in _told:
+        _told.add(message)
+        warnings.warn(f"{message}. {REMEDY}", stacklevel=2)
+
+
+def source_digest() -> str:
+    """Of the C++ that the CPU kernels were built from, as `cpp/CMakeLists.txt` computes it."""
+    return _text(_cpu_library(), "sources")
+
+
+@functools.cache
+def _cpu_library() -> ctypes.CDLL:
+    return _load("kernels", "the kernels were left out when it was installed")
 
 
 def _load(name: str, if_missing: str) -> ctypes.CDLL:

@@ -5,6 +5,7 @@ ever traced, and a caller's `vmap` becomes one call on a longer batch.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -143,8 +144,11 @@ def _apply(*leaves: Array, call: _Call, platform: str) -> list[Array]:
             (problem,), (options,) = inputs, call.settings
             if scratch.fits(problem, options):
                 return jax.tree.leaves(numerics(twin.solve)(problem, options, platform))
-        if platform == "cpu" and call.backend != "xla" and library.backend_info().native:
-            return jax.tree.leaves(getattr(twin, call.task)(*inputs, *call.settings))
+        if platform == "cpu" and call.backend != "xla":
+            if call.task == "solve":
+                library.warn_if_slow(entries=batch_size(leaves) * math.prod(leaves[0].shape[1:]))
+            if library.backend_info().native:
+                return jax.tree.leaves(getattr(twin, call.task)(*inputs, *call.settings))
         return jax.tree.leaves(_defined(call.task, call.settings, shaped_for, inputs))
 
 

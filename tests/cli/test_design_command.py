@@ -9,7 +9,7 @@ import pytest
 
 from jaxalloc.cli import main
 from jaxalloc.cli.compilation import MAX_CACHE_BYTES
-from tests.helpers import ending_of, output_of, python
+from tests.helpers import ending_of, needs_posix, output_of, python
 
 TABLE = "x,note\n1,=1+1\n2,b\n3,c\n4,[bold]\x1b[31m\n"
 
@@ -17,7 +17,7 @@ TABLE = "x,note\n1,=1+1\n2,b\n3,c\n4,[bold]\x1b[31m\n"
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "in.csv").write_text(TABLE)
+    (tmp_path / "in.csv").write_text(TABLE, encoding="utf-8")
     return lambda line: (main(["design", *line.split()]), *capsys.readouterr())
 
 
@@ -64,7 +64,9 @@ def test_bad_input_gives_one_message_and_writes_nothing(command, tmp_path, line,
     status, out, err = command(line)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("in.csv", TABLE)]
+    assert [(path.name, path.read_text(encoding="utf-8")) for path in tmp_path.iterdir()] == [
+        ("in.csv", TABLE)
+    ]
 
 
 def test_a_missing_extra_says_how_to_install_it(command, monkeypatch):
@@ -100,6 +102,7 @@ def test_the_cache_heals_is_bounded_and_keeps_quiet(tmp_path):
     assert healed[damaged] > 20
 
 
+@needs_posix
 @pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_ends_a_long_solve():
     code = """if True:

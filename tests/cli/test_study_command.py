@@ -4,13 +4,14 @@ import io
 import json
 import signal
 import socket
+import sys
 import time
 
 import pytest
 
 import jaxalloc as ja
 from jaxalloc.cli import check, main
-from tests.helpers import ROOT, ending_of, output_of, python
+from tests.helpers import ROOT, ending_of, needs_posix, output_of, python
 
 pytestmark = pytest.mark.usefixtures("interruptible")
 
@@ -85,7 +86,7 @@ def test_the_default_is_the_papers_study_in_every_format(capsys, tmp_path):
     assert ",".join(records[0]).startswith(
         "criterion,start,k,p,replicates,iterations_mean,iterations_sd"
     )
-    assert "published" in (tmp_path / "study.svg").read_text()
+    assert "published" in (tmp_path / "study.svg").read_text(encoding="utf-8")
     assert ja.study.Config.from_toml(ROOT / "configs/paper.toml") == ja.study.Config(
         stop="step", tol=1e-4
     )
@@ -113,6 +114,7 @@ def test_a_bad_config_gives_one_message_and_status_2(capsys, tmp_path, text, mes
     assert message in err
 
 
+@needs_posix
 @pytest.mark.parametrize(
     ("signalled", "status"), [(("plainly", "SIGKILL"), -9), (("while_collecting", "SIGINT"), 130)]
 )
@@ -131,6 +133,7 @@ def test_an_interrupted_run_resumes_on_other_devices_to_the_same_table(
     assert all(path.stat().st_mtime_ns == modified for path, modified in kept.items())
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="JAX has no collectives there")
 def test_two_processes_on_loopback_give_the_same_table(small, tmp_path, address):
     config, expected = small
     first, second = (host(index, address, config, "--out", tmp_path) for index in (0, 1))
@@ -142,6 +145,7 @@ def test_two_processes_on_loopback_give_the_same_table(small, tmp_path, address)
     assert len(list(tmp_path.glob("*.parquet"))) == 2
 
 
+@needs_posix
 @pytest.mark.parametrize(
     ("signalled", "status"),
     [
@@ -167,6 +171,7 @@ def test_after_the_loss_of_a_host_the_other_stops_and_the_run_resumes(
     assert ja.study.run(config, replicates=300, out=tmp_path).records == expected
 
 
+@needs_posix
 def test_ctrl_c_stops_a_host_that_is_waiting_for_the_others(small, address):
     alone = host(0, address, small[0])
     while alone.poll() is None:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxalloc as ja
 from bench import hard_derivatives, long_double
-from tests.helpers import powers
+from tests.helpers import needs_long_double, powers
 
 X = np.linspace(-1, 1, 11)
 ROWS = powers(X, 2)
@@ -139,6 +139,7 @@ def test_a_run_that_stops_short_of_an_optimum_that_there_is_not_has_no_derivativ
     assert np.isnan(slopes[0])
 
 
+@needs_long_double
 def test_the_derivative_under_e_in_raw_units():
     def rows(top, shift):
         return (top * ((X + 1) / 2 + shift))[:, None] ** np.arange(3)
@@ -162,6 +163,7 @@ def test_the_derivative_under_e_in_raw_units():
         assert_allclose(moves(top), ((above - below) / (2 * step)).astype(float), atol=5e-3)
 
 
+@needs_long_double
 @pytest.mark.parametrize(
     ("kind", "dtype"), [("A, a budget", np.float64), ("D, a free total", np.float32)]
 )

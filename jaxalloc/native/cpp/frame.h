@@ -12,7 +12,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr int kInterface = 6;  // equal to _INTERFACE in library.py
+constexpr int kInterface = 7;  // equal to _INTERFACE in library.py
 
 struct Mismatch {};  // the buffers are not those that tasks.py passes
 

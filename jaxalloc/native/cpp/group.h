@@ -113,7 +113,7 @@ class Loader {
       group.count += keep(real, all(1));
       for (int a = 0; a < group.r; ++a) {
         for (int j = 0; j < group.p; ++j) {
-          Lanes entry;
+          Lanes entry = {};
           UNROLL
           for (int lane = 0; lane < kLanes; ++lane) entry[lane] = source[lane][a * batch.p + j];
           group.rows(a * group.k + l, j) = keep(real, entry);

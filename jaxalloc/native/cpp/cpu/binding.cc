@@ -163,6 +163,8 @@ JAXALLOC_HANDLER(least_multipliers);
 JAXALLOC_HANDLER(exchange);
 JAXALLOC_HANDLER(matrix_root);
 extern "C" const char* jaxalloc_instruction_set() { return jaxalloc::instruction_set().data(); }
+extern "C" int jaxalloc_runs_on_spare() { return jaxalloc::runs_on_spare(); }
+extern "C" const char* jaxalloc_sources() { return JAXALLOC_SOURCES; }
 extern "C" void jaxalloc_on_interrupt_ask(jaxalloc::Question question) {
   jaxalloc::InterruptWatch::set_question(question);
 }

@@ -13,6 +13,7 @@
 #include <vector>
 
 #include "interrupt.h"
+#include "processor.h"
 #include "tasks.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -22,28 +23,42 @@
 
 namespace jaxalloc {
 
-// The widest set that the processor has, or a narrower one that JAXALLOC_ISA names.
+// The widest set that was built and that the processor has, or a narrower one that JAXALLOC_ISA
+// names.
 inline std::string_view instruction_set() {
   static const std::string_view chosen = [] {
-#if defined(__x86_64__)
     const char* setting = std::getenv("JAXALLOC_ISA");
-    const std::string_view limit = setting ? setting : "";
-    const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    const bool avx512 = __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq");
-    if (avx2 && avx512 && limit != "avx2" && limit != "baseline") return "avx512";
-    if (avx2 && limit != "baseline") return "avx2";
+    [[maybe_unused]] const std::string_view limit = setting ? setting : "";
+#if defined(JAXALLOC_HAS_AVX512)
+    if (processor_has_avx512() && limit != "avx2" && limit != "baseline") return "avx512";
+#endif
+#if defined(JAXALLOC_HAS_AVX2)
+    if (processor_has_avx2() && limit != "baseline") return "avx2";
 #endif
     return "baseline";
   }();
   return chosen;
 }
 
+// Whether the code in use is a spare, which was compiled quickly and runs slowly.
+inline bool runs_on_spare() {
+#if defined(JAXALLOC_SPARE_BASELINE)
+  return instruction_set() == "baseline";
+#else
+  return false;
+#endif
+}
+
 // `few` problems fit in the narrowest register.
 template <class Real>
-Tasks<Real> chosen_tasks(bool few = false) {
-#if defined(__x86_64__)
-  if (instruction_set() == "avx512")
-    return few ? avx512_narrow::tasks(Real{}) : avx512::tasks(Real{});
+Tasks<Real> chosen_tasks([[maybe_unused]] bool few = false) {
+#if defined(JAXALLOC_HAS_AVX512_NARROW)
+  if (instruction_set() == "avx512" && few) return avx512_narrow::tasks(Real{});
+#endif
+#if defined(JAXALLOC_HAS_AVX512)
+  if (instruction_set() == "avx512") return avx512::tasks(Real{});
+#endif
+#if defined(JAXALLOC_HAS_AVX2)
   if (instruction_set() == "avx2") return avx2::tasks(Real{});
 #endif
   return baseline::tasks(Real{});

@@ -35,7 +35,7 @@ struct Tasks {
 
 constexpr int kNarrowBytes = 16;
 
-// tasks.cc is compiled for each of these. The argument only selects the dtype.
+// tasks.cc is compiled for some of these: see kernels.cmake. The argument only selects the dtype.
 #define JAXALLOC_DECLARE(isa)  \
   namespace isa {              \
   Tasks<float> tasks(float);   \
