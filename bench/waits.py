@@ -13,7 +13,7 @@ from jax.extend import core
 
 from jaxalloc import _device
 from jaxalloc._arrays import select
-from jaxalloc.solver import forms
+from jaxalloc.solver import dispatch
 
 _in_gpu_shape = jax.make_user_context(False)  # keeps the two shapes apart in JAX's caches
 
@@ -76,7 +76,7 @@ class _Counter:
             results, waits = lax.switch(inputs[0], branches, inputs[1:])
             return results, waits + 1
         if primitive.name == "jaxalloc_task":
-            expanded = functools.partial(forms._apply, **settings, platform="other")
+            expanded = functools.partial(dispatch._apply, **settings, platform="other")
             return self.run(jax.make_jaxpr(expanded)(*inputs), inputs)
         for name in ("jaxpr", "call_jaxpr", "call"):
             if isinstance(settings.get(name), core.ClosedJaxpr):

@@ -80,3 +80,30 @@ def varying(tree: T, like: object) -> T:
     return jax.tree.map(
         lambda leaf: jax.lax.pcast(leaf, tuple(axes - axes_of(leaf)), to="varying"), tree
     )
+
+
+def nan_if_moved(change: Array, flagged: Array) -> Array:
+    """NaN if a flagged entry of `change` is not zero, and otherwise 0.
+
+    It marks the inputs in which there is no derivative, and spares all the others, as a product
+    with NaN would not. JAX takes it for a linear function, so it works in reverse mode too.
+    """
+
+    def mark(_: object, vector: Array) -> Array:
+        return jnp.where(flagged & (vector != 0), jnp.nan, jnp.zeros_like(vector))
+
+    return jax.lax.custom_linear_solve(lambda vector: vector, change, mark, symmetric=True).sum()
+
+
+def inexact(tree: T) -> T:
+    """`tree` with None in place of the leaves that have no tangent."""
+    return jax.tree.map(
+        lambda leaf: leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else None, tree
+    )
+
+
+def with_leaves(tree: T, some: T) -> T:
+    """`tree`, with the leaves that `some` has in place of its own."""
+    return jax.tree.map(
+        lambda new, old: old if new is None else new, some, tree, is_leaf=lambda x: x is None
+    )

@@ -1,6 +1,7 @@
 """Small aliases for the arguments that users pass."""
 
 import os
+from types import EllipsisType
 from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -23,6 +24,8 @@ class Sparse(Protocol):
 Rows: TypeAlias = ArrayLike | Sparse
 """Regressor rows: an array, nested lists, a table of numbers or a sparse matrix."""
 
+_OneIndex: TypeAlias = ArrayLike | slice | EllipsisType | None
+Index: TypeAlias = _OneIndex | tuple[_OneIndex, ...]
 PathLike: TypeAlias = str | os.PathLike[str]
 CriterionName: TypeAlias = Literal["D", "A", "I", "E"]
 Method: TypeAlias = Literal["auto", "multiplicative", "interior-point"]

@@ -13,7 +13,7 @@ from jax import Array
 from jaxalloc._arrays import STATIC, numerics
 from jaxalloc._inputs import as_array, as_real, check_candidates, declared_shape
 from jaxalloc._typing import ArrayLike, Rows
-from jaxalloc.problem import Information
+from jaxalloc.problem.information import Information
 
 
 @jax.tree_util.register_dataclass

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxalloc._inputs import as_floats, check_batches, check_entries, declared_shape
 from jaxalloc._typing import ArrayLike, Rows
-from jaxalloc.problem import Constraints
+from jaxalloc.problem.problem import Constraints
 
 MAX_CONSTRAINTS = 2000
 Priced = TypeVar("Priced", bound=Any)  # a dataclass with `prices`
@@ -102,7 +102,12 @@ def joined(listed: Sequence[Constraint], k: int, dtype: DTypeLike) -> Constraint
         for item in listed
     ]
     equal = np.concatenate([np.full(item.rows.shape[-2], item._equal) for item in listed])
-    return Constraints(_concatenated(rows, 2), _concatenated(limits, 1), jnp.asarray(equal))
+    return Constraints(
+        rows=_concatenated(rows, 2),
+        limits=_concatenated(limits, 1),
+        equal=jnp.asarray(equal),
+        sizes=jnp.zeros(len(equal), dtype),  # `standardise` sets them
+    )
 
 
 def _concatenated(arrays: list[Array], own: int) -> Array:

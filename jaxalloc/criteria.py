@@ -16,18 +16,18 @@ from jax.typing import DTypeLike
 
 from jaxalloc._inputs import as_real, check_entries, declared_shape
 from jaxalloc._typing import ArrayLike, CriterionName
-from jaxalloc.problem import Goal, GoalKind
+from jaxalloc.problem.objective import Objective, Rule, TargetKind
 
 
 class Criterion:
     """Base of the criteria. A subclass is a pytree whose only child is `_array`."""
 
     _determinant: ClassVar[bool] = False  # else the trace family
-    _largest: ClassVar[bool] = False
-    _kind: ClassVar[GoalKind] = "columns"
+    _rule: ClassVar[Rule] = "single"
+    _kind: ClassVar[TargetKind] = "columns"
     _axes: ClassVar[int] = 0  # trailing axes of `_array`, each of length p
     _array: Any = None
-    _static: Any = None
+    _static: tuple[int, ...] | None = None  # the indices of a `Subset`
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
@@ -35,7 +35,7 @@ class Criterion:
         )
 
     @classmethod
-    def _rebuild(cls, static: object, children: Iterable[Array | None]) -> Self:
+    def _rebuild(cls, static: tuple[int, ...] | None, children: Iterable[Array | None]) -> Self:
         criterion = object.__new__(cls)
         (criterion._array,), criterion._static = children, static
         return criterion
@@ -51,7 +51,7 @@ class Criterion:
             )
 
     def _target(self, p: int) -> Array | np.ndarray | None:
-        """`Goal.target`, with the criterion's leading axes."""
+        """`Objective.target`, with the criterion's leading axes."""
         return None
 
     def __repr__(self) -> str:
@@ -76,7 +76,7 @@ class E(Criterion):
     """Maximise the least eigenvalue of M."""
 
     _kind = "all"
-    _largest = True
+    _rule = "least eigenvalue"
 
 
 class Integrated(Criterion):
@@ -119,6 +119,8 @@ class Subset(Criterion):
     """Maximise −log det of the block of M⁻ for the parameters at `indices`, counted from 0."""
 
     _determinant = True
+
+    _static: tuple[int, ...]
 
     def __init__(self, indices: Iterable[int]) -> None:
         try:
@@ -183,7 +185,7 @@ class Largest(TotalVariance):
     With the rows of a region this is the G criterion, and with the identity, MV.
     """
 
-    _largest = True
+    _rule = "largest variance"
 
     def __init__(self, C: ArrayLike) -> None:
         super().__init__(C)
@@ -217,15 +219,15 @@ def as_criterion(criterion: CriterionName | Criterion) -> Criterion:
     )
 
 
-def goal_of(criterion: Criterion, p: int, dtype: DTypeLike) -> Goal:
+def objective_of(criterion: Criterion, p: int, dtype: DTypeLike) -> Objective:
     """The criterion as the rest of the package reads it. Raises unless it fits p parameters."""
     criterion._check(p)
     target = criterion._target(p)
-    return Goal(
-        None if target is None else jnp.asarray(target, dtype),
-        criterion._kind,
-        criterion._determinant,
-        criterion._largest,
+    return Objective(
+        target=None if target is None else jnp.asarray(target, dtype),
+        kind=criterion._kind,
+        determinant=criterion._determinant,
+        rule=criterion._rule,
     )
 
 

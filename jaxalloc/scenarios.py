@@ -18,7 +18,8 @@ from jaxalloc.candidates import (
     padded_shape,
     stack,
 )
-from jaxalloc.problem import Blend, Information, Rule
+from jaxalloc.problem.information import Information
+from jaxalloc.problem.objective import Objective, ScenarioRule
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +29,7 @@ class Scenarios:
 
     _candidates: Candidates  # the last batch axis lists the scenarios
     _probabilities: Array | None
-    _rule: Rule = dataclasses.field(metadata=STATIC)
+    _rule: ScenarioRule = dataclasses.field(metadata=STATIC)
 
     def __repr__(self) -> str:
         return f"Scenarios({self._rule!r}, {self._candidates!r})"
@@ -79,16 +80,33 @@ def worst_case(
     return Scenarios(_listed(candidates), None, "standardised" if standardise else "worst")
 
 
-def parts_of(scenarios: Scenarios) -> tuple[Information, Blend]:
-    """The scenarios as the rest of the package reads them. They share one mask."""
+def candidates_of(scenarios: Scenarios) -> Information:
+    """Their information matrices, with an axis for the scenarios. They share one mask."""
     listed = information_of(scenarios._candidates)
-    if listed.mask is not None:
-        listed = dataclasses.replace(listed, mask=listed.mask.any(-2))
-    shares = scenarios._probabilities
-    if shares is not None:
-        return listed, Blend(shares, None, scenarios._rule, weighted=True)
-    equal = jnp.ones(listed.array.shape[-4], listed.array.dtype)
-    return listed, Blend(equal, None, scenarios._rule)
+    return listed if listed.mask is None else dataclasses.replace(listed, mask=listed.mask.any(-2))
+
+
+def rule_of(scenarios: Scenarios) -> ScenarioRule:
+    """How their scores are combined."""
+    return scenarios._rule
+
+
+def probabilities_of(scenarios: Scenarios) -> Array:
+    """As given, or else all 1."""
+    listed, given = scenarios._candidates, scenarios._probabilities
+    return jnp.ones(listed.batch_shape[-1], listed.dtype) if given is None else given
+
+
+def over_scenarios(objective: Objective, scenarios: Scenarios) -> Objective:
+    """The objective that combines this one's score in each of the scenarios."""
+    if objective.is_minimax:
+        raise ValueError('scenarios need a determinant or a trace criterion, not "E" or Largest')
+    return dataclasses.replace(
+        objective,
+        rule=scenarios._rule,
+        probabilities=probabilities_of(scenarios),
+        weighted=scenarios._probabilities is not None,
+    )
 
 
 def _listed(candidates: Rows | Candidates | Sequence[Rows | Candidates]) -> Candidates:

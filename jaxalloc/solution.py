@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Protocol, Self, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxalloc._arrays import x64_is_on
 from jaxalloc._text import some_of
+from jaxalloc._typing import Index
 
 
 class Status(enum.IntEnum):
@@ -69,6 +70,16 @@ _PRECISION_MAY_MATTER = (
     Status.INVALID_INPUT,
 )
 _PROBLEMS_LISTED, _CANDIDATES_LISTED = 8, 12
+
+
+class Batched(Protocol):
+    """The result of a batch: a pytree, whose `value` has just the batch's axes."""
+
+    @property
+    def value(self) -> Array: ...
+
+
+Result = TypeVar("Result", bound=Batched)
 
 
 class SolveError(RuntimeError):
@@ -134,18 +145,18 @@ class Solution:
         )
         return self
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         return indexed(self, index)
 
     def __repr__(self) -> str:
         return describe(self, "weights", ("value", "efficiency_bound", "iterations"))
 
 
-def indexed(result: Any, index: Any) -> Any:
+def indexed(result: Result, index: Index) -> Result:
     """The results of some of the batch's problems."""
     places, own = np.arange(result.value.size).reshape(result.value.shape), result.value.ndim
     concrete = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(index))
-    chosen = places[index] if concrete else jax.numpy.asarray(places)[index]
+    chosen = (places if concrete else jax.numpy.asarray(places))[index]  # type: ignore[index]
     return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[own:])[chosen], result)
 
 
@@ -160,10 +171,10 @@ def explain(
                 f"no weights meet {_listing('constraint', conflict)} (rows counted from 0), "
                 "within the bounds and the total. Relax one of these"
             )
-    if scenarios is not None and len(
-        failed := np.flatnonzero(np.asarray(scenarios)[index] == status)
-    ):
-        return f"in {_listing('scenario', failed)} (counted from 0), {ADVICE[status]}"
+    if scenarios is not None:
+        failed = np.flatnonzero(np.asarray(scenarios)[index] == status)
+        if len(failed):
+            return f"in {_listing('scenario', failed)} (counted from 0), {ADVICE[status]}"
     return ADVICE[status]
 
 
@@ -199,13 +210,13 @@ def _naming(indices: list[tuple[int, ...]]) -> str:
     return f" at problems {names}" if len(indices) > 1 else f" at problem {names}"
 
 
-def describe(result: Any, design: str, scalars: tuple[str, ...]) -> str:
+def describe(result: object, design: str, scalars: tuple[str, ...]) -> str:
     """A short account of a result: its support if it is one problem, else a tally."""
     name = type(result).__name__
     fields = {field: getattr(result, field) for field in (design, *scalars, "status")}
     if not all(_is_concrete(array) for array in fields.values()):
         return f"{name}({', '.join(f'{field}={array!r}' for field, array in fields.items())})"
-    status, amounts = np.asarray(result.status), np.asarray(fields[design])
+    status, amounts = np.asarray(fields["status"]), np.asarray(fields[design])
     if status.ndim:
         codes, counts = np.unique(status, return_counts=True)
         tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
@@ -218,6 +229,7 @@ def describe(result: Any, design: str, scalars: tuple[str, ...]) -> str:
     return f"{name}({Status(int(status)).name}, {figures}, {design}={{{', '.join(shown)}}})"
 
 
-def _is_concrete(array: Any) -> bool:
-    is_array = isinstance(array, jax.Array | np.ndarray | np.generic)
-    return is_array and not isinstance(array, jax.core.Tracer) and array.dtype != jax.dtypes.float0
+def _is_concrete(array: object) -> bool:
+    if not isinstance(array, jax.Array | np.ndarray | np.generic):
+        return False
+    return array.dtype != jax.dtypes.float0 and not isinstance(array, jax.core.Tracer)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,35 +13,33 @@ from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero, numerics
 from jaxalloc._batching import as_batch, each
-from jaxalloc._inputs import one_of
-from jaxalloc._typing import ArrayLike, Backend, CriterionName, Rows
+from jaxalloc._typing import ArrayLike, Backend, CriterionName, Index, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint, with_own_signs
 from jaxalloc.counts.ledger import in_runs
 from jaxalloc.counts.rounding import checked_runs
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.methods import interior_point
-from jaxalloc.native import library
-from jaxalloc.problem import Options, Problem, Quest
+from jaxalloc.methods.weights.interior_point import MAX_ITER
+from jaxalloc.problem.problem import Options, Problem
+from jaxalloc.problem.results import RunRequest
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Status, describe, explain, indexed, raise_failures
-from jaxalloc.solver import forms
-from jaxalloc.solver.door import (
+from jaxalloc.solver import dispatch
+from jaxalloc.solver.arguments import (
     Admitted,
     Arguments,
     admit,
     admit_arguments,
     admit_limits,
     awaited,
+    check_backend,
 )
-from jaxalloc.solver.general.evaluate import scores_at
-from jaxalloc.solver.general.optimum import without_impossible_scenarios
-from jaxalloc.solver.general.scores import blended, value_of
-from jaxalloc.solver.general.solve import optimum_of, prices_of, without_limit
-from jaxalloc.solver.general.standard import cleaned, per_unit, standardise
-from jaxalloc.solver.general.totals import reach_of
+from jaxalloc.solver.judge import scenario_scores
+from jaxalloc.solver.optimum import find_optimum, without_impossible_scenarios
 from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
 from jaxalloc.solver.solve import check_newton_size
+from jaxalloc.solver.standardise import cleaned, standardise
+from jaxalloc.solver.totals import reach_of
 
 MAX_RUNS = 10**6
 _VALUE_NOISE = 16  # the ratio of two values is found to within this many times ε
@@ -86,7 +84,7 @@ class ExactDesign:
         raise_failures(self.status, functools.partial(_advice_for, self))
         return self
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         return indexed(self, index)
 
     def __repr__(self) -> str:
@@ -154,12 +152,9 @@ def exact(
     """
     if starts is not None and not (isinstance(starts, int) and 1 <= starts < 2**31):
         raise ValueError(f"starts must be a whole number of at least 1, not {starts!r}")
-    one_of(backend, "backend", ("auto", "xla", "native"))
-    if backend == "native":
-        library.require()
-    arguments = admit_arguments(mask, prior=prior, lower=lower, upper=upper) | admit_limits(
-        constraints, 1
-    )
+    check_backend(backend)
+    arguments = admit_arguments(mask, prior=prior, lower=lower, upper=upper)
+    arguments |= admit_limits(constraints, total=1)
     if runs is not None:
         arguments["runs"] = checked_runs(runs, 1, MAX_RUNS)
     inputs = (admit(candidates), as_criterion(criterion), arguments)
@@ -186,9 +181,9 @@ def _exact(
     key: Array | None,
 ) -> ExactDesign:
     starts, backend, layout = static
-    arguments = arguments | {"max_iter": interior_point.MAX_ITER}
+    arguments = arguments | {"max_iter": MAX_ITER}
     counted = lax.stop_gradient(laid_out(layout, candidates, criterion, arguments))
-    if counted.is_minimax:
+    if counted.objective.is_minimax:
         raise ValueError(
             'exact cannot search for "E", Largest or a worst case. Round the weights of solve with '
             "apportion; or, for a worst case, search an average under its least_favourable prior"
@@ -220,24 +215,22 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         runs = (jnp.nan_to_num(reach.most).clip(0, MAX_RUNS) + 1).astype(jnp.int32)
         total = jnp.where(runs > MAX_RUNS, reach.probe, runs)
     standard = standardise(replace(problem, total=total.astype(counted.dtype)), options)
-    found = optimum_of(standard.problem, options)
-    if problem.free_total:
-        found = without_limit(problem, standard._replace(unbounded=runs > MAX_RUNS), found)
-    status = _status_before_search(found.solution.status, limits, runs, problem.free_total)
+    found = find_optimum(standard.problem, options)
+    found = standard._replace(unbounded=runs > MAX_RUNS).failed_if_unbounded(problem, found)
+    status = _status_before_search(found.status, limits, runs, problem.free_total)
 
     lower, upper = limits.lower, limits.upper
     if problem.free_total:  # the idle candidate takes the runs that are not made
         lower, upper = jnp.append(lower, jnp.zeros_like(runs)), jnp.append(upper, runs)
-    rules, allowances = in_runs(given, len(lower))
+    constraints, allowances = in_runs(given, len(lower))
     small = replace(
         without_impossible_scenarios(standard.problem),
-        init=found.solution.weights,
-        constraints=rules,
+        init=found.weights,
+        constraints=constraints,
     )
-    ceiling = jnp.where(status == Status.CONVERGED, found.solution.value, jnp.nan)
-    quest = Quest(runs, lower, upper, seed, ceiling, allowances)
-    flat_problem, flat_quest = as_batch((small, quest))
-    searched = forms.exchange(flat_problem, flat_quest, starts, options.backend)
+    ceiling = jnp.where(status == Status.CONVERGED, found.score, jnp.nan)
+    request = RunRequest(runs, lower, upper, key=seed, ceiling=ceiling, allowances=allowances)
+    searched = dispatch.exchange(as_batch(small), as_batch(request), starts, options.backend)
     counts, needed = searched.counts[0, :k], searched.needed[0]
 
     score = _score(given, counts, options.backend)
@@ -245,30 +238,27 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
     explained = (needed > 0) & (not problem.m and not problem.free_total)
     needed = jnp.where(lost, jnp.where(explained, needed, _NOT_FOUND), limits.least)
     status = jnp.where(lost, Status.INFEASIBLE, status).astype(jnp.int32)
-    good, enough = status == Status.CONVERGED, problem.free_total | (limits.allowed >= runs)
-    efficiency = jnp.exp(jnp.minimum(score - standard.gain - found.solution.value, 0))
-    bound = (
-        efficiency
-        * found.solution.efficiency_bound
-        * (1 - _VALUE_NOISE * epsilon(score) * (1 + jnp.abs(score)))
-    )
+    good = status == Status.CONVERGED
+    enough = problem.free_total | (limits.allowed >= runs)
+    efficiency = jnp.minimum(problem.objective.efficiency(score - standard.shift, found.score), 1)
+    rounding = _VALUE_NOISE * epsilon(score) * (1 + jnp.abs(score))
+    bound = efficiency * found.bound * (1 - rounding)
     return ExactDesign(
         counts=jnp.where(good, counts, 0),
-        value=jnp.where(good, value_of(problem, score), jnp.nan),
+        value=jnp.where(good, problem.value_of(score), jnp.nan),
         efficiency_bound=jnp.where(good, bound, jnp.nan),
         status=status,
         runs_needed=jnp.where((status == Status.INFEASIBLE) & enough, needed, 0),
         runs_allowed=jnp.where(limits.conflict, 0, limits.allowed),
-        prices=prices_of(standard, found) if problem.m else None,
+        prices=standard.prices(found) if problem.m else None,
         scenario_status=found.faults if problem.scenarios else None,
     )
 
 
 def _score(problem: Problem, counts: Array, backend: Backend) -> Array:
     total = nonzero(counts.sum().astype(problem.dtype))
-    apart = replace(per_unit(replace(problem, total=total), total), constraints=None).by_scenario()
-    scores = each(lambda one: scores_at(one, counts.astype(total.dtype) / total, backend)[0], apart)
-    return blended(problem, scores + jnp.log(total))
+    scores = scenario_scores(problem, counts.astype(total.dtype) / total, total, backend)[0]
+    return problem.objective.combine(scores)
 
 
 def _limits(counted: Problem) -> _Limits:
@@ -282,7 +272,13 @@ def _limits(counted: Problem) -> _Limits:
 
     lower = whole(0 if counted.lower is None else jnp.ceil(counted.lower))
     upper = whole(MAX_RUNS if counted.upper is None else jnp.floor(counted.upper))
-    return _Limits(lower, upper, total(lower, 2**30), total(upper, MAX_RUNS), (lower > upper).any())
+    return _Limits(
+        lower=lower,
+        upper=upper,
+        least=total(lower, 2**30),
+        allowed=total(upper, MAX_RUNS),
+        conflict=(lower > upper).any(),
+    )
 
 
 def _status_before_search(solved: Array, limits: _Limits, runs: Array, free: bool) -> Array:

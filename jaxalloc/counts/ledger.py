@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero
-from jaxalloc.problem import Constraints, Problem
+from jaxalloc.problem.problem import Constraints, Problem
 
 # In units of ε. An equality, or a limit in float64, may also have come from a little arithmetic.
 _TYPED_NOISE, _COMPUTED_NOISE = 0.5, 4
@@ -17,21 +17,24 @@ _MOST_SKEW = 16  # a row's scale is at most this many times the geometric mean o
 
 def in_runs(problem: Problem, k: int) -> tuple[Constraints | None, Array]:
     """The constraints on k candidates, and the share of each one's terms that may be rounding."""
-    rules = problem.constraints
-    if rules is None:
+    constraints = problem.constraints
+    if constraints is None:
         return None, jnp.zeros(0, problem.dtype)
-    rows, eps = jnp.pad(rules.rows, ((0, 0), (0, k - rules.rows.shape[1]))), epsilon(rules.rows)
-    typed = ~rules.equal & (problem.dtype == jnp.float32)
+    rows, eps = (
+        jnp.pad(constraints.rows, ((0, 0), (0, k - constraints.rows.shape[1]))),
+        epsilon(constraints.rows),
+    )
+    typed = ~constraints.equal & (problem.dtype == jnp.float32)
     allowances = eps * jnp.where(typed, _TYPED_NOISE, _COMPUTED_NOISE).astype(problem.dtype)
 
-    whole, nearest = (rows == jnp.round(rows)).all(1), jnp.round(rules.limits)
-    near = jnp.abs(rules.limits - nearest) <= allowances * jnp.abs(nearest)
-    limits = jnp.where(whole & near, nearest, rules.limits)
+    whole, nearest = (rows == jnp.round(rows)).all(1), jnp.round(constraints.limits)
+    near = jnp.abs(constraints.limits - nearest) <= allowances * jnp.abs(nearest)
+    limits = jnp.where(whole & near, nearest, constraints.limits)
     scales = _scales(rows)
     scaled = Constraints(
         rows=rows / scales[:, None],
         limits=limits / scales,
-        equal=rules.equal,
+        equal=constraints.equal,
         sizes=jnp.abs(limits) / scales,
     )
     return scaled, jnp.where(whole, 0, allowances)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxalloc._arrays import nonzero, numerics
 from jaxalloc._inputs import as_real, as_whole
 from jaxalloc._typing import ArrayLike
-from jaxalloc.methods.rounding import multiplier_limit, round_up
+from jaxalloc.methods.runs.rounding import multiplier_limit, round_up
 
 MAX_RUNS = 10**9
 

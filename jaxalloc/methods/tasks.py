@@ -1,31 +1,30 @@
-"""What can be asked about a flat batch. `solver/forms.py` describes each task."""
+"""What can be asked about a flat batch. `solver/dispatch.py` describes each task."""
 
 import functools
-from dataclasses import replace
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._batching import batch_size, each
 from jaxalloc._device import on_cpu
-from jaxalloc.methods import interior_point, linearise, multiplicative, working_set
-from jaxalloc.methods.driver import conclude, drive, with_path
-from jaxalloc.methods.evaluate import judge
-from jaxalloc.methods.exchange import find_counts
-from jaxalloc.methods.general import multipliers, precision, rounds
-from jaxalloc.methods.prepare import Prepared, mean_of, prepare
-from jaxalloc.methods.rank import find_dependence
-from jaxalloc.methods.whiten import decompose
-from jaxalloc.problem import (
-    Counts,
-    Linearised,
-    Multipliers,
-    Optimum,
-    Options,
-    Problem,
-    Quest,
-    Verdict,
+from jaxalloc.methods.objective import linearise
+from jaxalloc.methods.objective.evaluate import judge
+from jaxalloc.methods.prepare.prepared import Prepared, mean_of, prepare
+from jaxalloc.methods.prepare.rank import find_dependence
+from jaxalloc.methods.prepare.whiten import decompose
+from jaxalloc.methods.runs.search import find_counts
+from jaxalloc.methods.weights import (
+    driver,
+    interior_point,
+    multiplicative,
+    multipliers,
+    precision,
+    working_set,
 )
+from jaxalloc.methods.weights.driver import State
+from jaxalloc.problem.problem import Options, Problem
+from jaxalloc.problem.results import Counts, Linearised, Multipliers, Optimum, RunRequest, Verdict
 
 _CPU_ENTRIES, _GPU_ENTRIES = 1 << 24, 1 << 28  # bound the working memory of one pass
 _SHARE_AT_ONCE, _LEAST_AT_ONCE = 16, 32  # on a CPU it advances a 16th of the batch, or 32 problems
@@ -33,30 +32,11 @@ _GPU_UPDATES = 8  # of the paper's method, between two looks at the masks
 
 
 def solve(problem: Problem, options: Options) -> Optimum:
-    if problem.is_general:
-        return each(rounds.solve, problem)
-    k, r, p = problem.candidates.array.shape[-3:]
-    order = 0 if options.method == "multiplicative" else working_set.newton_size(problem)
-    prepared = each(_whitened if order in (0, k) else prepare, problem)
-    if options.method == "multiplicative":
-        state = each(multiplicative.start, prepared)
-        step = functools.partial(multiplicative.advance, stop=options.stop)
-    elif order == k:
-        state = each(interior_point.start, prepared)
-        step = functools.partial(interior_point.advance)
-    else:
-        state = each(functools.partial(working_set.start, size=order), prepared)
-        step = functools.partial(working_set.advance)
-    width = _width(batch_size(problem), k * r * p + 4 * order**2)
-    updates = _GPU_UPDATES if options.method == "multiplicative" and not on_cpu() else 1
-    state = with_path(state, options.record)
-    state = drive(functools.partial(each, step), prepared, state, width, updates)
-    solution = conclude(state, problem.tol, problem.max_iter, options.stop)
-    return Optimum(solution, prepared.basis.transform @ state.progress.dual)
-
-
-def solve_in_float64(problem: Problem, options: Options) -> Optimum:
-    return each(precision.solve_widened, problem)
+    prepared = each(prepare, problem)
+    if not options.precise:
+        return _solve(problem, prepared, options)
+    found = _solve(problem, each(precision.widened, prepared), options)
+    return precision.narrowed(found, prepared)
 
 
 def evaluate(problem: Problem) -> Verdict:
@@ -86,8 +66,35 @@ def least_multipliers(problem: Problem, dual: Array, given: Array) -> Multiplier
     return each(multipliers.least_multipliers, problem, dual, given)
 
 
-def exchange(problem: Problem, quest: Quest, starts: int) -> Counts:
-    return each(functools.partial(find_counts, starts=starts), problem, quest)
+def exchange(problem: Problem, request: RunRequest, starts: int) -> Counts:
+    return each(functools.partial(find_counts, starts=starts), problem, request)
+
+
+def _solve(problem: Problem, prepared: Prepared, options: Options) -> Optimum:
+    """Choose the method, and drive it to the end."""
+    k, r, p = problem.candidates.array.shape[-3:]
+    order = 0 if options.method == "multiplicative" else working_set.newton_size(problem)
+    in_rounds = order > 0 and (order < k or problem.m > 0)
+    if not in_rounds:  # a round whitens its own members
+        prepared = each(Prepared.whitened, prepared)
+    start, advance = _method(options, order, in_rounds)
+    entries = max(problem.scenarios, 1) * k * r * p + 4 * order**2
+    updates = _GPU_UPDATES if options.method == "multiplicative" and not on_cpu() else 1
+    state = driver.with_path(each(start, prepared), options.record)
+    width = _width(batch_size(problem), entries)
+    state = driver.drive(advance, prepared, state, width, updates)
+    return each(functools.partial(driver.conclude, stop=options.stop), problem, prepared, state)
+
+
+def _method(
+    options: Options, order: int, in_rounds: bool
+) -> tuple[Callable[[Prepared], State], Callable[[Prepared, State], State]]:
+    """How it starts, and how it advances."""
+    if options.method == "multiplicative":
+        return multiplicative.start, functools.partial(multiplicative.advance, stop=options.stop)
+    if in_rounds:
+        return functools.partial(working_set.start, size=order), working_set.advance
+    return interior_point.start, interior_point.advance
 
 
 def _width(size: int, entries_each: int) -> int:
@@ -96,8 +103,3 @@ def _width(size: int, entries_each: int) -> int:
         return max(_GPU_ENTRIES // entries_each, 1)
     affordable = max(_CPU_ENTRIES // entries_each, 1)
     return min(max(size // _SHARE_AT_ONCE, _LEAST_AT_ONCE), affordable)
-
-
-def _whitened(problem: Problem) -> Prepared:
-    prepared = prepare(problem)
-    return replace(prepared, factors=prepared.whitened())

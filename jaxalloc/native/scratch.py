@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxalloc.problem import Options, Problem
+from jaxalloc.problem.problem import Options, Problem
 
 MOST_BYTES_EACH = 1 << 20
 """A problem that needs more than this keeps the `jax.numpy` form."""
@@ -56,7 +56,7 @@ def need(problem: Problem, options: Options) -> Need:
 
 
 def _certified(problem: Problem, k: int, r: int, p: int) -> Need:
-    target, prior, m = problem.goal.target, problem.prior, problem.m
+    target, prior, m = problem.objective.target, problem.prior, problem.m
     q = p if target is None else max(p, target.shape[-1] + _SPARE)  # the widest small matrix
     scenarios = max(problem.scenarios, 1)
     prior_k, prior_rows = (0, 0) if prior is None else (prior.k, prior.k * prior.r)

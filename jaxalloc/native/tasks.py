@@ -15,23 +15,15 @@ from jaxalloc._arrays import varying
 from jaxalloc._batching import batch_size
 from jaxalloc._linalg import matrix_root
 from jaxalloc.native import scratch
-from jaxalloc.problem import (
-    Counts,
-    GoalKind,
-    Information,
-    Linearised,
-    Multipliers,
-    Optimum,
-    Options,
-    Problem,
-    Quest,
-    Verdict,
-)
-from jaxalloc.solution import Solution
+from jaxalloc.problem.information import Information
+from jaxalloc.problem.objective import TargetKind
+from jaxalloc.problem.problem import Options, Problem
+from jaxalloc.problem.results import Counts, Linearised, Multipliers, Optimum, RunRequest, Verdict
 
 Result = tuple[tuple[int, ...], DTypeLike]  # the shape for one problem, and the dtype
 Root = Callable[[Array], Array]  # F with F'F = A, for each matrix A
 
+_CONSTRAINTS = ("rows", "limits", "sizes", "equal")
 _MOST_INLINE = 1 << 16  # entries in a batch
 _INLINE_OPERATIONS = 1000  # XLA runs a program with more than this many on a thread of its own
 
@@ -40,9 +32,8 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
     """With `grid`, the name of a platform, each problem gets one thread of a single launch."""
     k, p, real = problem.candidates.k, problem.candidates.p, problem.dtype
     scalars: list[Result] = [((), real), ((), real), ((), np.int32), ((), np.int32)]
-    copies, columns = max(problem.scenarios, 1), problem.dual_columns
     more: list[Result] = [
-        ((copies * p, columns), real),
+        ((max(problem.scenarios, 1) * p, problem.dual_shape[-1]), real),
         ((problem.m,), real),
         ((problem.scenarios,), np.int32),
     ]
@@ -51,7 +42,7 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
     settings = _settings(problem) | {
         "multiplicative": np.bool_(options.method == "multiplicative"),
         "step_rule": np.bool_(options.stop == "step"),
-        "as_score": np.bool_(problem.is_general),
+        "as_score": np.bool_(not problem.is_plain),
     }
     if grid is None:
         if options.method == "multiplicative" or _is_large(problem):
@@ -61,12 +52,19 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
         arguments = [*_arguments(problem, matrix_root), _by_size(problem.candidates, size)]
         memory = scratch.buffers(problem, options, size, grid)
         found = _call("solve_on_grid", arguments, results + memory, settings)[: len(results)]
-    weights, value, bound, iterations, status, dual, multipliers, faults = found
-    solution = Solution(weights, value, bound, iterations, status)
-    if not problem.is_general:
-        return Optimum(solution, dual)
-    duals = dual.reshape(len(dual), copies, p, columns)
-    return Optimum(solution, duals, multipliers, faults, multipliers[:, :0])
+    weights, figure, bound, iterations, status, dual, multipliers, faults = found
+    return Optimum(
+        weights=weights,
+        score=problem.score_of(figure) if problem.is_plain else figure,
+        value=figure if problem.is_plain else problem.value_of(figure),
+        bound=bound,
+        iterations=iterations,
+        status=status,
+        dual=dual.reshape(size, *problem.dual_shape),
+        multipliers=multipliers,
+        emphasis=multipliers[:, :0],
+        faults=faults,
+    )
 
 
 def evaluate(problem: Problem) -> Verdict:
@@ -97,13 +95,14 @@ def respond(optimum: Linearised, pulls: Array) -> Array:
 
 def least_multipliers(problem: Problem, dual: Array, given: Array) -> Multipliers:
     results: list[Result] = [((problem.m,), problem.dtype), ((problem.candidates.k,), bool)]
+    dual = dual if problem.scenarios else dual[:, None]
     return Multipliers(*_on_problem("least_multipliers", problem, results, dual, given))
 
 
-def exchange(problem: Problem, quest: Quest, starts: int) -> Counts:
+def exchange(problem: Problem, request: RunRequest, starts: int) -> Counts:
     results: list[Result] = [((problem.candidates.k,), np.int32), ((), np.int32)]
     problem = _in_the_background(problem)
-    return Counts(*_on_problem("exchange", problem, results, *quest, starts=np.int32(starts)))
+    return Counts(*_on_problem("exchange", problem, results, *request, starts=np.int32(starts)))
 
 
 def _is_large(problem: Problem) -> bool:
@@ -136,34 +135,34 @@ def _on_problem(
 
 
 def _arguments(problem: Problem, root: Root) -> list[Array | None]:
-    candidates, prior, goal = problem.candidates, problem.prior, problem.goal
-    target = goal.target
-    if target is not None and goal.kind == "matrix":
+    candidates, prior, objective = problem.candidates, problem.prior, problem.objective
+    target = objective.target
+    if target is not None and objective.kind == "matrix":
         target = root(target)
-    rules, blend = problem.constraints, problem.blend
+    constraints = problem.constraints
 
     def merged(array: Array | None) -> Array | None:
         """With the scenarios end to end."""
-        return array if array is None or blend is None else lax.collapse(array, 1, 3)
+        return array if array is None or not problem.scenarios else lax.collapse(array, 1, 3)
 
     return [
         *(merged(_factors(candidates, root)), candidates.mask),
         *((None, None) if prior is None else (merged(_factors(prior, root)), prior.mask)),
         *(candidates.parameters, merged(target), problem.lower, problem.upper, problem.init),
         *(problem.tol, problem.max_iter),
-        *((None,) * 4 if rules is None else (rules.rows, rules.limits, rules.sizes, rules.equal)),
-        None if blend is None else blend.shares,
+        *(None if constraints is None else getattr(constraints, name) for name in _CONSTRAINTS),
+        objective.shares if problem.scenarios else None,
     ]
 
 
 def _settings(problem: Problem) -> dict[str, np.generic]:
     return {
-        "goal": np.int32(get_args(GoalKind).index(problem.goal.kind)),
-        "determinant": np.bool_(problem.goal.determinant),
+        "goal": np.int32(get_args(TargetKind).index(problem.objective.kind)),
+        "determinant": np.bool_(problem.objective.determinant),
         "squared": np.bool_(problem.candidates.squared),
         "squared_prior": np.bool_(problem.prior is not None and problem.prior.squared),
         "scenarios": np.int32(problem.scenarios),
-        "logarithmic": np.bool_(problem.blend is None or problem.blend.rule == "log"),
+        "logarithmic": np.bool_(problem.objective.rule != "mean"),
     }
 
 

@@ -4,7 +4,7 @@ import functools
 import hashlib
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,22 @@ from jax import Array, lax
 from jaxalloc._arrays import numerics
 from jaxalloc._batching import each
 from jaxalloc._linalg import qr_triangle
+from jaxalloc._typing import Rows
+from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Criterion
-from jaxalloc.methods.interior_point import MAX_ITER
-from jaxalloc.problem import Goal, Information, Options, Problem
+from jaxalloc.methods.weights.interior_point import MAX_ITER
+from jaxalloc.problem.objective import Objective
+from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.regions.box import Box
-from jaxalloc.solver import forms, smooth
-from jaxalloc.solver.door import admit, checked_problem, leading_axes
-from jaxalloc.solver.general.optimum import without_impossible_scenarios
-from jaxalloc.solver.general.scores import blended, score_of, value_of
-from jaxalloc.solver.general.solve import optimum_of
-from jaxalloc.solver.general.standard import cleaned
+from jaxalloc.scenarios import Scenarios
+from jaxalloc.solver import dispatch
+from jaxalloc.solver.arguments import admit, checked_problem, leading_axes
+from jaxalloc.solver.derivative import local as smooth
+from jaxalloc.solver.optimum import find_optimum, without_impossible_scenarios
+from jaxalloc.solver.standardise import standardise
+
+Points = TypeVar("Points", Array, np.ndarray)
+Model: TypeAlias = Callable[[Array], Rows | Candidates | Scenarios]
 
 _TOLERANCE = 1e-10  # a polish needs far more digits than a design does
 SPECK = 1e-7  # a smaller weight is not worth a support point
@@ -43,11 +49,11 @@ class Slope(NamedTuple):
 class Fit(NamedTuple):
     """The optimal weights on some points."""
 
-    weights: Any
-    score: Any
-    value: Any
-    status: Any
-    faults: Any
+    weights: Array
+    score: Array
+    value: Array
+    status: Array
+    faults: Array | None
     slope: Slope
 
 
@@ -55,7 +61,7 @@ _REMEMBERED: dict[bytes, "Landscape"] = {}
 _MOST_REMEMBERED = 8
 
 
-def landscape_of(model: Callable[[Array], Any], box: Box, criterion: Criterion) -> "Landscape":
+def landscape_of(model: Model, box: Box, criterion: Criterion) -> "Landscape":
     """A recent one if it computes the same, since compiling takes longer than the search."""
     # The lambda keeps JAX from reusing an old trace of a model whose values have changed.
     program, shapes = jax.make_jaxpr(lambda points: model(points), return_shape=True)(
@@ -78,13 +84,13 @@ def landscape_of(model: Callable[[Array], Any], box: Box, criterion: Criterion) 
 class Landscape:
     """A model on a box. Each of its methods compiles once for each number of points."""
 
-    def __init__(self, model: Callable[[Array], Any], box: Box, criterion: Criterion) -> None:
+    def __init__(self, model: Model, box: Box, criterion: Criterion) -> None:
         self.model, self._box, self._criterion = model, box, criterion
-        self._goal: Goal | None = None
+        self._objective: Objective | None = None
         self.continuous = box.continuous
         sample = jnp.asarray(box.scattered(_REGION_POINTS))
         shapes = jax.eval_shape(self._problem, sample)
-        if shapes.is_minimax:
+        if shapes.objective.is_minimax:
             raise ValueError(
                 'locate takes one scenario or an average, and not "E" or Largest; '
                 "use solve on a grid"
@@ -94,10 +100,10 @@ class Landscape:
                 "model must return one candidate for each point, for one problem; wrap "
                 "scenarios in ja.average"
             )
-        if shapes.goal.kind == "mean":
-            self._goal = jax.jit(self._mean_over)(sample)
+        if shapes.objective.kind == "mean":
+            self._objective = jax.jit(self._mean_over)(sample)
 
-    def in_units(self, points: Any) -> Any:
+    def in_units(self, points: Points) -> Points:
         """The points as the model takes them. The ends are exact."""
         return self._box.low * (1 - points) + self._box.high * points
 
@@ -131,54 +137,55 @@ class Landscape:
         return jax.jit(self._signatures)
 
     def _problem(self, points: Array, mask: Array | None = None) -> Problem:
-        arguments = {"tol": _TOLERANCE, "max_iter": MAX_ITER} | (
-            {} if mask is None else {"mask": mask}
-        )
+        arguments = {"tol": _TOLERANCE, "max_iter": MAX_ITER, "mask": mask}
         problem = checked_problem(
             admit(self.model(self.in_units(points))), self._criterion, arguments
         )
         if not any(leading_axes(problem)):  # a batch is refused
             problem = without_impossible_scenarios(problem)
-        return problem if self._goal is None else replace(problem, goal=self._goal)
+        return problem if self._objective is None else replace(problem, objective=self._objective)
 
     @numerics
-    def _mean_over(self, points: Array) -> Goal:
-        listed = self._problem(points).candidates
+    def _mean_over(self, points: Array) -> Objective:
+        """The objective, with the mean information at these points for its target."""
+        problem = self._problem(points)
+        listed = problem.candidates
         if listed.squared:
-            return Goal(listed.array.mean(-3), "matrix", determinant=False)
+            return replace(problem.objective, target=listed.array.mean(-3), kind="matrix")
         rows = lax.collapse(listed.array, -3, listed.array.ndim - 1) / len(points) ** 0.5
-        return Goal(qr_triangle(rows).mT, "columns", determinant=False)
+        return replace(problem.objective, target=qr_triangle(rows).mT, kind="columns")
 
     @numerics
     def _fit(self, points: Array, mask: Array, speck: float) -> Fit:
-        problem, valid = cleaned(self._problem(points, mask))
-        found = optimum_of(replace(problem, tol=jnp.where(valid, problem.tol, jnp.nan)), Options())
-        weights, score = found.solution.weights, found.solution.value
+        problem = standardise(self._problem(points, mask), Options()).problem
+        found = find_optimum(problem, Options())
+        weights, objective = found.weights, problem.objective
         apart = replace(problem, init=weights).by_scenario()
         # A direction that only specks of weight inform is all rounding; the dual knows it better.
-        firm = weights if problem.goal.full_rank else jnp.where(weights > speck, weights, 0)
-        transforms = forms.own_transform(
-            replace(apart, init=firm[None]), found.dual if problem.is_general else found.dual[None]
-        )
+        firm = weights if objective.full_rank else jnp.where(weights > speck, weights, 0)
+        duals = found.dual if problem.scenarios else found.dual[None]
+        transforms = dispatch.own_transform(replace(apart, init=firm[None]), duals, "auto")
         emphasis = jnp.ones(1, problem.dtype)
-        if problem.blend is not None:
-            emphasis = jax.grad(functools.partial(blended, problem))(
-                score_of(apart, forms.evaluate(apart).value)
-            )
+        if problem.scenarios:
+            emphasis = objective.emphasis(apart.score_of(dispatch.evaluate(apart, "auto").value))
 
         def slope(one: Problem, transform: Array, share: Array) -> Array:
             local = smooth.localise(one, weights, transform, jnp.asarray(True))
-            matrix = smooth.slope(local, one.goal)
+            matrix = smooth.slope(local, one.objective)
             return share * matrix / (matrix * local.information).sum()
 
-        slopes = Slope(transforms, each(slope, apart, transforms, emphasis))
         return Fit(
-            weights, score, value_of(problem, score), found.solution.status, found.faults, slopes
+            weights=weights,
+            score=found.score,
+            value=found.value,
+            status=found.status,
+            faults=found.faults if problem.scenarios else None,
+            slope=Slope(transforms, each(slope, apart, transforms, emphasis)),
         )
 
     def _whitened(self, points: Array, slope: Slope) -> Array:
         """(S, n, p, p) T'AT."""
-        listed: Information = self._problem(points).by_scenario().candidates
+        listed = self._problem(points).by_scenario().candidates
         half = listed.array @ slope.transforms[:, None]
         return slope.transforms.mT[:, None] @ half if listed.squared else half.mT @ half
 

@@ -21,7 +21,10 @@ from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Status, explain, raise_failures
 
 _MOST_ROUNDS = 30
-_AIM, _TOLERANCE = 1e-8, 1e-6  # the gap at which the search ends, and at which it has converged
+_TARGET_GAP, _TOLERANCE = (
+    1e-8,
+    1e-6,
+)  # the gap at which the search ends, and at which it has converged
 _ADDED = 512  # points that are kept beside the grid
 _CLIMBS = {1: 32, 2: 64}  # by the number of factors; otherwise the next
 _MANY_CLIMBS = 256  # with 32, the bound in seven factors is up to 2e-5 too high
@@ -122,7 +125,7 @@ def _search(landscape: Landscape, box: Box, rng: np.random.Generator) -> Located
         peaks, tops, signatures = jax.device_get(landscape.climb(starts, fit.slope))
         ceiling = rough.score + np.log(max(tops.max(), heights.max(), 1))
         proofs.append(_Proof(ceiling, rough.score, fit.slope))
-        if polished is not None and ceiling - polished.score <= _AIM:
+        if polished is not None and ceiling - polished.score <= _TARGET_GAP:
             break
         distinct = _distinct(signatures, tops)
         promising = distinct[tops[distinct] > tops[: len(rough.points)].min() - _TOLERANCE]
@@ -130,7 +133,7 @@ def _search(landscape: Landscape, box: Box, rng: np.random.Generator) -> Located
         if tried is not None and (polished is None or tried.score > polished.score):
             polished = tried
         clean = polished is not None and ceiling - polished.score <= _TOLERANCE
-        if ceiling - (polished.score if polished and clean else rough.score) <= _AIM:
+        if ceiling - (polished.score if polished and clean else rough.score) <= _TARGET_GAP:
             break
         newest = [grid[:0] if polished is None else polished.points, rough.points, peaks[promising]]
         added = _unique(np.vstack([*newest, added]))[:_ADDED]
@@ -141,7 +144,9 @@ def _search(landscape: Landscape, box: Box, rng: np.random.Generator) -> Located
         tops = landscape.climb(starts, slope)[1]
         highest = max(tops.max(), landscape.sensitivities(points, slope).max())
         ceiling = min(ceiling, max(lowest, score + np.log(highest)))
-    best = polished if polished is not None and polished.score >= rough.score - _AIM else rough
+    best = (
+        polished if polished is not None and polished.score >= rough.score - _TARGET_GAP else rough
+    )
     bound = min(float(np.exp(best.score - ceiling)), 1.0)
     order = np.lexsort(np.round(best.points, 6).T[::-1])
     status = Status.CONVERGED if 1 - bound <= _TOLERANCE else Status.STALLED
@@ -201,8 +206,8 @@ def _polished(landscape: Landscape, peaks: np.ndarray) -> _Design | None:
     def loss(flat: np.ndarray, shape: tuple[int, ...]) -> tuple[float, np.ndarray]:
         fit, gradient = fit_of(flat.reshape(shape))
         if fit.status >= Status.SINGULAR:
-            return 1 - first.score, np.zeros_like(flat)
-        return -fit.score, -(fit.weights[:, None] * gradient)[: shape[0]].ravel()
+            return 1 - float(first.score), np.zeros_like(flat)
+        return -float(fit.score), -(np.asarray(fit.weights)[:, None] * gradient)[: shape[0]].ravel()
 
     first, _ = fit_of(peaks)
     if first.status >= Status.SINGULAR:
@@ -218,7 +223,7 @@ def _polished(landscape: Landscape, peaks: np.ndarray) -> _Design | None:
     # Two points may have met on the way.
     fit, _ = fit_of(points)
     signatures = np.asarray(landscape.signatures(_padded(points, size)[0], fit.slope))
-    distinct = _distinct(signatures[: len(points)], fit.weights[: len(points)])
+    distinct = _distinct(signatures[: len(points)], np.asarray(fit.weights)[: len(points)])
     points, signatures = points[distinct], signatures[distinct]
     fit, _ = fit_of(points)
     if fit.status >= Status.SINGULAR:
@@ -227,6 +232,6 @@ def _polished(landscape: Landscape, peaks: np.ndarray) -> _Design | None:
     moments = np.column_stack([signatures, np.ones(len(points))]).T
     if len(points) > np.linalg.matrix_rank(moments):
         few = points[nnls(moments, moments @ fit.weights[: len(points)], maxiter=100 * size)[0] > 0]
-        if (smaller := fit_of(few)[0]).score >= fit.score - _AIM:
+        if (smaller := fit_of(few)[0]).score >= fit.score - _TARGET_GAP:
             points, fit = few, smaller
     return _support(_padded(points, size)[0], fit)

@@ -1,35 +1,44 @@
-"""Questions about a given design or set of candidates, answered without solving."""
+"""Questions about a given design, or about a list of candidates."""
 
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, Self
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import nonzero, numerics
+from jaxalloc._arrays import epsilon, nonzero, numerics
 from jaxalloc._batching import each
-from jaxalloc._typing import ArrayLike, CriterionName, Rows
+from jaxalloc._typing import ArrayLike, Backend, CriterionName, Index, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.problem import Problem, Verdict
+from jaxalloc.methods.objective.evaluate import BOUND_SLACK
+from jaxalloc.methods.weights.interior_point import MAX_ITER
+from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import indexed
-from jaxalloc.solver import forms, smooth
-from jaxalloc.solver.derivative import value_at
-from jaxalloc.solver.door import (
+from jaxalloc.solver import dispatch
+from jaxalloc.solver.arguments import (
     Admitted,
     Arguments,
     admit,
     admit_arguments,
     admit_limits,
     awaited,
+    check_backend,
 )
-from jaxalloc.solver.general.evaluate import evaluate_general
+from jaxalloc.solver.derivative.local import information
+from jaxalloc.solver.derivative.rule import optimum_of
+from jaxalloc.solver.judge import scenario_scores, scenarios_per_unit, verdict_on
+from jaxalloc.solver.references import measured_against, own_optima
 from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
+from jaxalloc.solver.standardise import cleaned, standardise
+
+_SCORE_NOISE = 8  # two scores are compared to within this many ε of their size
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +61,7 @@ class Evaluation:
     efficiency_bound: Array
     efficiencies: Array | None = None
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: Index) -> Self:
         return indexed(self, index)
 
 
@@ -67,6 +76,7 @@ def evaluate(
     upper: ArrayLike | None = None,
     constraints: Iterable[Constraint] | None = None,
     total: ArrayLike | None = 1.0,
+    backend: Backend = "auto",
 ) -> Evaluation:
     """The value, information, sensitivities and efficiency bound of any design.
 
@@ -77,10 +87,11 @@ def evaluate(
     """
     if weights is None:
         raise TypeError("weights must hold real numbers, not None")
+    check_backend(backend)
     arguments = admit_arguments(mask, weights=weights, prior=prior, lower=lower, upper=upper)
     arguments |= admit_limits(constraints, total)
     inputs = (admit(candidates), as_criterion(criterion), arguments)
-    return awaited(_evaluate(batch_layout(*inputs), *inputs))
+    return awaited(_evaluate(batch_layout(*inputs), backend, *inputs))
 
 
 def dependent_columns(
@@ -88,45 +99,123 @@ def dependent_columns(
     *,
     mask: ArrayLike | None = None,
     prior: Rows | Candidates | None = None,
+    backend: Backend = "auto",
 ) -> Array:
     """(..., p) True for each parameter that no design on these candidates can estimate.
 
     These are the columns that take part in a linear dependence, and the cause of `SINGULAR`.
     Columns that only look dependent at this precision, as raw powers of a date do, are not named.
+    The arguments are as in `solve`.
     """
-    admitted, arguments = admit(candidates), admit_arguments(mask, prior=prior)
-    return _dependent_columns(batch_layout(admitted, None, arguments), admitted, arguments)
+    check_backend(backend)
+    admitted = admit(candidates)
+    arguments = admit_arguments(mask, prior=prior)
+    return _dependent_columns(batch_layout(admitted, None, arguments), backend, admitted, arguments)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 @numerics
 def _evaluate(
-    layout: Layout | None, candidates: Admitted, criterion: Criterion, arguments: Arguments
+    layout: Layout | None,
+    backend: Backend,
+    candidates: Admitted,
+    criterion: Criterion,
+    arguments: Arguments,
 ) -> Evaluation:
-    def evaluate_batch(problem: Problem) -> Evaluation:
-        if problem.needs_standard_form:
-            return Evaluation(*each(evaluate_general, problem))
-        return each(_with_derivatives, problem, forms.evaluate(lax.stop_gradient(problem)))
-
-    return on_batch(evaluate_batch, laid_out(layout, candidates, criterion, arguments), layout)
+    problem = laid_out(layout, candidates, criterion, arguments)
+    one = functools.partial(_evaluate_one, backend=backend)
+    return on_batch(functools.partial(each, one), problem, layout)
 
 
-def _with_derivatives(problem: Problem, verdict: Verdict) -> Evaluation:
-    assert problem.init is not None
-    weights = problem.init
-    if problem.candidates.mask is not None:
-        weights = jnp.where(problem.candidates.mask, weights, 0)
-    weights /= nonzero(weights.sum())
+def _evaluate_one(problem: Problem, backend: Backend) -> Evaluation:
+    """One problem's `init`."""
+    given, valid = cleaned(problem)
+    assert given.init is not None
+    weights = jnp.where(given.candidates.present, given.init, 0)
+    held = nonzero(weights.sum())
+    shares = weights / held
+    if given.is_plain and given.sums_to_one:  # the design itself gives its certificate
+        value, sensitivities, bound = verdict_on(given, shares, backend)
+        matrix = jnp.where(jnp.isnan(value), jnp.nan, information(given, shares))
+        return Evaluation(value, matrix, sensitivities, efficiency_bound=bound)
+
+    total = jnp.ones_like(held) if given.total is None else given.total
+    total = held if given.free_total else total
+    scores, sensitivities = scenario_scores(given, shares, total, backend)
+    scores = jnp.where(valid, scores, jnp.nan)
+    best = _best_of(problem, Options(backend=backend))
+    objective = given.objective
+    if objective.rule == "standardised":
+        objective = replace(objective, references=best.own_scores)
+    if given.scenarios:
+        score = objective.combine(scores)
+        counted = jnp.where(objective.shares[:, None] > 0, sensitivities, 0)
+        sensitivities = objective.emphasis(scores) @ counted
+    else:
+        score, sensitivities = scores[0], sensitivities[0]
+
+    noise = _SCORE_NOISE * epsilon(score) * (1 + jnp.abs(best.score))
+    bound = objective.efficiency(jnp.minimum(score, best.score) - noise, best.score) * best.bound
+    bound = jnp.where(_is_feasible(given, shares * total) & (best.bound > 0), bound, 0)
+    matrices = total * each(lambda one: information(one, shares), scenarios_per_unit(given, total))
+    efficiencies = (
+        None if best.own_scores is None else objective.efficiency(scores, best.own_scores)
+    )
     return Evaluation(
-        value_at(problem, weights, verdict.value),
-        jnp.where(jnp.isnan(verdict.value), jnp.nan, smooth.information(problem, weights)),
-        verdict.sensitivities,
-        verdict.efficiency_bound,
+        value=given.value_of(score),
+        information=jnp.where(
+            jnp.isnan(score), jnp.nan, matrices if given.scenarios else matrices[0]
+        ),
+        sensitivities=lax.stop_gradient(sensitivities / total),
+        efficiency_bound=lax.stop_gradient(jnp.where(jnp.isnan(score), jnp.nan, bound)),
+        efficiencies=lax.stop_gradient(efficiencies),
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+class _Best(NamedTuple):
+    """The optimum that a design is compared with, on the caller's scale."""
+
+    score: Array
+    bound: Array  # 0 if there is no optimum
+    own_scores: Array | None  # (S,) of each scenario's own optimum
+
+
+def _best_of(problem: Problem, options: Options) -> _Best:
+    """Multipliers and a least favourable prior take a solve to find, so the bound does too."""
+    unjudged = replace(problem, init=None, max_iter=jnp.asarray(MAX_ITER, jnp.int32))
+    standard = standardise(unjudged, options)
+    small, shift = standard.problem, standard.shift
+    standardised = problem.objective.rule == "standardised"
+    own_scores = None
+    own_bound = jnp.ones_like(shift)
+    if problem.scenarios:  # only a standardised value depends on them, and needs their derivatives
+        own = own_optima(small if standardised else lax.stop_gradient(small), options)
+        own_scores = jnp.where(standard.unbounded, jnp.nan, own.score + shift)
+        if standardised:
+            small = measured_against(small, own)
+            shift, own_bound = jnp.zeros_like(shift), own.bound.min()
+    found = optimum_of(lax.stop_gradient(small), options)
+    bound = jnp.where(found.has_design & ~standard.unbounded, found.bound * own_bound, 0)
+    return _Best(score=found.score + shift, bound=bound, own_scores=own_scores)
+
+
+def _is_feasible(problem: Problem, weights: Array) -> Array:
+    """To within the digits that a person would type."""
+    share, constraints = BOUND_SLACK * epsilon(weights) ** 0.5, problem.constraints
+    lower = 0 if problem.lower is None else problem.lower
+    upper = jnp.inf if problem.upper is None else problem.upper
+    within = (weights * (1 + share) >= lower) & (weights * (1 - share) <= upper)
+    feasible = (within | ~problem.candidates.present).all()
+    if constraints is None:
+        return feasible
+    misses = constraints.misses(constraints.balances(weights))
+    return feasible & (misses <= share * (jnp.abs(constraints.rows) @ weights)).all()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
 @numerics
-def _dependent_columns(layout: Layout | None, candidates: Admitted, arguments: Arguments) -> Array:
-    problem = laid_out(layout, candidates, "D", arguments)
-    return on_batch(forms.dependent_columns, lax.stop_gradient(problem), layout)
+def _dependent_columns(
+    layout: Layout | None, backend: Backend, candidates: Admitted, arguments: Arguments
+) -> Array:
+    problem = lax.stop_gradient(laid_out(layout, candidates, "D", arguments))
+    return on_batch(functools.partial(dispatch.dependent_columns, backend=backend), problem, layout)

@@ -10,8 +10,8 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from jaxalloc._typing import CriterionName
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.problem import Problem
-from jaxalloc.solver.door import (
+from jaxalloc.problem.problem import Problem
+from jaxalloc.solver.arguments import (
     Admitted,
     Arguments,
     arrays_of,

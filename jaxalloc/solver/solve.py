@@ -4,10 +4,13 @@ import functools
 import math
 import numbers
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import get_args
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxalloc._arrays import numerics
 from jaxalloc._batching import each
@@ -16,24 +19,27 @@ from jaxalloc._typing import ArrayLike, Backend, CriterionName, Method, Rows, St
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint, with_own_signs
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.methods import interior_point, multiplicative, working_set
-from jaxalloc.native import library
-from jaxalloc.problem import MAX_NEWTON_SIZE, Options, Problem
+from jaxalloc.methods.weights import interior_point, multiplicative, working_set
+from jaxalloc.problem.problem import MAX_NEWTON_SIZE, Options, Problem
+from jaxalloc.problem.results import Optimum
 from jaxalloc.scenarios import Scenarios
-from jaxalloc.solution import Solution
-from jaxalloc.solver.derivative import differentiable_solve, with_optimums_derivatives
-from jaxalloc.solver.door import (
+from jaxalloc.solution import Solution, Status
+from jaxalloc.solver.arguments import (
     Admitted,
     Arguments,
     admit,
     admit_arguments,
     admit_limits,
     awaited,
+    check_backend,
 )
-from jaxalloc.solver.general.solve import solve_general
+from jaxalloc.solver.derivative.rule import optimum_of, with_optimums_derivatives
+from jaxalloc.solver.references import measured_against, own_optima
 from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
+from jaxalloc.solver.standardise import standardise
 
-_METHODS, _STOPS, _BACKENDS = get_args(Method), get_args(Stop), get_args(Backend)
+_OWN_TOLERANCE = 0.25  # of tol, for the scenarios' own optima, whose gaps add to the worst case's
+_METHODS, _STOPS = get_args(Method), get_args(Stop)
 
 
 def solve(
@@ -67,7 +73,7 @@ def solve(
         method: "interior-point", or "multiplicative", the paper's, for D and A without prior or
             bounds. "auto" is the former, unless `stop` is "step".
         stop: "efficiency" stops at efficiency_bound >= 1 - tol. "step" is the paper's rule:
-            no weight moved by as much as tol.
+            no weight moved by as much as tol, as a share of the total.
         tol: by default 1e-6 in float64 and 1e-4 in float32; there 1e-2 for "E", `Largest`
             and a worst case.
         max_iter: the most updates; by default 10,000, or 100,000 for the multiplicative method.
@@ -92,11 +98,12 @@ def solve(
         arguments["max_iter"] = _checked_max_iter(max_iter)
     admitted = admit(candidates)
     # A letter is quicker to dispatch as a static argument than as a pytree.
+    inputs: tuple[Admitted, Criterion | None, Arguments]
     if isinstance(criterion, str):
-        inputs = (admitted, None, arguments)
-        return awaited(_solve((options, batch_layout(*inputs), criterion), *inputs))
-    given = (admitted, as_criterion(criterion), arguments)
-    return awaited(_solve((options, batch_layout(*given), None), *given))
+        letter, inputs = criterion, (admitted, None, arguments)
+    else:
+        letter, inputs = None, (admitted, as_criterion(criterion), arguments)
+    return awaited(_solve((options, batch_layout(*inputs), letter), *inputs))
 
 
 def check_newton_size(problem: Problem) -> None:
@@ -125,36 +132,77 @@ def _solve(
     _check_combination(problem, options)
     finishes = options.method == "interior-point" and "max_iter" not in arguments
     # In float32 these criteria stop too far from the optimum to be differentiated there.
-    finishes &= not (problem.is_minimax and problem.dtype == np.float32)
+    finishes &= not (problem.objective.is_minimax and problem.dtype == np.float32)
     run = _solve_batch if finishes else functools.partial(with_optimums_derivatives, _solve_batch)
     found = on_batch(lambda flat: run(flat, options), problem, layout)
     return with_own_signs(found, arguments.get("constraints"))
 
 
 def _solve_batch(problem: Problem, options: Options) -> Solution:
-    if problem.needs_standard_form:
-        return each(functools.partial(solve_general, options=options), problem)
-    return differentiable_solve(problem, options).solution
+    return each(functools.partial(_solve_one, options=options), problem)
+
+
+def _solve_one(problem: Problem, options: Options) -> Solution:
+    """Solve it in standard form, and give the answer in the caller's terms."""
+    standard = standardise(problem, options)
+    if problem.objective.rule == "standardised":
+        found = _least_efficient_optimum(standard.problem, options)
+        shift = jnp.zeros_like(standard.shift)  # an efficiency has no scale
+    else:
+        found = optimum_of(standard.problem, options)
+        shift = standard.shift
+    found = standard.failed_if_unbounded(problem, found)
+
+    def unless_failed(array: Array, blank: float = jnp.nan) -> Array:
+        return jnp.where(found.has_design, array, blank)
+
+    weights, value, path = found.weights, found.value, found.path
+    if not problem.sums_to_one:  # NaN is cleared first, or it would reach the total's gradient
+        weights = unless_failed(standard.weights(problem, unless_failed(weights, 0)))
+        value = unless_failed(problem.value_of(unless_failed(found.score, 0) + shift))
+    if path is not None:
+        values = problem.value_of(path.value + lax.stop_gradient(shift))
+        path = jax.tree.map(unless_failed, replace(path, value=values))
+    return Solution(
+        weights=weights,
+        value=value,
+        efficiency_bound=found.bound,
+        iterations=found.iterations,
+        status=found.status,
+        path=path,
+        prices=standard.prices(found) if problem.m else None,
+        least_favourable=unless_failed(found.emphasis) if problem.objective.rival_parts else None,
+        scenario_status=found.faults if problem.scenarios else None,
+    )
+
+
+def _least_efficient_optimum(standard: Problem, options: Options) -> Optimum:
+    """Of a standardised worst case. Its bound allows for those of the scenarios' own optima."""
+    own = own_optima(replace(standard, tol=standard.tol * _OWN_TOLERANCE), options)
+    found = optimum_of(replace(measured_against(standard, own), tol=standard.tol / 2), options)
+    bound = found.bound * own.bound.min()
+    status = jnp.where(found.status == Status.CONVERGED, Status.STALLED, found.status)
+    status = jnp.where(1 - bound <= standard.tol, Status.CONVERGED, status)
+    path = found.path
+    if path is not None:
+        path = replace(path, efficiency_bound=path.efficiency_bound * own.bound.min())
+    return found._replace(bound=bound, status=status.astype(jnp.int32), path=path)
 
 
 def _checked_options(method: Method, stop: Stop, backend: Backend, record: int | None) -> Options:
     one_of(method, "method", _METHODS)
     one_of(stop, "stop", _STOPS)
-    one_of(backend, "backend", _BACKENDS)
+    check_backend(backend)
     if method == "auto":
         method = "multiplicative" if stop == "step" else "interior-point"
     if record is not None and (not isinstance(record, int) or isinstance(record, bool)):
         raise TypeError(f"record must be the number of updates to keep, not {record!r}")
     if record is not None and record < 0:
         raise ValueError(f"record must be zero or more, not {record}")
-    return Options(method, stop, backend, record)
+    return Options(method=method, stop=stop, backend=backend, record=record)
 
 
 def _check_combination(problem: Problem, options: Options) -> None:
-    if options.backend == "native":
-        library.require()
-    if options.record is not None and problem.needs_standard_form:
-        raise ValueError('record cannot follow constraints, a total, scenarios, "E" or Largest')
     if options.method == "interior-point":
         if options.stop == "step":
             raise ValueError(
@@ -163,11 +211,11 @@ def _check_combination(problem: Problem, options: Options) -> None:
             )
         check_newton_size(problem)
         return
-    names = ("prior", "lower", "upper", "constraints", "total")
+    names = ("prior", "lower", "upper", "constraints")
     extras = [name for name in names if getattr(problem, name) is not None]
     if problem.free_total or problem.scenarios:
         extras.append("a free total" if problem.free_total else "scenarios")
-    if not problem.goal.full_rank or problem.goal.largest:
+    if not problem.objective.full_rank or problem.objective.rule == "least eigenvalue":
         extras.append("a criterion other than D and A")
     if extras:
         raise ValueError(

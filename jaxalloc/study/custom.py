@@ -13,7 +13,7 @@ from jax import Array
 from jaxalloc._typing import ArrayLike, CriterionName, PathLike, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.problem import Information
+from jaxalloc.problem.information import Information
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Solution
 from jaxalloc.solver.solve import solve

@@ -21,8 +21,8 @@ from jaxalloc._batching import as_batch
 from jaxalloc.candidates import Candidates, as_candidates, information_of
 from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion, stored_form
-from jaxalloc.problem import Information
-from jaxalloc.scenarios import Scenarios, parts_of
+from jaxalloc.problem.information import Information
+from jaxalloc.scenarios import Scenarios, candidates_of, probabilities_of, rule_of
 from jaxalloc.solution import Solution, Status
 from jaxalloc.study.cells import Cell, grouped, over_cells
 from jaxalloc.study.engine import probes
@@ -46,7 +46,7 @@ class Functions(NamedTuple):
 def listed_in(candidates: Any) -> Information:
     """The candidates of one replicate, with their scenarios."""
     if isinstance(candidates, Scenarios):
-        return parts_of(candidates)[0]
+        return candidates_of(candidates)
     if as_candidates(candidates).batch_shape:
         raise ValueError("candidates must return one problem, without batch axes")
     return information_of(as_candidates(candidates))
@@ -140,7 +140,7 @@ def _hidden_numbers(listed: Information, own: Mapping[str, Any], seen: list[Arra
         # A digest is relative to the largest entries, so each scenario is brought to one size.
         sizes = nonzero(jnp.abs(seen[0]).max((1, 2), keepdims=True))
         hidden += [
-            parts_of(own["candidates"])[1].probabilities,
+            probabilities_of(own["candidates"]),
             seen[0] / sizes,
             jnp.log(sizes) + _LOG_OFFSET,
         ]
@@ -166,8 +166,7 @@ def _kind_of(value: Any) -> str:
     if isinstance(value, Constraint):
         return f"{type(value).__name__}{value.rows.shape}"
     if isinstance(value, Scenarios):
-        listed, blend = parts_of(value)
-        return f"{blend.rule}({_form_of(listed)})"
+        return f"{rule_of(value)}({_form_of(candidates_of(value))})"
     if isinstance(value, Candidates):
         return _form_of(information_of(value))
     if isinstance(value, list | tuple) and any(isinstance(item, Constraint) for item in value):

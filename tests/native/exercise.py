@@ -9,7 +9,7 @@ import numpy as np
 import jaxalloc as ja
 from bench import hard_limits
 from jaxalloc.criteria import as_criterion
-from jaxalloc.solver import door, forms
+from jaxalloc.solver import arguments, dispatch
 from tests import oracle
 
 
@@ -25,11 +25,11 @@ def exercise(seed):
         for name in "DA":
             paper = ja.solve(candidates, name, stop="step", tol=1e-4, backend="native")
             certified = ja.solve(candidates, name, backend="native")
-            problem = door.checked_problem(
+            problem = arguments.checked_problem(
                 candidates, as_criterion(name), {"init": certified.weights}
             )
             no_dual = np.zeros((1, candidates.p, 0), dtype)
-            transform = forms.own_transform(door.flatten(problem)[0], no_dual)
+            transform = dispatch.own_transform(arguments.flatten(problem)[0], no_dual, "native")
             assert not certified.converged[np.array([9, 10, 13])].any()
             for index in (*range(9), *range(14, len(sizes))):
                 (k, p), A = sizes[index], problems[index].mT @ problems[index]

@@ -1,1 +1,0 @@
-"""The interior-point method with constraints, scenarios and worst cases."""

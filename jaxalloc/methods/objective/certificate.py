@@ -1,0 +1,132 @@
+"""The equivalence theorem: how much better than a design the optimum can be.
+
+The *gap* is how fast the best feasible move raises the score. By concavity, the design's efficiency
+is at least 1 / (1 + gap).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxalloc._arrays import select
+from jaxalloc.methods.objective.combine import Combined, Witness
+from jaxalloc.methods.prepare.constraints import LIMIT_ROUNDING
+from jaxalloc.methods.prepare.prepared import Prepared
+
+
+class Duals(NamedTuple):
+    """The dual variables of a certificate, in whitened coordinates."""
+
+    matrix: Array  # (p, s) H, for each scenario
+    multipliers: Array | None  # (m,) of the constraints
+    emphasis: Array | None  # (parts,) of a worst case
+
+
+class Certified(NamedTuple):
+    """Weights, with duals under which no score exceeds `witness` + log(the best response)."""
+
+    weights: Array
+    score: Array  # −inf unless the weights estimate the criterion, clear of rounding error
+    excess: Array | None  # the penalty for the constraints that they break
+    rounding: Array  # the relative error that the bound has to allow for
+    gap: Array
+    bound: Array
+    landed: Array  # the weights off the support are exactly on their bounds
+    duals: Duals
+    witness: Array
+
+    @property
+    def merit(self) -> Array:
+        """The score less the penalty."""
+        return self.score if self.excess is None else self.score - self.excess
+
+    @property
+    def ceiling(self) -> Array:
+        """No feasible design has a higher score."""
+        return self.score + jnp.log1p(self.gap)
+
+
+def certified(
+    problem: Prepared,
+    weights: Array,
+    combined: Combined,
+    witness: Witness,
+    multipliers: Array | None = None,
+) -> Certified:
+    """The weights, with the certificate that this witness and these multipliers give."""
+    sensitivities, constraints = witness.sensitivities, problem.constraints
+    excess = None
+    if constraints is not None and multipliers is not None:
+        sensitivities -= multipliers @ constraints.rows
+    gap = best_response(sensitivities, problem) - sensitivities @ weights
+    if constraints is not None and multipliers is not None:
+        excess = constraints.excess(weights)
+        gap += excess - multipliers @ constraints.balances(weights)
+        gap += LIMIT_ROUNDING * constraints.rounding(weights, multipliers)
+    gap = jnp.maximum(gap, 0)
+    if problem.objective.is_minimax:  # the witness's own score is above the design's
+        gap = jnp.expm1(jnp.maximum(witness.score - combined.score + jnp.log1p(gap), 0))
+    gap = jnp.where(combined.trusted & (gap >= 0), gap, jnp.inf)
+    worst = problem.objective.is_minimax
+    return Certified(
+        weights=weights,
+        score=jnp.where(combined.trusted, combined.score, -jnp.inf),
+        excess=excess,
+        rounding=combined.rounding,
+        gap=gap,
+        bound=bound_from(gap, combined.rounding),
+        landed=jnp.asarray(False),
+        duals=Duals(witness.dual, multipliers, witness.emphasis if worst else None),
+        witness=witness.score,
+    )
+
+
+def vouched(design: Certified, by: Certified, allowed: Array | bool = True) -> Certified:
+    """The design with the other's certificate, which holds for every design, if that is sharper."""
+    gap = jnp.expm1(jnp.maximum(by.ceiling - design.score, 0))
+    if design.excess is not None:
+        gap += design.excess
+    bound = bound_from(gap, jnp.maximum(design.rounding, by.rounding))
+    sharper = allowed & (gap < design.gap)
+    own = (design.gap, design.bound, design.duals, design.witness)
+    gap, bound, duals, witness = select(sharper, (gap, bound, by.duals, by.witness), own)
+    return design._replace(gap=gap, bound=bound, duals=duals, witness=witness)
+
+
+def blank_duals(problem: Prepared) -> Duals:
+    """Zeros, in the shapes of the problem's duals."""
+    basis, constraints, rule = problem.basis, problem.constraints, problem.objective.rule
+    matrix = jnp.zeros_like(basis.transform if basis.target is None else basis.target)
+    emphasis = None
+    if rule == "largest variance":
+        emphasis = matrix[0]
+        matrix = matrix[:, : len(matrix)]
+    elif problem.objective.rival_parts:
+        emphasis = jnp.zeros_like(basis.degree)
+    multipliers = None if constraints is None else jnp.zeros_like(constraints.limits)
+    return Duals(matrix, multipliers, emphasis)
+
+
+def bound_from(gap: Array, rounding: Array) -> Array:
+    """The efficiency bound 1 / (1 + gap), less the allowance for rounding errors."""
+    bound = (1 - rounding) / (1 + gap)
+    return jnp.where(bound > 0, bound, 0)
+
+
+def best_response(sensitivities: Array, problem: Prepared) -> Array:
+    """The largest g·v over weights v within the problem's bounds that have its total."""
+    lower, upper = problem.lower, problem.upper
+    spare = jnp.maximum(problem.total - lower.sum(), 0)
+    if not problem.capped:
+        best = jnp.where(upper > 0, sensitivities, jnp.finfo(lower.dtype).min).max()
+        return sensitivities @ lower + spare * best
+    return sensitivities @ (lower + greedy_fill(sensitivities, upper - lower, spare))
+
+
+def greedy_fill(priority: Array, room: Array, amount: Array) -> Array:
+    """Pour `amount` into the candidates in order of `priority`, each up to its `room`."""
+    order = jnp.argsort(-priority)
+    sizes = jnp.minimum(room, amount)[order]
+    poured = jnp.clip(amount - (jnp.cumsum(sizes) - sizes), 0, sizes)
+    return jnp.zeros_like(poured).at[order].set(poured, unique_indices=True)

@@ -1,0 +1,1 @@
+"""Check one problem and whiten it."""

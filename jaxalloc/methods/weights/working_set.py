@@ -1,0 +1,206 @@
+"""Solve in rounds: on a small set of the candidates, and at a penalty that rises if it must.
+
+Each round solves on the set, finds every candidate's sensitivity, and exchanges some members.
+Weights outside the set stay where they are, and their information joins the prior. So each round
+can only improve the design, and a support larger than the set costs rounds, not correctness.
+A short list is a set that holds everyone; it needs rounds only if it has constraints.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxalloc._arrays import select, varying
+from jaxalloc._batching import if_needed
+from jaxalloc.methods.objective.certificate import Certified, best_response
+from jaxalloc.methods.prepare.constraints import Elastic
+from jaxalloc.methods.prepare.passes import whitened_information
+from jaxalloc.methods.prepare.prepared import Prepared
+from jaxalloc.methods.weights import interior_point, selection
+from jaxalloc.methods.weights.driver import State, unstarted
+from jaxalloc.methods.weights.selection import entries_at
+from jaxalloc.problem.problem import LIMIT_NOISE, MAX_NEWTON_SIZE, Problem
+from jaxalloc.solution import Status
+
+ROUNDS_OF_PATIENCE = 24  # without progress, before giving up
+FAR = 0.9  # a round that follows a bound below this is solved roughly
+ROUGH = 0.1  # the tolerance of such a round
+SUPPORT_PER_PARAMETER = 20  # supports stay far below p(p+1)/2 when p is large
+SUPPORTS_FOR_SCENARIOS = 4  # an average's support may be this many times one scenario's
+PLACES_PER_LIMIT = 4  # a constraint adds to the support, and to the rounds
+ROOM = 48  # the fewest places for newcomers
+CAPPED_ROOM = 192  # the same under caps, where each newcomer moves less weight
+ALL_AT_ONCE = 128  # up to this many candidates, a working set saves nothing
+# Each rise costs a few digits, so the penalty rises only when a design that violates a constraint
+# cannot be improved.
+PENALTY_GROWTH = {"float64": 1000, "float32": 30}
+MOST_RISES = 3
+
+
+class Pool(NamedTuple):
+    """The method's private state."""
+
+    members: Array  # positions of the candidates in the set; k marks an empty place
+    weights: Array  # (k,) the latest design
+    merit: Array  # the best so far, at this penalty
+    idle: Array  # rounds since the last progress
+    rises: Array | None  # of the penalty
+
+
+def newton_size(problem: Problem) -> int:
+    """How many candidates the interior-point method handles at once.
+
+    That is the largest support an optimum needs, and room for newcomers; or all, if that is near.
+    """
+    k, p = problem.candidates.k, problem.candidates.p
+    support = min(p * (p + 1) // 2, SUPPORT_PER_PARAMETER * p)
+    size = support + max(4 * p, CAPPED_ROOM if problem.capped else ROOM)
+    more = support * (min(max(problem.scenarios, 1), SUPPORTS_FOR_SCENARIOS) - 1)
+    more += PLACES_PER_LIMIT * problem.m
+    if k <= max(3 * size // 2, ALL_AT_ONCE) or k <= min(3 * (size + more) // 2, MAX_NEWTON_SIZE):
+        return k
+    return max(size, min(size + more, MAX_NEWTON_SIZE))
+
+
+def start(problem: Prepared, size: int) -> State[Pool]:
+    """The first set, and a design within the bounds that estimates the criterion."""
+    if size == problem.k:
+        members, weights = jnp.arange(size), problem.lower
+    else:
+        members, weights = selection.first_set(problem, size)
+    progress = unstarted(weights, problem)
+    pool = Pool(
+        members=members,
+        weights=weights,
+        merit=progress.score - jnp.inf,
+        idle=progress.iterations,
+        rises=None if problem.constraints is None else progress.iterations,
+    )
+    return State(progress._replace(bound=progress.bound - 1), pool)
+
+
+def advance(problem: Prepared, state: State[Pool]) -> State[Pool]:
+    """One round."""
+    before, pool = state.progress, state.private
+    everyone = len(pool.members) == problem.k
+    # While the set is still far from the optimum's support, a rough answer shows what it lacks.
+    rough = (before.bound < FAR) & (pool.idle == 0) & (problem.tol < ROUGH)
+    rough &= not problem.needs_multipliers
+    small = _restricted(problem, state, rough)
+    solved = lax.while_loop(
+        lambda inner: inner.progress.live,
+        lambda inner: interior_point.advance(small, inner),
+        varying(interior_point.start(small), small),
+    )
+    best = solved.private.best
+    weights = pool.weights.at[pool.members].set(best.weights, mode="drop")
+    sensitivities, gap = (None, best.gap) if everyone else _against_everyone(problem, best)
+    feasible = True if best.excess is None else best.excess == 0
+    bound = jnp.where(feasible, jnp.nan_to_num(best.bound * (1 + best.gap) / (1 + gap)), 0)
+
+    latest = interior_point.report(before, best._replace(weights=weights, bound=bound))
+    improved = bound > before.bound
+    idle = jnp.where(improved | (best.merit > pool.merit + best.gap), 0, pool.idle + 1)
+    iterations = before.iterations + solved.progress.iterations
+    settled = feasible & ~rough & ((1 - bound <= problem.tol) | (gap <= best.gap))
+    live = ~settled & (idle < ROUNDS_OF_PATIENCE) & (iterations < problem.max_iter)
+    progress = select(improved | (before.bound == 0), latest, before)
+    after = State(
+        progress._replace(iterations=iterations, live=live),
+        pool._replace(weights=weights, merit=jnp.fmax(best.merit, pool.merit), idle=idle),
+    )
+    if best.excess is not None:
+        exhausted = (idle > 1) | (gap <= best.gap + interior_point.NEAR * best.excess)
+        after = select(live & ~feasible, _pressed(problem, after, best, exhausted), after)
+    if sensitivities is None:
+        return after
+
+    anchors = selection.anchors(small, solved.private, stuck=idle > 0)
+    members = if_needed(
+        after.progress.live,
+        lambda: selection.refresh(problem, pool.members, weights, sensitivities, anchors),
+        pool.members,
+    )
+    return State(after.progress, after.private._replace(members=members))
+
+
+def _restricted(problem: Prepared, state: State[Pool], rough: Array) -> Prepared:
+    """The members' whitened problem. The weights outside join the prior, and use up limits."""
+    pool, progress = state.private, state.progress
+    small = replace(
+        problem,
+        constraints=_at_raised_penalty(problem.constraints, pool.rises),
+        tol=jnp.where(rough, ROUGH, problem.tol),
+        max_iter=problem.max_iter - progress.iterations,
+        fault=jnp.where(progress.live, 0, -1).astype(jnp.int32),
+    )
+    if len(pool.members) == problem.k:
+        return small.whitened()
+    outside = pool.weights.at[pool.members].set(0, mode="drop")
+    any_outside = (outside > 0).any()
+    frozen = if_needed(
+        any_outside,
+        lambda: problem.in_each_scenario(
+            lambda factors, basis: whitened_information(factors, outside, basis.transform)
+        ),
+        jnp.zeros_like(problem.basis.prior),
+    )
+    constraints = small.constraints
+    return replace(
+        selection.restricted_to(small, pool.members),
+        basis=replace(problem.basis, prior=problem.basis.prior + frozen),
+        constraints=None if constraints is None else constraints.on(pool.members, outside),
+        total=jnp.where(any_outside, entries_at(pool.weights, pool.members).sum(), 1),
+    ).whitened()
+
+
+def _at_raised_penalty(constraints: Elastic | None, rises: Array | None) -> Elastic | None:
+    if constraints is None or rises is None:
+        return constraints
+    penalty = constraints.penalty
+    growth = jnp.asarray(PENALTY_GROWTH[penalty.dtype.name], penalty.dtype)
+    return replace(constraints, penalty=penalty * growth**rises)
+
+
+def _against_everyone(problem: Prepared, best: Certified) -> tuple[Array, Array]:
+    """Every candidate's sensitivity less its charges, and the gap of the set's best design."""
+    dual, multipliers = best.duals.matrix, best.duals.multipliers
+    sensitivities = problem.sensitivities(dual)
+    if problem.constraints is not None and multipliers is not None:
+        sensitivities -= problem.constraints.charges(multipliers)
+    reach = best_response(sensitivities, problem) + (dual * (problem.basis.prior @ dual)).sum()
+    gap = reach * jnp.exp(best.witness - best.score) - 1
+    if best.excess is not None:
+        gap += best.excess
+    return sensitivities, jnp.maximum(gap, best.gap)
+
+
+def _pressed(
+    problem: Prepared, state: State[Pool], best: Certified, exhausted: Array
+) -> State[Pool]:
+    """After a design that violates a constraint: raise the penalty, or give up.
+
+    A proof that every design does so is accepted only at a raised penalty, where the constraints
+    that have no part in it have next to no multiplier.
+    """
+    progress, pool = state.progress, state.private
+    constraints, multipliers = problem.constraints, best.duals.multipliers
+    assert constraints is not None and multipliers is not None and pool.rises is not None
+    none_feasible = progress.bound <= 0
+    reach = best_response(-constraints.charges(multipliers), problem)
+    refuted = none_feasible & (
+        reach < -LIMIT_NOISE * constraints.rounding(pool.weights, multipliers)
+    )
+    proved = refuted & (pool.rises > 0)
+    spent = (refuted | exhausted) & (pool.rises == MOST_RISES)
+    fault = jnp.where(spent & none_feasible, Status.SINGULAR, 0)
+    fault = jnp.where(proved, Status.INFEASIBLE, fault).astype(jnp.int32)
+    raised = pool._replace(
+        rises=pool.rises + 1, idle=jnp.zeros_like(pool.idle), merit=pool.merit - jnp.inf
+    )
+    return State(
+        progress._replace(fault=fault, live=~proved & ~spent),
+        select(refuted | exhausted, raised, pool),
+    )

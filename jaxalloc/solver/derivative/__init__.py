@@ -1,0 +1,1 @@
+"""The derivative of an optimum in the numbers that state its problem."""

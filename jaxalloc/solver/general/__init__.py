@@ -1,1 +1,0 @@
-"""The doors' work for constraints, totals, scenarios and worst cases."""
