@@ -88,11 +88,15 @@ def witness_of(problem: Prepared, combined: Combined, emphasis: Array) -> Witnes
 def combined_curvature(problem: Prepared, combined: Combined, emphasis: Array | None) -> Array:
     """Σ ρ H, with H the Hessian of a part's −score.
 
-    For a lone trace, and for the rule "mean", H is that of the variance, relative to its size.
+    For the rule "mean", and for a lone trace without constraints, H is that of the variance,
+    relative to its size.
     """
     found, rule = combined.found, problem.objective.rule
     if emphasis is None:
-        return curvature(problem.factors, problem.basis, found)
+        total = curvature(problem.factors, problem.basis, found)
+        if problem.basis.determinant or problem.constraints is None:
+            return total
+        return total - jnp.outer(combined.sensitivities, combined.sensitivities)
     if rule == "largest variance":
         focus = _compressed(found.focus * jnp.sqrt(emphasis / _variances(found)))
         total = pair_curvature(problem.factors @ found.inverse_root.T, focus, 0)
