@@ -13,8 +13,16 @@ class Size(NamedTuple):
     """What is known of a design's size before it is found."""
 
     whole: bool  # whether the amounts are whole runs
-    runs: int | None  # None for weights, or where the limits set the size
-    free: bool  # whether they do
+    total: float | None  # what they sum to; None if the limits set that
+
+    @property
+    def free(self) -> bool:
+        return self.total is None
+
+    @property
+    def runs(self) -> int | None:
+        """The number of whole runs, if it is fixed."""
+        return int(self.total) if self.whole and self.total is not None else None
 
 
 class Bound(NamedTuple):

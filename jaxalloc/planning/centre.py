@@ -1,6 +1,7 @@
 """Centre runs: where the centre is, its rows among the candidates, and their limits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,13 +13,13 @@ from jaxalloc.planning.blocks import Blocks
 from jaxalloc.planning.limits import Limit, check_limit_count
 from jaxalloc.tables.columns import Columns
 
-CENTRE = "centre"  # begins the index of a row that is added
+Centre: TypeAlias = dict[str, float]  # by column
 _SAME = 1e-9  # of a factor's range
 
 
 def centre_of(
     table: Columns, numeric: Sequence[str], categorical: Sequence[str], where: str | None
-) -> dict[str, float]:
+) -> Centre:
     """The middle of each factor's range; or, where that cannot be run, the candidates' centroid.
 
     It also has a mixture's other parts, and the columns that the filter reads where the factors
@@ -48,7 +49,7 @@ def centre_of(
 
 
 def with_centre(
-    table: Columns, centre: Mapping[str, float], categorical: Sequence[str], where: str | None
+    table: Columns, centre: Centre, categorical: Sequence[str], where: str | None
 ) -> tuple[DataFrame, np.ndarray]:
     """The table, with a centre for each mix of categories if it has none; and the centres."""
     if (central := _at(table, centre)).any():
@@ -103,13 +104,13 @@ def _follows(table: Columns, name: str, numeric: Sequence[str]) -> bool:
     return bool(np.abs(residuals).max() <= _SAME * np.ptp(values))
 
 
-def _at(table: Columns, centre: Mapping[str, float]) -> np.ndarray:
+def _at(table: Columns, centre: Centre) -> np.ndarray:
     columns = ((table.numbers(name), value) for name, value in centre.items())
     return np.all([np.abs(own - value) <= _SAME * (np.ptp(own) or 1) for own, value in columns], 0)
 
 
 def _rows_at(
-    table: Columns, centre: Mapping[str, float], categorical: Sequence[str], where: str | None
+    table: Columns, centre: Centre, categorical: Sequence[str], where: str | None
 ) -> DataFrame:
     """A row for each mix of categories in which the centre meets the filter."""
     labels = dict(zip(table.names, table.frame.columns, strict=True))
@@ -123,4 +124,4 @@ def _rows_at(
         unknown = {labels[name]: np.nan for name in read if labels[name] not in rows}
         whole = table.pandas.concat([rows, table.pandas.DataFrame(unknown, rows.index)], axis=1)
         rows = rows[meets(Columns(whole, "the centre", table), where)]
-    return rows.set_axis([f"{CENTRE} {n + 1}" for n in range(len(rows))])
+    return rows.set_axis([f"centre {n + 1}" for n in range(len(rows))])

@@ -6,13 +6,17 @@ from typing import Literal
 import jax
 
 from jaxalloc._typing import CriterionName, DataFrame, FamilyName, Link
-from jaxalloc.planning.aims import Wishes
+from jaxalloc.planning.allocation import optimal_weights, searched_runs
+from jaxalloc.planning.build import problem_of
 from jaxalloc.planning.draws import Guess
+from jaxalloc.planning.finish import design_of
 from jaxalloc.planning.limits import Budgets, Quotas
-from jaxalloc.planning.plan import plan
-from jaxalloc.planning.request import Request
-from jaxalloc.planning.response import Family
+from jaxalloc.planning.minimax import best_of_several
+from jaxalloc.planning.notes import first_notes
+from jaxalloc.planning.refine import refined_table
+from jaxalloc.planning.request import Request, check_request
 from jaxalloc.planning.result import Design
+from jaxalloc.planning.table import listed_table
 
 
 def design(
@@ -97,29 +101,16 @@ def design(
         coded: take A and E in coded units, free of the columns' units and of the levels' order.
         average_over: "region" takes I over the factors' ranges, not over the candidates.
     """
-    request = Request(
-        frame=frame,
-        model=model,
-        runs=runs,
-        where=where,
-        repeats=repeats,
-        lower=lower,
-        upper=upper,
-        existing=existing,
-        seed=seed,
-        wishes=Wishes(criterion, subset, contrast, predict_at, quantile),
-        family=Family(family, link, beta, sigma, alpha, censor_time),
-        budget=budget,
-        quota=quota,
-        blocks=blocks,
-        centre_runs=centre_runs,
-        mean=mean,
-        theta=theta or {},
-        draws=draws,
-        worst_case=worst_case,
-        ranges=ranges,
-        coded=coded,
-        average_over=average_over,
-    )
+    request = Request(**locals())  # it has a field for each argument
+    check_request(request)
     with jax.enable_x64(True):
-        return plan(request)
+        table = refined_table(request) if ranges else listed_table(request)
+        problem = problem_of(request, table)
+        notes = first_notes(request, problem)
+        if not problem.size.whole:
+            allocation = optimal_weights(problem)
+        elif problem.is_minimax:
+            allocation = best_of_several(request, problem)
+        else:
+            allocation = searched_runs(problem, seed)
+        return design_of(request, problem, allocation, notes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxalloc import models
 from jaxalloc._text import some_of
-from jaxalloc.candidates import Candidates
+from jaxalloc.candidates import Candidates, from_factors
 from jaxalloc.planning.names import positions
 from jaxalloc.scenarios import Scenarios, average, worst_case
 from jaxalloc.tables.columns import Columns
@@ -39,8 +39,9 @@ class Draws(NamedTuple):
         """Their number; 0 for none."""
         return 0 if self.probabilities is None else len(self.probabilities)
 
-    def wrapped(self, candidates: Candidates) -> Candidates | Scenarios:
-        """As the solvers take them."""
+    def wrapped(self, factors: np.ndarray) -> Candidates | Scenarios:
+        """Factors of the information at these values, as the solvers take them."""
+        candidates = from_factors(factors)
         if self.probabilities is None:
             return candidates
         return worst_case(candidates) if self.worst else average(candidates, self.probabilities)

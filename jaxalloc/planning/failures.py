@@ -1,6 +1,6 @@
 """Why a table's problem has no design, in the terms of the table and of the caller's options."""
 
-from typing import TYPE_CHECKING
+import math
 
 import numpy as np
 
@@ -8,10 +8,8 @@ from jaxalloc._options import option
 from jaxalloc._text import some_of
 from jaxalloc.counts.exchange import MAX_RUNS, ExactDesign
 from jaxalloc.planning import cautions
+from jaxalloc.planning.table_problem import TableProblem
 from jaxalloc.solution import Solution, Status
-
-if TYPE_CHECKING:
-    from jaxalloc.planning.task import Task
 
 _NAMED_IN_CONFLICT = 8
 
@@ -20,18 +18,18 @@ class SingularError(ValueError):
     """No design on the candidates can estimate the criterion."""
 
 
-def raise_if_failed(task: "Task", found: Solution | ExactDesign) -> None:
+def raise_if_failed(problem: TableProblem, found: Solution | ExactDesign) -> None:
     """Raise `ValueError` unless there is a design."""
     status = Status(int(found.status))
     if status == Status.SINGULAR:
-        raise SingularError(_why_singular(task, found))
+        raise SingularError(_why_singular(problem, found))
     if status == Status.UNBOUNDED:
         raise ValueError(
             f"the budgets and quotas leave some candidates without a limit, or allow over "
             f"{MAX_RUNS:,} runs; give each a positive cost, or give {option('runs')} a number"
         )
     if status == Status.INFEASIBLE:
-        raise ValueError(_why_infeasible(task, found))
+        raise ValueError(_why_infeasible(problem, found))
     if status == Status.INVALID_INPUT:
         raise ValueError(
             "the criterion is zero, or a number overflows. Check the planning values and the "
@@ -39,33 +37,33 @@ def raise_if_failed(task: "Task", found: Solution | ExactDesign) -> None:
         )
 
 
-def _why_infeasible(task: "Task", found: Solution | ExactDesign) -> str:
+def _why_infeasible(problem: TableProblem, found: Solution | ExactDesign) -> str:
     needed = int(found.runs_needed) if isinstance(found, ExactDesign) else 0
     if needed < 0:
-        return _why_none_was_found(task)
-    if (reason := _why_bounds_fail(task)) is not None:
+        return _why_none_was_found(problem)
+    if (reason := _why_bounds_fail(problem)) is not None:
         return reason
     conflict = np.flatnonzero(np.nan_to_num(0 if found.prices is None else found.prices))
     if len(conflict) or not needed:
-        names = some_of([task.limits[index].name for index in conflict], _NAMED_IN_CONFLICT)
-        bounded = task.lower is not None or task.upper is not None
+        names = some_of([problem.limits[index].name for index in conflict], _NAMED_IN_CONFLICT)
+        bounded = problem.lower is not None or problem.upper is not None
         return (
-            f"the limits{f' on {names}' if names else ''} cannot be met{_size_of(task)}"
+            f"the limits{f' on {names}' if names else ''} cannot be met{_size_of(problem)}"
             f"{', within the bounds on each candidate' if bounded else ''}; relax one of them"
         )
-    forced = task.lower is not None and task.lower.any()
+    forced = problem.lower is not None and problem.lower.any()
     purpose = f"meet {option('lower')} and estimate" if forced else "estimate"
     return f"too few runs: {needed:,} runs are needed to {purpose} the model"
 
 
-def _why_none_was_found(task: "Task") -> str:
-    factors, prior = task.first_scenario()
+def _why_none_was_found(problem: TableProblem) -> str:
+    factors, prior = problem.in_scenario(0)
     known = 0 if prior is None else cautions.rank_of(cautions.all_rows(prior, None, None))
-    needed = -(
-        -(cautions.rank_of(cautions.all_rows(factors, prior, None)) - known) // len(factors[0])
-    )
-    if task.runs is not None and task.runs < needed and task.aim.name not in ("c", "Ds"):
-        blocks = " and the blocks' effects" if task.blocked else ""
+    unknown = cautions.rank_of(cautions.all_rows(factors, prior, None)) - known
+    needed = math.ceil(unknown / factors.shape[-2])
+    runs = problem.size.runs
+    if runs is not None and runs < needed and problem.criterion.name not in ("c", "Ds"):
+        blocks = " and the blocks' effects" if problem.blocks else ""
         return f"too few runs: {needed:,} runs are needed to estimate the model{blocks}"
     return (
         "the search found no whole runs that meet the limits and can estimate the model. Relax "
@@ -74,44 +72,48 @@ def _why_none_was_found(task: "Task") -> str:
     )
 
 
-def _why_bounds_fail(task: "Task") -> str | None:
-    count = task.factors.shape[-3]
-    lower = np.broadcast_to(0 if task.lower is None else task.lower, count)
-    upper = np.broadcast_to(np.inf if task.upper is None else task.upper, count)
+def _why_bounds_fail(problem: TableProblem) -> str | None:
+    count = problem.factors.shape[-3]
+    total, runs = problem.size.total, problem.size.runs
+    lower = np.broadcast_to(0 if problem.lower is None else problem.lower, count)
+    upper = np.broadcast_to(np.inf if problem.upper is None else problem.upper, count)
     if (lower > upper).any():
-        place = task.response.table.place(int((lower > upper).argmax()) % len(task.response.table))
+        candidates = problem.table.candidates
+        place = candidates.place(int((lower > upper).argmax()) % len(candidates))
         return f"{option('lower')} is above what may be run in {place}; lower it"
-    if task.total is not None and lower.sum() > task.total:
-        rounded = ", in whole runs," if task.runs else ""
+    if total is not None and lower.sum() > total:
+        rounded = ", in whole runs," if runs else ""
         return (
             f"{option('lower')} adds up{rounded} to {lower.sum():,.6g}, which cannot "
-            f"be met{_size_of(task)}; lower it"
+            f"be met{_size_of(problem)}; lower it"
         )
-    if task.total is not None and upper.sum() < task.total:
+    if total is not None and upper.sum() < total:
         return (
-            f"the bounds allow at most {upper.sum():,.6g} {'runs' if task.runs else 'in all'}, "
-            f"not {task.total:,}; raise {option('upper')}, allow repeats, or add candidates"
+            f"the bounds allow at most {upper.sum():,.6g} {'runs' if runs else 'in all'}, "
+            f"not {total:,}; raise {option('upper')}, allow repeats, or add candidates"
         )
     return None
 
 
-def _size_of(task: "Task") -> str:
-    if task.runs:
-        return f" with {task.runs:,} runs"
-    return "" if task.free else " with weights that sum to 1"
+def _size_of(problem: TableProblem) -> str:
+    if problem.size.runs:
+        return f" with {problem.size.runs:,} runs"
+    return "" if problem.size.free else " with weights that sum to 1"
 
 
-def _why_singular(task: "Task", found: Solution | ExactDesign) -> str:
-    response, factors, prior, opening = task.response, task.factors, task.prior, ""
+def _why_singular(problem: TableProblem, found: Solution | ExactDesign) -> str:
+    response = problem.table.response
+    scenario = 0
+    opening = ""
     if found.scenario_status is not None:
         scenario = int(np.argmax(np.asarray(found.scenario_status) > 0))
-        factors, prior = factors[scenario], None if prior is None else prior[scenario]
-        values = response.draws.values[scenario].round(6).tolist()
+        values = problem.draws.values[scenario].round(6).tolist()
         opening = f"in scenario {scenario + 1}, with the values {values}, "
+    factors, prior = problem.in_scenario(scenario)
     effects = factors.shape[-1] - len(response.parameters)
     names = response.parameters + ["a block's effect"] * effects
-    mask = None if task.upper is None else np.broadcast_to(task.upper > 0, len(factors))
-    reason = cautions.why_singular(factors, prior, names, mask, limited=bool(task.limits))
+    mask = None if problem.upper is None else np.broadcast_to(problem.upper > 0, len(factors))
+    reason = cautions.why_singular(factors, prior, names, mask, limited=bool(problem.limits))
     if response.coding is None:
         reason += (
             f". Every name in {option('theta')} is estimated: if one is a known constant, type "

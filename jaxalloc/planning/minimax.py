@@ -4,37 +4,62 @@ The answer is the best of a few designs: the optimal weights rounded, and what t
 the criteria that it does take.
 """
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxalloc.counts.rounding import apportion
+from jaxalloc.planning.allocation import Allocation, optimal_weights, searched_runs
 from jaxalloc.planning.audit import broken_limits
-from jaxalloc.planning.task import Answer, Task
+from jaxalloc.planning.criterion import criterion_of
+from jaxalloc.planning.request import Request
+from jaxalloc.planning.table_problem import TableProblem
+from jaxalloc.solver.scores import efficiency_bound
 
 _SAME = 1e-9  # a later design has to be better by this share
 
 
-def best_of_several(task: Task, others: Sequence[Task], seed: int) -> Answer:
-    """`others` are the same task under other criteria. A worst case adds two averages."""
-    optimum, draws = task.weights(), task.response.draws
-    if draws.worst and draws.probabilities is not None and optimum.least_favourable is not None:
-        others = [task.averaged(draws.probabilities), task.averaged(optimum.least_favourable)]
-    runs = task.runs or int(optimum.amounts.sum())
-    designs, failures = [np.asarray(apportion(optimum.amounts, runs))], []
-    for other in others:
+def best_of_several(request: Request, problem: TableProblem) -> Allocation:
+    """Each design is judged by its score against the optimal weights."""
+    optimum = optimal_weights(problem)
+    runs = problem.size.runs or int(optimum.amounts.sum())
+    designs = [np.asarray(apportion(optimum.amounts, runs))]
+    failures = []
+    for stand_in in _stand_ins(request, problem, optimum):
         try:
-            designs.append(other.whole_runs(seed).amounts)
+            designs.append(searched_runs(stand_in, request.seed).amounts)
         except ValueError as error:
             failures.append(error)
-    judged = task.judged(np.array(designs))
-    allowed = [not broken_limits(counts, task) for counts in designs]
-    bounds = np.where(allowed, np.nan_to_num(judged.efficiency_bound), 0)
-    if not bounds.any():
+    judged = [
+        _judged(counts, problem, optimum)
+        for counts in designs
+        if not broken_limits(counts, problem)
+    ]
+    if not (usable := [design for design in judged if design.bound > 0]):
         raise next(iter(failures), None) or ValueError(
             "no whole runs were found that meet the limits and can estimate the model; add runs"
         )
-    best = int(np.argmax(bounds >= bounds.max() * (1 - _SAME)))
-    return optimum._replace(
-        amounts=designs[best], value=float(judged.value[best]), bound=float(bounds[best])
-    )
+    best = max(design.bound for design in usable)
+    return next(design for design in usable if design.bound >= best * (1 - _SAME))
+
+
+def _stand_ins(request: Request, problem: TableProblem, optimum: Allocation) -> list[TableProblem]:
+    """For a worst case, two averages over its scenarios. For E and G, the criteria D, A and I."""
+    draws = problem.draws
+    if draws.worst:
+        return [
+            replace(problem, draws=draws._replace(probabilities=shares, worst=False))
+            for shares in (draws.probabilities, optimum.least_favourable)
+        ]
+    others = (replace(request, criterion=letter) for letter in "DAI")
+    return [
+        replace(problem, criterion=criterion_of(other, problem.table, problem.blocks))
+        for other in others
+    ]
+
+
+def _judged(counts: np.ndarray, problem: TableProblem, optimum: Allocation) -> Allocation:
+    scores = problem.scores(counts)
+    best = problem.score_of(optimum.value)
+    bound = efficiency_bound(float(scores.score), best, optimum.bound, problem.references)
+    return optimum._replace(amounts=counts, value=float(scores.value), bound=bound)

@@ -8,11 +8,11 @@ import numpy as np
 from jaxalloc._text import nearest
 
 
-def coefficients(named: Mapping[str, float], parameters: list[str], default: float) -> np.ndarray:
-    """A vector from values given by parameter name."""
+def coefficients(named: Mapping[str, float], parameters: list[str]) -> np.ndarray:
+    """A vector from values given by parameter name; zero for the others."""
     if not isinstance(named, Mapping):
         raise TypeError(f"give a dictionary from parameter names to numbers, not {named!r}")
-    vector = np.full(len(parameters), default, float)
+    vector = np.zeros(len(parameters))
     for name, value in named.items():
         vector[positions(name, parameters, False)] = value
     return vector

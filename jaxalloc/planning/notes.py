@@ -1,32 +1,46 @@
 """The sentences that qualify a design, and the warnings that come before it is looked for."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from jaxalloc._options import option
 from jaxalloc.planning import cautions
+from jaxalloc.planning.allocation import Allocation
+from jaxalloc.planning.criterion import criterion_of
 from jaxalloc.planning.existing import Made
+from jaxalloc.planning.region import region_of
 from jaxalloc.planning.request import Request
-from jaxalloc.planning.response import Response
-from jaxalloc.planning.task import Answer, Task
+from jaxalloc.planning.table_problem import TableProblem
+from jaxalloc.solver.scores import efficiency
 
 _DOUBTFUL = 0.02  # a relative error in the average over a region
 
 
-def first_notes(request: Request, response: Response, made: Made | None) -> list[str]:
+def first_notes(request: Request, problem: TableProblem) -> list[str]:
     """On how the request was understood."""
-    notes, coding = [], response.coding
-    if coding is not None:
-        cautions.warn_of_rounded_dependence(coding.model)
+    table, response = problem.table, problem.table.response
+    notes = []
+    if response.coding is not None:
+        model = response.coding.model
+        cautions.warn_of_rounded_dependence(model)
         if request.model is None:
-            cautions.warn_of_row_numbers(coding.model)
+            cautions.warn_of_row_numbers(model)
             notes.append("No model was given, so this is for the main effects of all columns.")
-        notes += coding.model.notes + cautions.unit_notes(coding.model)
+        notes += model.notes + cautions.unit_notes(model)
     notes += response.notes
-    if made is None:
-        return notes
-    cautions.warn_of_other_units(made.table, response.table, response.numeric)
-    notes += made.notes
-    notes.append(
-        f"The value and the efficiency include the {made.counts.sum():,.0f} runs already made."
-    )
+    if table.made is not None:
+        cautions.warn_of_other_units(table.made.table, table.candidates, response.numeric)
+        notes += _notes_on_earlier_runs(request, table.made)
+    return [*notes, *problem.notes, *table.notes]
+
+
+def _notes_on_earlier_runs(request: Request, made: Made) -> list[str]:
+    runs = made.counts.sum()
+    notes = [
+        *made.notes,
+        f"The value and the efficiency include the {runs:,.0f} runs already made.",
+    ]
     if made.block_count > 1:
         new = "further blocks" if request.blocks is not None else "one more block"
         notes.append(
@@ -38,8 +52,18 @@ def first_notes(request: Request, response: Response, made: Made | None) -> list
     return notes
 
 
-def region_notes(error: float) -> list[str]:
-    """On an average that changes by the share `error` with the points that it is taken on."""
+def region_notes(request: Request, problem: TableProblem, amounts: np.ndarray) -> list[str]:
+    """A note if the design's mean variance depends on the points that stand for the region."""
+    table = problem.table
+    if request.criterion != "I" or table.region is None:
+        return []
+    try:
+        rough = region_of(table.response, table.region.spanned_by, request.where, rough=True)
+        criterion = criterion_of(request, replace(table, region=rough), problem.blocks)
+    except ValueError:  # too few points meet the filter, or there are too many scenarios
+        return []
+    other = replace(problem, criterion=criterion)
+    error = abs(efficiency(problem.scores(amounts).score, other.scores(amounts).score) - 1)
     if error <= _DOUBTFUL:
         return []
     return [
@@ -49,25 +73,26 @@ def region_notes(error: float) -> list[str]:
     ]
 
 
-def last_notes(task: Task, found: Answer, whole: bool, has_earlier_runs: bool) -> list[str]:
+def last_notes(problem: TableProblem, found: Allocation) -> list[str]:
     """On the design that was found."""
-    notes, p = [], task.factors.shape[-1]
+    notes = []
+    p = problem.factors.shape[-1]
     if not found.converged:
         notes.append("Precision ran out before the optimum was certified.")
-    if task.free and not whole:
+    if problem.size.free and not problem.size.whole:
         notes.append(
             f"The weights are numbers of runs, {found.amounts.sum():.6g} in all; "
             f"{option('runs', 'auto')} makes them whole."
         )
-    if whole and task.is_minimax:
-        others = "for averages" if task.response.draws.worst else "for D, A and I"
+    if problem.size.whole and problem.is_minimax:
+        others = "for averages" if problem.draws.worst else "for D, A and I"
         notes.append(
             f"These runs are the best of the rounded weights and the designs {others}; better "
             "whole runs may exist."
         )
-    if cautions.rank_of(cautions.all_rows(*task.first_scenario(), found.amounts > 0)) < p:
+    if cautions.rank_of(cautions.all_rows(*problem.in_scenario(0), found.amounts > 0)) < p:
         notes.append("The design serves its aim, but the whole model cannot be fitted from it.")
-    elif whole and found.amounts.sum() == p and not has_earlier_runs:
+    elif problem.size.whole and found.amounts.sum() == p and problem.prior is None:
         notes.append(
             f"With {p} runs for {p} parameters, none is left to estimate the error or "
             "to test the model; add a few."

@@ -10,7 +10,6 @@ from numpy.polynomial import legendre
 from jaxalloc._options import either, option
 from jaxalloc.formulas.filters import columns_read, meets
 from jaxalloc.formulas.mixtures import relations
-from jaxalloc.planning.aims import Region
 from jaxalloc.planning.response import Response
 from jaxalloc.regions.box import Box
 from jaxalloc.tables.columns import Columns
@@ -20,6 +19,14 @@ _FEWEST_TO_SPARE = 6  # nodes, from which one can be dropped for a second opinio
 _MOST_POINTS, _SCATTERED = 20_000, 1 << 14
 _MOST_IN_SCENARIOS = 5_000_000  # points times scenarios, up to which factors are cut into pieces
 _FEWEST_KEPT = 16  # of the scattered points; fewer cannot stand for a region
+
+
+class Region(NamedTuple):
+    """Where I and G predict, if that is not at the candidates."""
+
+    points: Columns
+    shares: np.ndarray
+    spanned_by: Columns  # the candidates whose box it is
 
 
 class _Pieces(NamedTuple):
@@ -63,11 +70,12 @@ def region_of(response: Response, table: Columns, where: str | None, rough: bool
         columns.setdefault(name, table.numbers(name).min() + np.ptp(table.numbers(name)) * unit)
     points = Columns(table.pandas.DataFrame(columns), "the region", table)
     if where is None:
-        return Region(points, shares / shares.sum())
+        return Region(points=points, shares=shares / shares.sum(), spanned_by=table)
     kept = meets(points, where)
     if kept.sum() < _FEWEST_KEPT:
         raise _no_region(f"the filter {where!r} leaves too little of the factors' box")
-    return Region(Columns(points.frame[kept], "the region", table), shares[kept] / kept.sum())
+    points = Columns(points.frame[kept], "the region", table)
+    return Region(points=points, shares=shares[kept] / kept.sum(), spanned_by=table)
 
 
 def _check_volume(

@@ -5,36 +5,44 @@ from collections.abc import Mapping, Sequence
 
 from jaxalloc._inputs import check_whole, one_of
 from jaxalloc._options import either, option
-from jaxalloc._typing import DataFrame
+from jaxalloc._typing import DataFrame, Link
 from jaxalloc.counts.exchange import MAX_RUNS
 from jaxalloc.counts.rounding import checked_runs
-from jaxalloc.planning.aims import Wishes
 from jaxalloc.planning.draws import Guess
-from jaxalloc.planning.limits import Budgets, Quotas
-from jaxalloc.planning.response import Family
+from jaxalloc.planning.limits import Budgets, Quotas, budget_columns
+from jaxalloc.tables.columns import clean_name
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
     """The arguments of `design`."""
 
     frame: DataFrame | None
     model: str | None
     runs: int | str | None
+    criterion: str | None
+    subset: Sequence[str] | None
+    contrast: Mapping[str, float] | None
+    predict_at: Mapping[str, object] | None
+    quantile: float | None
     where: str | None
     repeats: bool
     lower: float | str | None
     upper: float | str | None
     existing: DataFrame | None
+    family: str
+    link: Link | None
+    beta: Sequence[Guess] | Mapping[str, Guess] | None
+    sigma: Guess | None
+    alpha: Guess | None
+    censor_time: float | str | None
     seed: int
-    wishes: Wishes
-    family: Family
     budget: Budgets | None
     quota: Quotas | None
     blocks: int | Sequence[int] | None
     centre_runs: int
     mean: str | None
-    theta: Mapping[str, Guess]
+    theta: Mapping[str, Guess] | None
     draws: DataFrame | None
     worst_case: bool
     ranges: Mapping[str, tuple[float, float]] | None
@@ -42,14 +50,23 @@ class Request:
     average_over: str
 
     @property
-    def is_whole(self) -> bool:
-        """Whether it asks for whole runs."""
-        return self.runs is not None or self.blocks is not None
+    def family_arguments(self) -> dict[str, object]:
+        """Those that only some families take."""
+        names = ("link", "beta", "sigma", "alpha", "censor_time")
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def limiting_columns(self) -> list[str]:
+        """Those of bounds, censoring times and costs, which are no factors by default."""
+        named = (
+            name for name in (self.lower, self.upper, self.censor_time) if isinstance(name, str)
+        )
+        return [*map(clean_name, named), *budget_columns(self.budget)]
 
 
 def check_request(request: Request) -> None:
     """Raise for what is wrong before any table is read."""
-    sized = request.is_whole or request.budget is not None
+    sized = any(given is not None for given in (request.runs, request.blocks, request.budget))
     if not sized and (request.existing is not None or not request.repeats or request.centre_runs):
         raise ValueError(
             "runs already made, centre runs and forbidding repeats all need the number "
@@ -61,7 +78,7 @@ def check_request(request: Request) -> None:
         raise ValueError(f"{option('seed')} must be from 0 to 2**63 - 1, not {request.seed}")
     check_whole(request.centre_runs, option("centre_runs"), 0, MAX_RUNS)
     one_of(request.average_over, "average_over", ("candidates", "region"))
-    if request.average_over == "region" and request.wishes.criterion != "I":
+    if request.average_over == "region" and request.criterion != "I":
         raise ValueError(
             f"only the I criterion averages over the region; add {option('criterion', 'I')}"
         )

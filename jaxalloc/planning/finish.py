@@ -1,0 +1,133 @@
+"""From an allocation to the `Design` that is handed out: its table, figures and notes."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxalloc._typing import DataFrame
+from jaxalloc.planning.allocation import Allocation
+from jaxalloc.planning.audit import check_design
+from jaxalloc.planning.bounds import Size
+from jaxalloc.planning.build import problem_of
+from jaxalloc.planning.existing import own_name
+from jaxalloc.planning.notes import last_notes, region_notes
+from jaxalloc.planning.request import Request
+from jaxalloc.planning.result import Design, Usage, Workings
+from jaxalloc.planning.table import Table
+from jaxalloc.planning.table_problem import TableProblem
+from jaxalloc.solver.evaluate import evaluate
+from jaxalloc.solver.scores import efficiency
+from jaxalloc.tables.columns import Columns
+
+_USED_UP = 1e-9
+
+
+def design_of(
+    request: Request, problem: TableProblem, found: Allocation, notes: list[str]
+) -> Design:
+    """`notes` are those on how the request was understood."""
+    table, amounts = problem.table, found.amounts
+    chosen = _chosen_rows(problem, amounts)
+    check_design(Columns(chosen, "the design", table.candidates), amounts, problem, request.where)
+
+    value, bound = problem.in_user_units(found.value), found.bound
+    efficiencies = None
+    if table.examined is not None:  # on ranges, the figures are against every point examined
+        wider = problem_of(request, table.examined, capped=False)
+        weights = _among_examined(amounts, table, table.examined)
+        judged = evaluate(**wider.arguments, weights=weights, total=wider.size.total)
+        value, bound = wider.in_user_units(float(judged.value)), float(judged.efficiency_bound)
+        efficiencies = jax.device_get(judged.efficiencies)
+    elif problem.draws.scenarios:
+        efficiencies = efficiency(problem.scores(amounts).by_scenario, problem.own_optima.scores)
+
+    unlimited = _without_limits(problem, float(amounts.sum()))
+    notes = notes + region_notes(request, unlimited, amounts) + last_notes(problem, found)
+
+    def sensitivities() -> np.ndarray:
+        with jax.enable_x64(True):
+            return table.by_block(np.asarray(unlimited.scores(amounts).sensitivities)).max(0)
+
+    workings = Workings(
+        notes=notes,
+        candidates=table.candidates,
+        amounts=table.by_block(amounts).sum(0),
+        sensitivities=sensitivities,
+        usage=_usage(problem, found),
+        draws=problem.draws,
+        efficiencies=efficiencies,
+        made=table.made,
+        is_formula=request.mean is None,
+        is_linear=table.response.is_linear,
+        block=None if problem.blocks is None else chosen.columns[0],
+        on_ranges=table.examined is not None,
+    )
+    return Design(
+        table=chosen,
+        model=table.formula,
+        parameters=table.response.parameters,
+        numeric=table.response.numeric,
+        categorical=table.response.categorical,
+        criterion=problem.criterion.name,
+        value=value,
+        efficiency_bound=bound,
+        gain=_gain(problem, unlimited, amounts),
+        runs=int(amounts.sum()) if problem.size.whole else None,
+        _workings=workings,
+    )
+
+
+def _chosen_rows(problem: TableProblem, amounts: np.ndarray) -> DataFrame:
+    candidates = problem.table.candidates
+    blocks, rows = np.nonzero(problem.table.by_block(amounts) > 0)
+    chosen = candidates.frame.iloc[rows].copy()
+    chosen.attrs = {}
+    if problem.blocks is not None:
+        chosen.insert(0, own_name("block", candidates.names), blocks + problem.blocks.first)
+    last = own_name("count" if problem.size.whole else "weight", candidates.names)
+    chosen[last] = amounts[amounts > 0]
+    return chosen
+
+
+def _among_examined(amounts: np.ndarray, table: Table, examined: Table) -> np.ndarray:
+    """The same design on the longer table, where a centre that was added has another place."""
+    given = table.by_block(amounts)
+    placed = np.zeros((len(given), len(examined.candidates)))
+    placed[:, : table.listed] = given[:, : table.listed]
+    for row in range(table.listed, len(table.candidates)):
+        same = np.array(examined.central)
+        for name in table.response.categorical:
+            level = table.candidates.series(name).iloc[row]
+            same &= np.asarray(examined.candidates.series(name) == level, bool)
+        placed[:, same.argmax()] += given[:, row]
+    return placed.ravel()
+
+
+def _without_limits(problem: TableProblem, total: float) -> TableProblem:
+    """Limits change a design's score only in a worst case, through the scenarios' own optima."""
+    is_limited = problem.limits or problem.lower is not None or problem.upper is not None
+    if not (is_limited and problem.draws.worst):
+        return problem
+    return replace(problem, lower=None, upper=None, limits=[], size=Size(whole=False, total=total))
+
+
+def _gain(problem: TableProblem, unlimited: TableProblem, amounts: np.ndarray) -> float:
+    """The efficiency against equal allocation of as many runs."""
+    are_shares = not problem.size.whole and not problem.size.free
+    ours = (problem if are_shares else unlimited).scores(amounts)
+    equal = unlimited.scores(np.full(len(amounts), amounts.mean()))
+    return float(efficiency(ours.score, equal.score))
+
+
+def _usage(problem: TableProblem, found: Allocation) -> list[Usage]:
+    usage = []
+    for item, price in zip(problem.limits, found.prices, strict=True):
+        used = float(item.row @ found.amounts)
+        limit = item.allowed(float(found.amounts.sum()))
+        binds = item.sense == "=" or bool(price) or abs(used - limit) <= _USED_UP * abs(limit)
+        if item.shown:
+            usage.append(
+                Usage(name=item.name, used=used, sense=item.sense, limit=limit, binds=binds)
+            )
+    return usage

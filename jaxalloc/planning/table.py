@@ -1,0 +1,100 @@
+"""The candidates of a request, with their model, their centre and the runs already made."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxalloc._options import option
+from jaxalloc.formulas.filters import FILTERED_BY, rows_where
+from jaxalloc.formulas.model_matrix import spare_columns
+from jaxalloc.planning.centre import Centre, centre_of, check_centre_has, with_centre
+from jaxalloc.planning.existing import Made, read_runs
+from jaxalloc.planning.limits import budget_columns, quota_columns
+from jaxalloc.planning.region import Region, region_of
+from jaxalloc.planning.request import Request
+from jaxalloc.planning.response import FormulaResponse, MeanResponse, Response
+from jaxalloc.tables.columns import Columns
+from jaxalloc.tables.rows import warn_of_totals
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Table:
+    """What may be run, and what a run tells."""
+
+    candidates: Columns
+    listed: int  # how many of them were given; the rest are centres that had to be added
+    formula: str
+    response: Response
+    made: Made | None
+    centre: Centre | None
+    central: np.ndarray | None  # True for the candidates at the centre
+    region: Region | None
+    # On ranges: the same candidates, followed by every other point that the search looked at.
+    examined: "Table | None" = None
+    notes: tuple[str, ...] = ()
+
+    def by_block(self, amounts: np.ndarray) -> np.ndarray:
+        """(blocks, candidates), from a problem's one axis for both."""
+        return amounts.reshape(-1, len(self.candidates))
+
+
+def listed_table(request: Request) -> Table:
+    """From the rows of the request's frame that meet its filter."""
+    listed = Columns(request.frame, "the candidates")
+    if not len(listed):
+        raise ValueError("the table of candidates has no rows")
+    if request.where is not None and listed.frame.attrs.get(FILTERED_BY) != request.where:
+        listed = Columns(listed.frame[rows_where(listed, request.where)], listed.label)
+    warn_of_totals(listed)
+    return table_of(request, listed)
+
+
+def table_of(request: Request, listed: Columns, first: Table | None = None) -> Table:
+    """On ranges, the table of the `first` grid has settled the centre and the region."""
+    made = None
+    if request.existing is not None:
+        counted = request.family == "poisson"
+        made = read_runs(request.existing, "the runs already made", listed, counted)
+        made = made and made.in_blocks(listed.names)
+    formula = request.mean or request.model or _main_effects(listed, request.limiting_columns)
+
+    def response_on(candidates: Columns) -> Response:
+        if request.mean is None:
+            return FormulaResponse(request, formula, candidates, made)
+        return first.response if first else MeanResponse(request, request.mean, candidates)
+
+    candidates, response = listed, response_on(listed)
+    centre = central = None
+    if request.centre_runs:
+        numeric, categorical = response.numeric, list(response.categorical)
+        centre = (first and first.centre) or centre_of(listed, numeric, categorical, request.where)
+        frame, central = with_centre(listed, centre, categorical, request.where)
+        candidates = Columns(frame, listed.label, listed)
+        response = response_on(candidates)
+        limited = budget_columns(request.budget) + quota_columns(request.quota)
+        check_centre_has(candidates, central, limited)
+    return Table(
+        candidates=candidates,
+        listed=len(listed),
+        formula=formula,
+        response=response,
+        made=made,
+        centre=centre,
+        central=central,
+        region=first.region if first else _region(request, response, candidates),
+    )
+
+
+def _region(request: Request, response: Response, candidates: Columns) -> Region | None:
+    if request.criterion == "G" and request.ranges:
+        return Region(points=candidates, shares=np.ones(len(candidates)), spanned_by=candidates)
+    if request.criterion == "I" and (request.ranges or request.average_over == "region"):
+        return region_of(response, candidates, request.where)
+    return None
+
+
+def _main_effects(table: Columns, taken: list[str]) -> str:
+    names = spare_columns(table, taken)
+    if any("`" in name for name in names):
+        raise ValueError(f"a column's name holds a backtick; rename it, or give {option('model')}")
+    return " + ".join(name if name.isidentifier() else f"`{name}`" for name in names) or "1"
