@@ -31,9 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     report.add_commands(commands)
     study.add_commands(commands)
     check.add_commands(commands)
-    commands.add_parser("info", help="show the versions, devices and kernels in use").set_defaults(
-        run=_info
-    )
+    info = commands.add_parser("info", help="show the versions, devices and kernels in use")
+    info.set_defaults(run=_info)
     console.escape_unencodable()
     arguments, unknown = parser.parse_known_args(argv)
     if unknown:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import ipaddress
 import os
 import socket
@@ -16,16 +17,11 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
     address, count, index = arguments.coordinator, arguments.num_processes, arguments.process_id
     given = [value is not None for value in (address, count, index)]
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    join = functools.partial(jax.distributed.initialize, address, count, index)
     if arguments.slurm:
         if "SLURM_PROCID" not in os.environ or "SLURM_STEP_NODELIST" not in os.environ:
             raise ValueError("--slurm found no Slurm job step; start the command with srun")
-        jax.distributed.initialize(
-            address,
-            count,
-            index,
-            cluster_detection_method="slurm",
-            coordinator_bind_address=arguments.bind,
-        )
+        join(cluster_detection_method="slurm", coordinator_bind_address=arguments.bind)
         if os.environ.get("SLURM_NTASKS") == os.environ.get("SLURM_STEP_NUM_NODES"):
             # JAX gives each task one GPU, but a task that has its host to itself should get all.
             jax.config.update("jax_cuda_visible_devices", "all")
@@ -37,13 +33,8 @@ def joined(arguments: argparse.Namespace) -> Iterator[None]:
             raise ValueError(f"--process-id must be from 0 to {count - 1}, not {index}")
         if arguments.bind is None and count > 1:
             _check_reachable(host)
-        jax.distributed.initialize(
-            address,
-            count,
-            index,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=arguments.bind or address,
-        )
+        bind = arguments.bind or address
+        join(cluster_detection_method="deactivate", coordinator_bind_address=bind)
     elif any(given):
         raise ValueError("--coordinator, --num-processes and --process-id must be given together")
     else:

@@ -2,11 +2,12 @@
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import json
 import sys
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxalloc import _interrupts
 from jaxalloc._typing import DataFrame
@@ -17,69 +18,33 @@ from jaxalloc.cli.design_flags import add_flags
 if TYPE_CHECKING:
     from jaxalloc.planning.result import Design
 
-_PASSED_ON = (
-    "criterion",
-    "quantile",
-    "repeats",
-    "lower",
-    "upper",
-    "family",
-    "link",
-    "censor_time",
-    "seed",
-    "budget",
-    "quota",
-    "blocks",
-    "centre_runs",
-    "mean",
-    "worst_case",
-    "coded",
-    "average_over",
-)
-_FIGURES = (
-    "model",
-    "parameters",
-    "numeric",
-    "categorical",
-    "criterion",
-    "value",
-    "efficiency_bound",
-    "gain",
-    "runs",
-)
 
-
-def add_commands(commands: Any) -> None:
+def add_commands(commands: argparse._SubParsersAction) -> None:
     """Declare the command."""
     about = "choose the runs of an experiment from a table of candidates"
-    parser = commands.add_parser(
-        "design",
-        help=about,
-        description=about,
-        usage=(
-            "jaxalloc design (FILE | --grid NAME=LEVELS ...) [--model FORMULA] [--runs N] "
-            "[--output FILE] [more]"
-        ),
-        epilog='example: jaxalloc design candidates.csv --model "quadratic(a, b) + C(c)" --runs 24',
-        allow_abbrev=False,
+    parser = commands.add_parser("design", help=about, description=about, allow_abbrev=False)
+    parser.usage = (
+        "jaxalloc design (FILE | --grid NAME=LEVELS ...) [--model FORMULA] [--runs N] "
+        "[--output FILE] [more]"
     )
+    example = 'jaxalloc design candidates.csv --model "quadratic(a, b) + C(c)" --runs 24'
+    parser.epilog = f"example: {example}"
     parser.set_defaults(run=_design)
     add_flags(parser)
 
 
 def _design(arguments: argparse.Namespace) -> None:
     _take_back_file(arguments)
-    sources = (arguments.file is not None) + (arguments.grid is not None)
-    if sources > 1 or not (sources or arguments.range):
+    lists = (arguments.file is not None) + (arguments.grid is not None)
+    if lists > 1 or not (lists or arguments.range):
         raise ValueError("give either a file of candidates (- for standard input) or --grid")
     if arguments.run_sheet and arguments.runs is None and arguments.blocks is None:
         raise ValueError("--run-sheet needs --runs")
     if isinstance(arguments.runs, list) and (arguments.run_sheet or arguments.plot):
         raise ValueError("--run-sheet and --plot need one number of runs")
     speed_up_compilation()
-    inputs.check_destinations(
-        arguments.output, arguments.plot, (arguments.file, arguments.existing, arguments.draws)
-    )
+    sources = (arguments.file, arguments.existing, arguments.draws)
+    inputs.check_destinations(arguments.output, arguments.plot, sources)
     _interrupts.check()
     find = _finder(arguments)
     _say_if_slow(arguments)
@@ -110,18 +75,20 @@ def _say_if_slow(arguments: argparse.Namespace) -> None:
 
 
 def _finder(arguments: argparse.Namespace) -> Callable[..., "Design"]:
-    """`design`, with everything but the runs."""
+    """`design`, with the arguments that the flags give."""
     from jaxalloc.planning.design import design
+    from jaxalloc.planning.request import Request
     from jaxalloc.tables import files
 
-    dialect, frame, where = inputs.dialect_of(arguments), None, arguments.where
+    dialect = inputs.dialect_of(arguments)
+    frame = None
     if arguments.file is not None:
         frame = files.read_table(arguments.file, dialect, arguments.drop_rows)
     elif arguments.grid and arguments.range:
         frame = inputs.grid_of(arguments.grid, None)  # the filter is needed for the ranges too
     elif arguments.grid:
-        frame = inputs.grid_of(arguments.grid, where)
-    readers: dict[str, Callable[[str], Any]] = {
+        frame = inputs.grid_of(arguments.grid, arguments.where)
+    readers: dict[str, Callable[[str], object]] = {
         "existing": lambda name: files.read_beside(name, dialect),
         "draws": lambda name: files.read_beside(name, dialect),
         "subset": values.items,
@@ -131,16 +98,14 @@ def _finder(arguments: argparse.Namespace) -> Callable[..., "Design"]:
         "sigma": lambda text: values.guess(text, "--sigma"),
         "alpha": lambda text: values.guess(text, "--alpha"),
     }
-    options = {name: getattr(arguments, name) for name in _PASSED_ON}
-    options |= {
-        name: read(text) for name, read in readers.items() if (text := getattr(arguments, name))
-    }
-    for name, flag, texts in (
-        ("theta", "--theta", arguments.theta),
-        ("ranges", "--range", arguments.range),
-    ):
-        options[name] = values.guesses(",".join(texts), flag) if texts else None
-    return functools.partial(design, frame, arguments.model, where=where, **options)
+    # Each flag that has the name of an argument of `design` is passed on.
+    names = vars(arguments).keys() & {field.name for field in dataclasses.fields(Request)}
+    options = {name: getattr(arguments, name) for name in names}
+    for name, read in readers.items():
+        options[name] = read(options[name]) if options[name] else None
+    options["theta"] = values.guesses_in(arguments.theta, "--theta")
+    options["ranges"] = values.guesses_in(arguments.range, "--range")
+    return functools.partial(design, frame, **options)
 
 
 @contextlib.contextmanager
@@ -161,24 +126,19 @@ def _show(found: "Design", arguments: argparse.Namespace) -> None:
     from jaxalloc.planning.result import as_text, workings_of
     from jaxalloc.plot.designs import overview
 
-    table, workings = (
-        found.run_sheet(arguments.seed) if arguments.run_sheet else found.table,
-        workings_of(found),
-    )
+    table = found.run_sheet(arguments.seed) if arguments.run_sheet else found.table
+    workings = workings_of(found)
     if arguments.plot:
         overview(found, arguments.plot)
-    figures = {name: inputs.plain(getattr(found, name)) for name in _FIGURES}
+    names = [name for name in vars(found) if name not in ("table", "_workings")]
+    figures = {name: inputs.plain(getattr(found, name)) for name in names}
     if workings.usage:
         figures["limits"] = [usage._asdict() for usage in workings.usage]
     if workings.scenarios:
         figures["scenarios"] = workings.scenarios
     inputs.say_notes(workings.notes, shown=arguments.format == "table")
-    _write(
-        table,
-        arguments,
-        lambda: as_text(found, table),
-        lambda rows: figures | {"notes": workings.notes, "design": rows},
-    )
+    figures["notes"] = workings.notes
+    _write(table, arguments, lambda: as_text(found, table), lambda rows: figures | {"design": rows})
 
 
 def _compare_sizes(find: Callable[..., "Design"], arguments: argparse.Namespace) -> None:
@@ -186,7 +146,8 @@ def _compare_sizes(find: Callable[..., "Design"], arguments: argparse.Namespace)
 
     from jaxalloc.planning.result import workings_of
 
-    lines, failures = [], []
+    lines = []
+    failures = []
     for runs in arguments.runs:
         _interrupts.check()
         try:
@@ -196,26 +157,20 @@ def _compare_sizes(find: Callable[..., "Design"], arguments: argparse.Namespace)
             failures.append(error)
             lines.append({"runs": runs})
             continue
-        lines.append(
-            {"runs": runs, "value": found.value, "efficiency_bound": found.efficiency_bound}
-        )
-        with contextlib.suppress(ValueError):  # a design for one aim may not fit the whole model
-            if workings_of(found).is_linear:
+        line = {"runs": runs, "value": found.value, "efficiency_bound": found.efficiency_bound}
+        with contextlib.suppress(ValueError):  # a design for a subset may not fit the whole model
+            if workings_of(found).table.response.is_linear:
                 report = found.report(effect=arguments.effect, level=arguments.level)
-                lines[-1] |= {
-                    "d_efficiency": report.d_efficiency,
-                    "residual_df": report.residual_df,
-                    "least_power": report.terms.power.min(),
-                }
+                line["d_efficiency"] = report.d_efficiency
+                line["residual_df"] = report.residual_df
+                line["least_power"] = report.terms.power.min()
+        lines.append(line)
     if len(failures) == len(lines):
         raise failures[-1]
-    inputs.say_notes(
-        dict.fromkeys(f"Some sizes have no design: {error}." for error in failures), shown=False
-    )
-    table = pd.DataFrame(
-        lines,
-        columns=["runs", "value", "efficiency_bound", "d_efficiency", "residual_df", "least_power"],
-    )
+    notes = dict.fromkeys(f"Some sizes have no design: {error}." for error in failures)
+    inputs.say_notes(notes, shown=False)
+    columns = ["runs", "value", "efficiency_bound", "d_efficiency", "residual_df", "least_power"]
+    table = pd.DataFrame(lines, columns=columns)
     table["residual_df"] = table["residual_df"].astype("Int64")
     legend = (
         "efficiency bound: against the best design of that size. d efficiency: per run, "
@@ -232,7 +187,7 @@ def _write(
     table: DataFrame,
     arguments: argparse.Namespace,
     as_text: Callable[[], str],
-    as_json: Callable[[list[Any]], object],
+    as_json: Callable[[list[dict[str, object]]], object],
 ) -> None:
     from jaxalloc.tables import output
 

@@ -1,6 +1,7 @@
 """The flags of `jaxalloc design`, with the few that most people need first."""
 
 import argparse
+import functools
 import re
 
 from jaxalloc.cli import inputs, values
@@ -9,12 +10,8 @@ from jaxalloc.cli import inputs, values
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Declare them all."""
     add = parser.add_argument_group("start here").add_argument
-    add(
-        "file",
-        nargs="?",
-        metavar="FILE",
-        help="the candidates: CSV, TSV, xlsx or Parquet; - for standard input",
-    )
+    about = "the candidates: CSV, TSV, xlsx or Parquet; - for standard input"
+    add("file", nargs="?", metavar="FILE", help=about)
     add("--grid", nargs="+", action="extend", metavar="NAME=LEVELS", help=inputs.GRID_HELP)
     add("--model", metavar="FORMULA", help="by default the main effects of all columns")
     add(
@@ -26,16 +23,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--output", metavar="FILE", help="also write the design as .csv or .xlsx")
     _add_limits(parser)
-    _add_aims(parser)
+    _add_criteria(parser)
     _add_response(parser)
 
-    group = parser.add_argument_group("output")
-    add = group.add_argument
+    add = parser.add_argument_group("output").add_argument
     add("--format", choices=["table", "csv", "json"], default="table", help="of standard output")
     add("--run-sheet", action="store_true", help="one line for each run, in random order")
     add("--plot", metavar="FILE", help="also draw the design and its sensitivity (png, pdf or svg)")
     add("--seed", type=int, default=0, metavar="S", help="for the search and the run order")
-    inputs.add_test_flags(group)
+    inputs.add_test_flags(add)
     inputs.add_file_flags(parser)
     # Otherwise argparse takes a list such as -3,0.5 for an option.
     parser._negative_number_matcher = re.compile(r"^-\.?\d")
@@ -43,102 +39,49 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_limits(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what may be run").add_argument
+    add_several = functools.partial(add, nargs="+", action="extend")
+    add_bound = functools.partial(add, type=values.number_or_name, metavar="LIMIT")
     add("--where", metavar="FILTER", help="keep the candidates that meet this, as in 'a + b <= 1'")
-    add(
-        "--range",
-        nargs="+",
-        action="extend",
-        metavar="NAME=LOW:HIGH",
-        help="a factor that may take any value",
-    )
-    add(
-        "--no-repeats", dest="repeats", action="store_false", help="run each candidate at most once"
-    )
-    add(
-        "--lower",
-        type=values.number_or_name,
-        metavar="LIMIT",
-        help="least count or weight: a number, a share such as 10%%, or a column",
-    )
-    add(
-        "--upper",
-        type=values.number_or_name,
-        metavar="LIMIT",
-        help="greatest count or weight, likewise",
-    )
-    add(
-        "--budget",
-        nargs="+",
-        action="extend",
-        metavar="COLUMN=TOTAL",
-        help="the most that a column may add up to",
-    )
-    add(
-        "--quota",
-        nargs="+",
-        action="extend",
-        metavar="COLUMN=RUNS",
-        help="site=A:10,B:20, site=A:70%%, unit=1 or site=equal; also with <= or >=",
-    )
+    add_several("--range", metavar="NAME=LOW:HIGH", help="a factor that may take any value")
+    about = "run each candidate at most once"
+    add("--no-repeats", dest="repeats", action="store_false", help=about)
+    add_bound("--lower", help="least count or weight: a number, a share such as 10%%, or a column")
+    add_bound("--upper", help="greatest count or weight, likewise")
+    add_several("--budget", metavar="COLUMN=TOTAL", help="the most that a column may add up to")
+    about = "site=A:10,B:20, site=A:70%%, unit=1 or site=equal; also with <= or >="
+    add_several("--quota", metavar="COLUMN=RUNS", help=about)
     add("--blocks", type=values.blocks, metavar="N", help="this many blocks, or their sizes: 4,4,6")
-    add(
-        "--centre-runs",
-        "--center-runs",
-        type=int,
-        default=0,
-        metavar="N",
-        help="of the runs, this many at the centre",
-    )
+    about = "of the runs, this many at the centre"
+    add("--centre-runs", "--center-runs", type=int, default=0, metavar="N", help=about)
     add("--existing", metavar="FILE", help="runs already made: a row each, or with a count column")
 
 
-def _add_aims(parser: argparse.ArgumentParser) -> None:
+def _add_criteria(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to estimate best (one of the first four)").add_argument
-    add(
-        "--criterion",
-        choices=["D", "A", "E", "I", "G"],
-        help="all parameters (D, the default, A or E), or predictions (I or G)",
-    )
+    about = "all parameters (D, the default, A or E), or predictions (I or G)"
+    add("--criterion", choices=["D", "A", "E", "I", "G"], help=about)
     add("--subset", metavar="NAME,...", help="these parameters")
     add("--contrast", metavar="NAME=NUMBER,...", help="this combination of parameters")
     add("--predict-at", metavar="COLUMN=VALUE,...", help="the prediction at this condition")
-    add(
-        "--quantile",
-        type=float,
-        metavar="Q",
-        help="with --predict-at, this quantile of the lifetime",
-    )
+    about = "with --predict-at, this quantile of the lifetime"
+    add("--quantile", type=float, metavar="Q", help=about)
     add("--coded", action="store_true", help="A and E in coded units, whatever the columns' units")
     add("--average-over", choices=["candidates", "region"], default="candidates", help="for I")
 
 
 def _add_response(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "the response, and its planning values (each a number, or a range such as 10:40)"
-    ).add_argument
-    add(
-        "--family",
-        default="gaussian",
-        metavar="NAME",
-        help="gaussian (default), binomial, poisson, gamma, normal, weibull or birnbaum-saunders",
-    )
+    title = "the response, and its planning values (each a number, or a range such as 10:40)"
+    add = parser.add_argument_group(title).add_argument
+    about = "gaussian (default), binomial, poisson, gamma, normal, weibull or birnbaum-saunders"
+    add("--family", default="gaussian", metavar="NAME", help=about)
     add("--link", metavar="NAME", help="logit, probit, cloglog, log, inverse or identity")
     add("--beta", metavar="NAME=VALUE,...", help="the terms' coefficients, by name or in order")
     add("--sigma", metavar="VALUE", help="the normal or Weibull scale")
     add("--alpha", metavar="VALUE", help="the Birnbaum-Saunders shape")
-    add(
-        "--censor-time",
-        type=values.number_or_name,
-        metavar="TIME",
-        help="when the test ends: a number or a column",
-    )
+    about = "when the test ends: a number or a column"
+    add("--censor-time", type=values.number_or_name, metavar="TIME", help=about)
     add("--mean", metavar="EXPRESSION", help="instead of --model: e0 + emax*dose/(ed50 + dose)")
-    add(
-        "--theta",
-        nargs="+",
-        action="extend",
-        metavar="NAME=VALUE,...",
-        help="the mean's parameters",
-    )
+    add_several = functools.partial(add, nargs="+", action="extend")
+    add_several("--theta", metavar="NAME=VALUE,...", help="the mean's parameters")
     add("--draws", metavar="FILE", help="planning values, with a column for each parameter")
     add("--worst-case", action="store_true", help="be best at the worst of them, not on average")

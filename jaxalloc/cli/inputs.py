@@ -4,53 +4,40 @@ import argparse
 import math
 import os
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from jaxalloc._text import printable
 from jaxalloc._typing import DataFrame
 
+if TYPE_CHECKING:
+    from jaxalloc.tables.files import Dialect
+
 GRID_HELP = "instead of a file: temp=20:80:10 (in steps of 10), dose=0:1/5 (5 levels), catalyst=A,B"
 
 
-def add_test_flags(group: Any) -> None:
+def add_test_flags(add: Callable[..., object]) -> None:
     """Declare the flags of a power."""
-    group.add_argument(
-        "--effect",
-        type=float,
-        default=2.0,
-        metavar="SD",
-        help="for power: the change to find, in standard deviations (2)",
-    )
-    group.add_argument(
-        "--level",
-        type=float,
-        default=0.05,
-        metavar="ALPHA",
-        help="for power: the level of the tests (0.05)",
-    )
+    about = "for power: the change to find, in standard deviations (2)"
+    add("--effect", type=float, default=2.0, metavar="SD", help=about)
+    about = "for power: the level of the tests (0.05)"
+    add("--level", type=float, default=0.05, metavar="ALPHA", help=about)
 
 
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
     """Declare the flags of a `Dialect`, and --drop-rows."""
-    add = parser.add_argument_group(
-        "how FILE is written, where that cannot be detected"
-    ).add_argument
+    group = parser.add_argument_group("how FILE is written, where that cannot be detected")
+    add = group.add_argument
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--delimiter", metavar="CHAR", help="such as ';', tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
-    add(
-        "--thousands",
-        choices=[".", ",", " ", "'"],
-        metavar="MARK",
-        help="the separator of thousands",
-    )
+    add("--thousands", choices=list("., '"), metavar="MARK", help="the separator of thousands")
     add("--header-row", type=int, metavar="N", help="the row of column names, from 1")
     add("--sheet", metavar="NAME", help="of an xlsx file")
     add("--drop-rows", metavar="ROWS", help="leave these out: such as 2,10-12, or hidden")
 
 
-def dialect_of(arguments: argparse.Namespace) -> Any:
+def dialect_of(arguments: argparse.Namespace) -> "Dialect":
     """What the flags settle about the files."""
     from jaxalloc.tables.files import Dialect
 
@@ -96,5 +83,6 @@ def plain(value: object) -> object:
 
 def records(table: DataFrame) -> list[dict[str, object]]:
     """A table's rows for JSON."""
-    rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
-    return [dict(zip(table.columns, map(plain, row), strict=True)) for row in rows]
+    from jaxalloc.tables.output import cells_of
+
+    return [dict(zip(table.columns, map(plain, row), strict=True)) for row in cells_of(table)]

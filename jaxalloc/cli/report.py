@@ -2,51 +2,31 @@
 
 import argparse
 import json
-from typing import Any
 
 from jaxalloc.cli import console, inputs, values
 from jaxalloc.cli.compilation import speed_up_compilation
 
-_FIGURES = (
-    "model",
-    "factors",
-    "blocks",
-    "runs",
-    "d_efficiency",
-    "a_efficiency",
-    "g_efficiency",
-    "mean_variance",
-    "residual_df",
-    "efficiency_bound",
-    "notes",
-)
+_LAYOUT = ("model", "factors", "blocks", "runs")
+_EFFICIENCIES = ("d_efficiency", "a_efficiency", "g_efficiency")
+_FIGURES = (*_LAYOUT, *_EFFICIENCIES, "mean_variance", "residual_df", "efficiency_bound", "notes")
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: argparse._SubParsersAction) -> None:
     """Declare the command."""
     about = "judge a design that you already have"
-    example = 'example: jaxalloc report runs.csv --model "a * b + C(c)"'
-    parser = commands.add_parser(
-        "report", help=about, description=about, epilog=example, allow_abbrev=False
-    )
+    parser = commands.add_parser("report", help=about, description=about, allow_abbrev=False)
+    parser.epilog = 'example: jaxalloc report runs.csv --model "a * b + C(c)"'
     parser.set_defaults(run=_report)
     add = parser.add_argument
     add("file", metavar="FILE", help="the runs: a row for each, or with a count column")
-    add(
-        "--model",
-        default=".",
-        metavar="FORMULA",
-        help="by default the main effects of all columns, but for run orders and the like",
-    )
+    about = "by default the main effects of all columns, but for run orders and the like"
+    add("--model", default=".", metavar="FORMULA", help=about)
     either = parser.add_mutually_exclusive_group().add_argument
     either("--candidates", metavar="FILE", help="the conditions that could have been run")
     either("--grid", nargs="+", action="extend", metavar="NAME=LEVELS", help=inputs.GRID_HELP)
-    add(
-        "--blocks",
-        metavar="COLUMN,...",
-        help="the runs' fixed blocks, or none; by default a column named block or blocks",
-    )
-    inputs.add_test_flags(parser)
+    about = "the runs' fixed blocks, or none; by default a column named block or blocks"
+    add("--blocks", metavar="COLUMN,...", help=about)
+    inputs.add_test_flags(add)
     add("--format", choices=["table", "csv", "json"], default="table", help="csv gives the terms")
     add("--plot", metavar="FILE", help="also draw the correlations and the variances of prediction")
     inputs.add_file_flags(parser)
@@ -60,8 +40,9 @@ def _report(arguments: argparse.Namespace) -> None:
     from jaxalloc.tables import files, output
 
     inputs.check_destinations(None, arguments.plot, (arguments.file, arguments.candidates))
-    dialect, candidates = inputs.dialect_of(arguments), None
+    dialect = inputs.dialect_of(arguments)
     runs = files.read_table(arguments.file, dialect, arguments.drop_rows)
+    candidates = None
     if arguments.candidates:
         candidates = files.read_beside(arguments.candidates, dialect)
     elif arguments.grid:

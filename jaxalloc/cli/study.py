@@ -4,20 +4,21 @@ import argparse
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxalloc import _interrupts
+
+if TYPE_CHECKING:
+    from jaxalloc.study.summary import Summary
 
 _SETTINGS = ("replicates", "seed", "method", "backend", "dtype")
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: argparse._SubParsersAction) -> None:
     """Declare both commands."""
     about = "run the paper's Monte Carlo study, or one from a config file"
-    usage = "%(prog)s [CONFIG] [--replicates N] [--out DIR] [--plot FILE] [more]"
-    study = commands.add_parser(
-        "study", help=about, description=about, usage=usage, allow_abbrev=False
-    )
+    study = commands.add_parser("study", help=about, description=about, allow_abbrev=False)
+    study.usage = "%(prog)s [CONFIG] [--replicates N] [--out DIR] [--plot FILE] [more]"
     study.set_defaults(run=_study)
     add = study.add_argument_group("start here").add_argument
     add("config", nargs="?", metavar="CONFIG", help="a TOML file; by default the paper's settings")
@@ -61,16 +62,13 @@ def _study(arguments: argparse.Namespace) -> None:
 
     _interrupts.check()
     config = study.Config.from_toml(arguments.config) if arguments.config else study.Config()
-    settings = {
-        name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None
-    }
+    given = vars(arguments)
+    settings = {name: given[name] for name in _SETTINGS if given[name] is not None}
     if settings.get("backend", config.backend) == "native" and not backend_info().native:
         raise ValueError(f"the native backend is not available: {backend_info().reason}")
     if arguments.plot:
         check_path(arguments.plot)
-    options = {
-        name: getattr(arguments, name) for name in ("out", "weights", "block_size", "time_cells")
-    }
+    options = {name: given[name] for name in ("out", "weights", "block_size", "time_cells")}
     with joined(arguments):
         with _progress_bar() as progress:
             summary = study.run(config, progress=progress, **options, **settings)
@@ -88,7 +86,7 @@ def _summary(arguments: argparse.Namespace) -> None:
     _show(study.load(arguments.folder), arguments)
 
 
-def _show(summary: Any, arguments: argparse.Namespace) -> None:
+def _show(summary: "Summary", arguments: argparse.Namespace) -> None:
     from jaxalloc import plot
     from jaxalloc.cli.tables import print_summary
 

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -11,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from jaxalloc.cli.console import write_data
+from jaxalloc.study.engine.tally import Record
 from jaxalloc.study.summary import Summary
 
 _TITLES = {"D": "Table 1: D-optimality", "A": "Table 2: A-optimality"}
@@ -40,7 +40,8 @@ def print_summary(summary: Summary, style: str) -> None:
 
 
 def _print_criterion(console: Console, summary: Summary, criterion: str) -> None:
-    starts, compared = summary.config["starts"], "z" in summary.records[0]
+    starts = summary.config["starts"]
+    compared = "z" in summary.records[0]
     timed = "seconds_per_problem" in summary.records[0]
     headings = ["k", "p"]
     if compared:
@@ -50,13 +51,13 @@ def _print_criterion(console: Console, summary: Summary, criterion: str) -> None
     own = [name for name, shown in (("z", compared), ("bound", True), ("seconds", timed)) if shown]
     for start in starts:
         headings += [f"{start} start\nmean (sd)", *own]
-    found = {
-        (r["start"], r["k"], r["p"]): r for r in summary.records if r["criterion"] == criterion
-    }
+    records = [record for record in summary.records if record["criterion"] == criterion]
+    found = {(record["start"], record["k"], record["p"]): record for record in records}
     bound_style = ".3f" if summary.config["stop"] == "step" else ".9f"
     rows = []
     for k, p in summary.config["sizes"]:
-        first, row = found[starts[0], k, p], [str(k), str(p)]
+        first = found[starts[0], k, p]
+        row = [str(k), str(p)]
         if compared:
             row.append(_spread(first, "published"))
             if timed:
@@ -90,9 +91,8 @@ def _print_notes(console: Console, summary: Summary) -> None:
         )
         listed = ", ".join(f"{start} {_figure(score, '.2f')}" for start, score in scores)
         console.print(f"z: the published mean less ours, in standard errors. rms z: {listed}.")
-    console.print(
-        f"Not converged: {failed:,} of {problems:,} problems{', marked [n!]' if failed else ''}."
-    )
+    marked = ", marked [n!]" if failed else ""
+    console.print(f"Not converged: {failed:,} of {problems:,} problems{marked}.")
 
 
 def _table(headings: list[str], rows: list[list[str]]) -> Table:
@@ -104,11 +104,11 @@ def _table(headings: list[str], rows: list[list[str]]) -> Table:
     return table
 
 
-def _spread(record: dict[str, Any], name: str) -> str:
+def _spread(record: Record, name: str) -> str:
     return f"{_figure(record[f'{name}_mean'], '.1f')} ({_figure(record[f'{name}_sd'], '.1f')})"
 
 
-def _figure(value: Any, style: str) -> str:
+def _figure(value: object, style: str) -> str:
     if value is None:
         return "-"
     return format(value, style) if isinstance(value, float) else str(value)

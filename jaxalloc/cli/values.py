@@ -44,14 +44,17 @@ def guess(text: str, flag: str) -> Guess:
     return (number(low, flag), number(high, flag)) if colon else number(text, flag)
 
 
-def guesses(text: str, flag: str) -> dict[str, Guess]:
-    return {name: guess(value, flag) for name, value in pairs(text, flag).items()}
+def guesses_in(texts: list[str] | None, flag: str) -> dict[str, Guess] | None:
+    """By name, from a flag that may be given several times."""
+    if not texts:
+        return None
+    return {name: guess(value, flag) for name, value in pairs(",".join(texts), flag).items()}
 
 
-def beta(text: str) -> dict[str, Guess] | list[Guess]:
-    return (
-        guesses(text, "--beta") if "=" in text else [guess(item, "--beta") for item in items(text)]
-    )
+def beta(text: str) -> dict[str, Guess] | list[Guess] | None:
+    if "=" in text:
+        return guesses_in([text], "--beta")
+    return [guess(item, "--beta") for item in items(text)]
 
 
 def runs(text: str) -> int | str | list[int]:

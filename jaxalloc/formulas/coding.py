@@ -23,7 +23,7 @@ from jaxalloc.tables.columns import Columns
 Vector: TypeAlias = dict[Any, Fraction]  # sparse; a polynomial's keys are tuples of its variables
 
 _MOST_CANCELLED = 10**6  # raw columns are kept, unless one is this much larger than its own part
-_MOST_MONOMIALS, _HIGHEST_POWER = 2000, 20  # past these, the raw columns are kept too
+_MOST_MONOMIALS, _HIGHEST_POWER = 2000, 20  # past either, the raw columns are kept
 
 
 class Coding:
@@ -65,7 +65,8 @@ class _Centred(Coding):
     is_raw = False
 
     def __init__(self, model: ModelMatrix, tables: list[Columns]) -> None:
-        self.model, self._tables = model, tables
+        self.model = model
+        self._tables = tables
         self._numbers: dict[Hashable, int] = {}
         self._variables: list[Piece | tuple[ast.expr, float, float]] = []
         one: Vector = {(): Fraction(1)}
@@ -90,9 +91,8 @@ class _Centred(Coding):
         self.model.rows_of(table)  # for its complaints
         rows = np.zeros((len(table), len(self._basis)))
         for column, polynomial in zip(rows.T, self._basis, strict=True):
-            column += products(list(polynomial), read, len(table)) @ [
-                *map(float, polynomial.values())
-            ]
+            shares = [float(share) for share in polynomial.values()]
+            column += products(list(polynomial), read, len(table)) @ shares
         return rows
 
     def coefficients(self, beta: np.ndarray) -> np.ndarray:
@@ -103,7 +103,8 @@ class _Centred(Coding):
         return np.array(coded, float)
 
     def targets(self, columns: np.ndarray, joint: bool = False) -> tuple[np.ndarray, float]:
-        solved, offset = [self._divide(column) for column in columns.T], 0.0
+        solved = [self._divide(column) for column in columns.T]
+        offset = 0.0
         if joint:
             solved, triangle = _eliminate(solved)
             offset = -2 * sum(_log(column[j]) for j, column in enumerate(triangle))
@@ -160,11 +161,8 @@ class _Centred(Coding):
         variable = self._variables[self._numbers[key]]
         assert not isinstance(variable, Piece)
         _, centre, half = variable
-        return (
-            {(): Fraction(centre), (self._numbers[key],): Fraction(half)}
-            if half
-            else {(): Fraction(centre)}
-        )
+        slope = {(self._numbers[key],): Fraction(half)} if half else {}
+        return {(): Fraction(centre), **slope}
 
     def _reader(self, table: Columns) -> Conditions:
         return Conditions(table, self.model.names, strict=False)  # the model checked the levels
@@ -194,7 +192,8 @@ def _eliminate(columns: Sequence[Vector]) -> tuple[list[Vector], list[Vector]]:
         shares: Vector = {}
         for i, pivot in enumerate(pivots):
             if share := rest.get(pivot):
-                shares[i], rest = share, _plus(rest, basis[i], -share)
+                shares[i] = share
+                rest = _plus(rest, basis[i], -share)
         if not any(rest.values()):
             raise ZeroDivisionError
         pivots.append(max(rest.items(), key=lambda item: abs(item[1]))[0])

@@ -4,7 +4,6 @@ import ast
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from jaxalloc.tables.levels import find_level, is_near, level_name
 _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
 _ON_PAPER = 1e-12  # numbers this close are equal, so that 0.1 + 0.2 <= 0.3
 _BLANK_TESTS = {"isna": True, "isnull": True, "isnan": True, "notna": False, "notnull": False}
+_TESTS = (*_BLANK_TESTS, "between")  # that may be written as functions of a column
 
 
 class Conditions(Evaluator):
@@ -39,7 +39,7 @@ class Conditions(Evaluator):
             )
         return value
 
-    def value(self, node: ast.expr) -> Any:
+    def value(self, node: ast.expr) -> np.ndarray | np.float64:
         match node:
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return ~self.condition(operand)
@@ -52,14 +52,9 @@ class Conditions(Evaluator):
             case ast.Compare(left=left, ops=ops, comparators=rights):
                 each = map(self._compare, [left, *rights], ops, rights)
                 return functools.reduce(np.logical_and, each)
-            case ast.Call(func=ast.Attribute(value=column, attr=name), keywords=[]) if is_alias(
-                column
-            ):
-                return self._call(node, name, [column, *node.args])
-            case ast.Call(func=ast.Name(id=name), keywords=[]) if name in (
-                *_BLANK_TESTS,
-                "between",
-            ):
+            case ast.Call(func=ast.Attribute(value=own, attr=name), keywords=[]) if is_alias(own):
+                return self._call(node, name, [own, *node.args])
+            case ast.Call(func=ast.Name(id=name), keywords=[]) if name in _TESTS:
                 return self._call(node, name, node.args)
         return super().value(node)
 
@@ -82,17 +77,15 @@ class Conditions(Evaluator):
             case "isin", [column, items]:
                 return self._compare(column, ast.In(), items)
             case "between", [column, low, high]:
-                return self._compare(column, ast.GtE(), low) & self._compare(
-                    column, ast.LtE(), high
-                )
+                above = self._compare(column, ast.GtE(), low)
+                return above & self._compare(column, ast.LtE(), high)
         raise ValueError(f"{self.show(node)!r} is not allowed. {ALLOWED}")
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> np.ndarray:
         if isinstance(op, ast.In | ast.NotIn):
             each = (self._compare(left, ast.Eq(), item) for item in _items(right))
-            return functools.reduce(np.logical_or, each, np.asarray(False)) ^ isinstance(
-                op, ast.NotIn
-            )
+            among = functools.reduce(np.logical_or, each, np.asarray(False))
+            return among ^ isinstance(op, ast.NotIn)
         if not isinstance(op, _COMPARISONS):
             raise ValueError(f"that comparison of {self.show(left)!r} is not allowed. {ALLOWED}")
         if isinstance(op, ast.Eq | ast.NotEq) and (same := self._same(left, right)) is not None:

@@ -8,7 +8,6 @@ import ast
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,8 @@ from jaxalloc._text import nearest
 from jaxalloc.tables.columns import Columns, clean_name
 
 MAX_LENGTH = 20_000
-FUNCTIONS: dict[str, np.ufunc] = {
-    "I": np.positive,
-    **{
-        name: getattr(np, name)
-        for name in ("log", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "tan")
-    },
-    "ln": np.log,
-}
+_OF_NUMPY = ("log", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "tan")
+FUNCTIONS = {"I": np.positive, **{name: getattr(np, name) for name in _OF_NUMPY}, "ln": np.log}
 ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -47,9 +40,8 @@ def aliased(text: str, names: Sequence[str]) -> str:
 
     def reads_as_arithmetic(name: str) -> bool:
         words = re.findall(r"[^\W\d]\w*", name)
-        return not words or (
-            bool(re.search(r"[-+*/^:(]", name)) and all(w in names or w in FUNCTIONS for w in words)
-        )
+        has_operator = bool(re.search(r"[-+*/^:(]", name))
+        return not words or (has_operator and all(w in names or w in FUNCTIONS for w in words))
 
     # Design-Expert puts a letter before each factor's name, and that may be left off.
     meant = {name[2:]: name for name in names if re.match(r"[A-Z]:\w", name)}
@@ -121,14 +113,15 @@ class Evaluator:
     """Evaluates arithmetic, whose aliases refer to `names`, on the rows of `columns`."""
 
     def __init__(self, columns: Columns, names: Sequence[str]) -> None:
-        self.columns, self.names = columns, names
+        self.columns = columns
+        self.names = names
 
     def number(self, node: ast.expr) -> np.ndarray:
         """A float array or scalar. True counts as 1."""
         with np.errstate(all="ignore"):
             return np.asarray(self.value(node), float)
 
-    def value(self, node: ast.expr) -> Any:
+    def value(self, node: ast.expr) -> np.ndarray | np.float64:
         """What one node comes to."""
         match node:
             case ast.Name():
@@ -139,10 +132,8 @@ class Evaluator:
                 return self.number(operand) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in ARITHMETIC:
                 return ARITHMETIC[type(op)](self.number(left), self.number(right))
-            case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if (
-                name in FUNCTIONS
-            ):
-                return FUNCTIONS[name](self.number(argument))
+            case ast.Call(func=ast.Name(id=name), args=[only], keywords=[]) if name in FUNCTIONS:
+                return FUNCTIONS[name](self.number(only))
         raise ValueError(f"{self.show(node)!r} is not allowed. {ALLOWED}")
 
     def column(self, name: str) -> np.ndarray:

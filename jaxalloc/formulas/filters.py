@@ -57,18 +57,15 @@ def meets(columns: Columns, text: str) -> np.ndarray:
     return np.broadcast_to(reader.apply(_parsed(text, columns.names)), len(columns))
 
 
-def columns_read(text: str, names: Sequence[str]) -> list[str]:
-    """The columns that a filter reads."""
-    return list(dict.fromkeys(columns_in(_parsed(text, names), names)))
+def columns_read(text: str | None, names: Sequence[str]) -> list[str]:
+    """The columns that a filter reads, if there is one."""
+    return [] if text is None else list(dict.fromkeys(columns_in(_parsed(text, names), names)))
 
 
 def equated_columns(text: str, names: Sequence[str]) -> list[str]:
     """Those that take part in one of its equalities."""
-    equalities = (
-        node
-        for node in ast.walk(_parsed(text, names))
-        if isinstance(node, ast.Compare) and any(isinstance(op, ast.Eq) for op in node.ops)
-    )
+    comparisons = [node for node in ast.walk(_parsed(text, names)) if isinstance(node, ast.Compare)]
+    equalities = [node for node in comparisons if ast.Eq in map(type, node.ops)]
     return list(dict.fromkeys(name for node in equalities for name in columns_in(node, names)))
 
 
@@ -80,14 +77,17 @@ def grid_where(factors: Factors, text: str) -> DataFrame:
     tree = _parsed(text, reader.names)
     split = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= _SLAB)
     inner = math.prod(shape[split + 1 :])
-    step, kept, count = _SLAB // inner, [], 0
+    step = _SLAB // inner
+    kept = []
+    count = 0
     for outer, leading in enumerate(itertools.product(*map(range, shape[:split]))):
         for first in range(0, shape[split], step):
             reader.slab = [*(slice(n, n + 1) for n in leading), slice(first, first + step)]
             own = (1,) * split + (min(step, shape[split] - first), *shape[split + 1 :])
             places = np.flatnonzero(np.broadcast_to(reader.apply(tree), own))
             kept.append(places + (outer * shape[split] + first) * inner)
-            check_rows(count := count + len(places))
+            count += len(places)
+            check_rows(count)
             reader.strict = False  # the levels have been checked
     _check_any(count, text)
     frame = build_grid(factors, np.concatenate(kept))

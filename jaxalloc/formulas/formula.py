@@ -56,7 +56,7 @@ def rewrite(formula: str, tables: Sequence[Columns], spare: Sequence[str]) -> Re
         raise ValueError("the formula is nested too deeply; simplify it") from error
     if rewriter.tokens:
         raise rewriter.unexpected()
-    return Rewritten(whole.text, rewriter.factors, rewriter.notes)
+    return Rewritten(text=whole.text, factors=rewriter.factors, notes=rewriter.notes)
 
 
 def check_terms(count: float) -> None:
@@ -72,7 +72,9 @@ class _Rewriter:
     """Recursive descent over formulaic's tokens."""
 
     def __init__(self, formula: str, tables: Sequence[Columns], spare: Sequence[str]) -> None:
-        self.formula, self.tables, self.names = formula, tables, tables[0].names
+        self.formula = formula
+        self.tables = tables
+        self.names = tables[0].names
         self.factors: list[Factor] = []
         self.notes: list[str] = []
         self.tokens = tokens_of(formula, self.names, spare)
@@ -90,10 +92,8 @@ class _Rewriter:
                 self._check_removal(parts, bracketed)
         if signs == [""]:
             return parts[0]
-        return _bounded(
-            " ".join(f"{s} {p.text}" for s, p in zip(signs, parts, strict=True)),
-            sum(p.terms for p in parts),
-        )
+        text = " ".join(f"{sign} {part.text}" for sign, part in zip(signs, parts, strict=True))
+        return _bounded(text, sum(part.terms for part in parts))
 
     def _check_removal(self, parts: list[_Part], bracketed: bool) -> None:
         """A minus that has nothing to remove was meant as arithmetic."""
@@ -115,7 +115,8 @@ class _Rewriter:
         left = operand()
         seen = [left.factor]
         while self._peek() in operators:
-            operator, right = self.tokens.pop(0), operand()
+            operator = self.tokens.pop(0)
+            right = operand()
             if right.factor is not None and any(right.factor is factor for factor in seen):
                 label = right.factor.label
                 raise ValueError(
@@ -130,10 +131,8 @@ class _Rewriter:
                     stacklevel=2,
                 )
             terms = left.terms * right.terms + (0 if operator == ":" else left.terms + right.terms)
-            left, seen = (
-                _bounded(f"{left.text}{operator}{right.text}", terms),
-                [*seen, right.factor],
-            )
+            left = _bounded(f"{left.text}{operator}{right.text}", terms)
+            seen.append(right.factor)
         return left
 
     def _power(self) -> _Part:
@@ -142,7 +141,8 @@ class _Rewriter:
             return base
         self.tokens.pop(0)
         length = 2 if self._peek() == "-" else 1
-        exponent, self.tokens = "".join(self.tokens[:length]), self.tokens[length:]
+        exponent = "".join(self.tokens[:length])
+        del self.tokens[:length]
         if not re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", exponent):
             raise ValueError(
                 f"in {self.formula!r} a power must be a plain number, as in x^2; otherwise "
@@ -151,22 +151,16 @@ class _Rewriter:
         if base.factor is not None:
             return self._raised(base.factor, exponent)
         distinct = set(re.findall(r"f\d+", base.text))
-        if (
-            not exponent.isdigit()
-            or not 1 <= int(exponent) <= 8
-            or len(distinct) < 2
-            or base.terms < 2
-        ):
+        order = int(exponent) if exponent.isdigit() else 0  # of the highest interactions
+        if not 1 <= order <= 8 or len(distinct) < 2 or base.terms < 2:
             raise self._arithmetic()
-        if base.terms ** int(exponent) > 10**6:
+        if base.terms**order > 10**6:
             raise ValueError(
                 f"the power {exponent} in {self.formula!r} makes too many products to "
                 "expand; lower it"
             )
-        return _bounded(
-            f"{base.text}**{exponent}",
-            sum(math.comb(base.terms, n + 1) for n in range(int(exponent))),
-        )
+        terms = sum(math.comb(base.terms, n + 1) for n in range(order))
+        return _bounded(f"{base.text}**{exponent}", terms)
 
     def _atom(self) -> _Part:
         if not self.tokens or self._peek() in (")", "+", "-", "*", "/", ":", "**"):
@@ -187,7 +181,8 @@ class _Rewriter:
             case ast.Call(func=ast.Name(id="quadratic" | "quad"), args=[_, *_], keywords=[]):
                 terms = self._quadratic(tree.args)
             case ast.Call(func=ast.Name(id="poly"), args=[argument, *_]):
-                check_terms(degree := degree_of(tree))
+                degree = degree_of(tree)
+                check_terms(degree)
                 base = self._factor(argument)
                 assert base.factor is not None
                 higher = (self._raised(base.factor, str(n)) for n in range(2, degree + 1))
@@ -200,9 +195,8 @@ class _Rewriter:
         check_terms(len(arguments) * (len(arguments) + 1) / 2)
         mains = [self._factor(argument) for argument in arguments]
         terms = [part.text for part in mains]
-        for factor in (
-            part.factor for part in mains if part.factor and not part.factor.categorical
-        ):
+        numeric = [part.factor for part in mains if part.factor and not part.factor.categorical]
+        for factor in numeric:
             values = [Conditions(table, self.names).number(factor.tree) for table in self.tables]
             every = np.hstack(values)
             if ((every > every.min()) & (every < every.max())).any() or np.isnan(every).any():
@@ -234,7 +228,7 @@ class _Rewriter:
                 name = column_of(tree, self.names)
                 categorical = name is not None and not self.tables[0].is_numeric(name)
         label = column_of(tree, self.names) or readable(ast.unparse(tree), self.names)
-        factor = Factor(tree, label, categorical, sum_coded)
+        factor = Factor(tree=tree, label=label, categorical=categorical, sum_coded=sum_coded)
         known = [(ast.dump(f.tree), f.categorical) for f in self.factors]
         if (ast.dump(tree), categorical) not in known:
             known.append((ast.dump(tree), categorical))

@@ -55,7 +55,8 @@ class Mean:
         columns = table.names
         if both := [name for name in offered if name in columns]:
             raise ValueError(f"{both[0]!r} is both a column and a parameter; rename one of them")
-        self._names, self._table = [*columns, *offered], table
+        self._names = [*columns, *offered]
+        self._table = table
         self._tree = parse(_RESPONSE.sub("", aliased(text, self._names)), self._names)
         used = columns_in(self._tree, self._names)
         self.parameters = [name for name in offered if name in used]
@@ -64,11 +65,8 @@ class Mean:
         self.categorical = {
             name: table.categories(name).levels for name in variables if name not in self.numeric
         }
-        self._conditions = [
-            node
-            for node in ast.walk(self._tree)
-            if isinstance(node, ast.Compare) and set(columns_in(node, self._names)) <= {*columns}
-        ]
+        comparisons = [node for node in ast.walk(self._tree) if isinstance(node, ast.Compare)]
+        self._conditions = [c for c in comparisons if set(columns_in(c, self._names)) <= {*columns}]
         point = jnp.ones(len(self.numeric) + len(self._conditions))
         try:
             jax.eval_shape(self, point, jnp.ones(len(self.parameters)))

@@ -41,19 +41,21 @@ class ModelMatrix:
         made: Columns | None = None,
         taken: Sequence[str] = (),
     ) -> None:
-        self._formulaic = optional("formulaic", "A model formula")
-        self.names, self.candidates = candidates.names, candidates
+        formulaic = optional("formulaic", "A model formula")
+        self.formula = formula
+        self.candidates = candidates
+        self.names = candidates.names
         tables = [candidates] if made is None else [candidates, made]
         text, self.factors, self.notes = rewrite(formula, tables, spare_columns(candidates, taken))
         try:
-            self._formula = self._formulaic.Formula(text)
-        except self._formulaic.errors.FormulaicError as error:
+            self._terms = formulaic.Formula(text)
+        except formulaic.errors.FormulaicError as error:
             raise ValueError(
                 f"cannot read the formula {formula!r}; join terms with +, : or *"
             ) from error
-        if not len(self._formula):
+        if not len(self._terms):
             raise ValueError(f"the formula {formula!r} has no terms")
-        kept = {str(name) for term in self._formula for name in term.factors}
+        kept = {str(name) for term in self._terms for name in term.factors}
         used = [factor for index, factor in enumerate(self.factors) if f"f{index}" in kept]
         self.categorical = {f.label: _levels(f.label, tables) for f in used if f.categorical}
         read = (n for f in used if not f.categorical for n in columns_in(f.tree, self.names))
@@ -105,7 +107,8 @@ class ModelMatrix:
 
     def codes(self, name: str, table: Columns) -> np.ndarray:
         """For each row of the table, the position of its level among the model's."""
-        (codes, found), levels = table.categories(name), self.categorical[name]
+        codes, found = table.categories(name)
+        levels = self.categorical[name]
         positions = [find_level(level, levels) for level in found]
         if None in positions:
             code = positions.index(None)
@@ -124,7 +127,7 @@ class ModelMatrix:
         factors are dropped from it: a:b has a column for every pair of levels."""
         levels = {name: max(count, 2) for name, count in self._level_counts().items()}
         spanned: set[frozenset[str]] = set()
-        for term in self._formula:
+        for term in self._terms:
             names = frozenset(map(str, term.factors)) - {"1"}
             droppable = names.intersection(levels)
             check_terms(math.prod(levels[name] for name in droppable))
@@ -139,7 +142,7 @@ class ModelMatrix:
         for name, count in self._level_counts().items():
             sample[name] = pandas.Categorical.from_codes([0], range(count))
         frame = pandas.DataFrame(sample, index=[0])
-        matrix = self._formula.get_model_matrix(frame, output="numpy", context={})
+        matrix = self._terms.get_model_matrix(frame, output="numpy", context={})
         return [
             tuple(
                 Piece(int(factor), int(level) if level else None, bool(reduced))
@@ -174,7 +177,8 @@ def _levels(name: str, tables: Sequence[Columns]) -> list[str]:
     levels = tables[0].categories(name).levels
     warn_of_look_alikes(name, levels)
     for table in tables[1:]:
-        (codes, found), known = table.categories(name), levels.copy()
+        codes, found = table.categories(name)
+        known = levels.copy()
         for code, level in enumerate(found):
             if find_level(level, known) is not None:
                 continue

@@ -38,7 +38,8 @@ class Standard(Coding):
 
     def __init__(self, base: Coding) -> None:
         self.model: ModelMatrix = base.model
-        self._base, table = base, base.model.candidates
+        self._base = base
+        table = base.model.candidates
         self.mixture = None
         if "Intercept" not in self.model.parameters:
             self.mixture = mixture_among(table, self.model.numeric)
@@ -49,9 +50,8 @@ class Standard(Coding):
         sizes = np.where(theirs.any(0), np.abs(theirs).max(0), 1)
         for self.centred in (True, False):
             ours = self.rows_of(table)[sample]
-            self._map = (
-                np.linalg.lstsq(theirs / sizes, ours)[0] / sizes[:, None]
-            )  # ours = theirs · map
+            # The map takes the base's rows to ours: ours = theirs · map.
+            self._map = np.linalg.lstsq(theirs / sizes, ours)[0] / sizes[:, None]
             if np.abs(theirs @ self._map - ours).max() <= allowed:
                 break
         self.log_determinant = base.log_determinant - np.linalg.slogdet(self._map)[1]
@@ -81,9 +81,9 @@ class Standard(Coding):
         match tree:
             case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int() as n)) if n > 0:
                 return self._coded(left, table) ** n
-            case ast.BinOp(left=left, op=ast.Mult(), right=right) if not isinstance(
-                left, ast.Constant
-            ) and not isinstance(right, ast.Constant):
+            case ast.BinOp(left=left, op=ast.Mult(), right=right) if not any(
+                isinstance(side, ast.Constant) for side in (left, right)
+            ):
                 return self._coded(left, table) * self._coded(right, table)
         span, values = (self._numbers(tree, source) for source in (self.model.candidates, table))
         if not self.centred or span.min() == span.max():

@@ -37,7 +37,8 @@ def nonlinear(
             first three, from `(point, theta)` or from the mean alone. It weighs the runs, and is
             not taken to carry information about theta.
     """
-    points, (flat, unravel) = as_real(points, "points"), _flattened(theta)
+    points = as_real(points, "points")
+    flat, unravel = _flattened(theta)
     if points.ndim < 1 or flat.ndim < 1 or 0 in points.shape[-2:] or flat.shape[-1] == 0:
         raise ValueError(
             f"points must have shape (k,) or (..., k, d), and theta (..., p); "
@@ -93,9 +94,8 @@ def _flattened(theta: Any) -> tuple[Array, Callable[[Array], Any]]:
 
     if is_array(theta):
         return as_real(theta, "theta"), lambda flat: flat
-    flat, unravel = ravel_pytree(
-        jax.tree.map(lambda leaf: as_real(leaf, "theta"), theta, is_leaf=is_numbers)
-    )
+    arrays = jax.tree.map(lambda leaf: as_real(leaf, "theta"), theta, is_leaf=is_numbers)
+    flat, unravel = ravel_pytree(arrays)
     return flat, lambda values: unravel(values.astype(flat.dtype))
 
 
@@ -109,14 +109,13 @@ def _weighted(rows: Array, spread: Array) -> Array:
             f"variance must be a scalar, or have shape ({r},) or ({r}, {r}) for the {r} "
             f"responses, not {spread.shape}"
         )
-    spread, whitened = jnp.where(jnp.allclose(spread, spread.T), spread, jnp.nan), []
+    spread = jnp.where(jnp.allclose(spread, spread.T), spread, jnp.nan)
+    whitened = []
     for _ in range(r):  # each response, less what the earlier ones explain
         whitened.append(rows[..., 0, :] / _root(spread[0, 0]))
         shares = spread[1:, :1] / spread[0, 0]
-        rows, spread = (
-            rows[..., 1:, :] - shares * rows[..., :1, :],
-            spread[1:, 1:] - shares * spread[:1, 1:],
-        )
+        rows = rows[..., 1:, :] - shares * rows[..., :1, :]
+        spread = spread[1:, 1:] - shares * spread[:1, 1:]
     return jnp.stack(whitened, -2)
 
 

@@ -5,7 +5,6 @@ to zero, long before the curve does. (dx − q·dy) / y, with q the quotient, la
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,7 @@ class _Inline(Primitive):
         super().__init__("inline")
         self._function = function
 
-    def bind(self, *arguments: Any, **_: Any) -> list[Array]:
+    def bind(self, *arguments: Array, **_: object) -> list[Array]:
         return self._function(*arguments)
 
 

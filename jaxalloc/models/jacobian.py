@@ -106,9 +106,8 @@ def _nudges(point: Array) -> Array:
 
 
 def _agree(tinier: Array, larger: Array) -> Array:
-    return jnp.abs(tinier - larger) <= jnp.finfo(larger.dtype).eps ** 0.25 * (
-        1e-2 + jnp.abs(larger)
-    )
+    tolerance = jnp.finfo(larger.dtype).eps ** 0.25
+    return jnp.abs(tinier - larger) <= tolerance * (1e-2 + jnp.abs(larger))
 
 
 def _differentiable(function: Mean, mean: Mean, point: Array, theta: Array) -> Array:

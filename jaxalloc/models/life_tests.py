@@ -103,7 +103,8 @@ def quantile_contrast(
     slope = jnp.log(-jnp.log1p(-share)) if model == "weibull" else ndtri(share)
     if alpha is not None:  # log t = μ + 2 asinh(alpha z / 2)
         alpha, possible = inputs.positive(alpha, "alpha", x)
-        slope, valid = slope / jnp.hypot(1, alpha * slope / 2), valid & possible
+        slope /= jnp.hypot(1, alpha * slope / 2)
+        valid &= possible
     batch = jnp.broadcast_shapes(x.shape[:-1], slope.shape[:-1])
     parts = [jnp.broadcast_to(part, (*batch, part.shape[-1])) for part in (x, slope)]
     return Contrast(jnp.where(valid, jnp.concatenate(parts, -1), jnp.nan))
@@ -122,14 +123,8 @@ def _arguments(
             f"censor_time must be a scalar, (..., {location.shape[-1]}) for each condition or "
             f"(..., 1) for each problem, not {end.shape}"
         )
-    _check_size(
-        rows,
-        **{
-            "X and beta": location.shape[:-1],
-            name: scale.shape[:-1],
-            "censor_time": end.shape[:-1],
-        },
-    )
+    batches = {"X and beta": location.shape[:-1], name: scale.shape[:-1]}
+    _check_size(rows, **batches, censor_time=end.shape[:-1])
     ends = (end > 0) & (end < jnp.inf)
     margin = jnp.where(ends, jnp.log(jnp.where(ends, end, 1)) - location, jnp.inf)
     if censor_time is None:  # the same for every candidate, so computed once
@@ -177,9 +172,8 @@ def _birnbaum_saunders_triangle(margin: Array, alpha: Array) -> Triangle:
 
     Everything is scaled by φ(u_c) when u_c < 0, so that heavy censoring does not underflow.
     """
-    edge = jnp.arcsinh(
-        alpha * jnp.array([-55.0, 10.0], alpha.dtype).reshape(2, *[1] * alpha.ndim) / 2
-    )
+    reach = jnp.array([-55.0, 10.0], alpha.dtype).reshape(2, *[1] * alpha.ndim)
+    edge = jnp.arcsinh(alpha * reach / 2)
     top = jnp.clip(margin / 2, edge[0], edge[1])
     cut = 2 / alpha * jnp.sinh(top)  # u_c
     low = jnp.where(cut < 0, cut, 0)
@@ -196,11 +190,9 @@ def _birnbaum_saunders_triangle(margin: Array, alpha: Array) -> Triangle:
     i11, i12, i22 = integrate(products, bottom, middle, 64) + integrate(products, middle, top, 64)
     survivors = normal_hazard(cut) * jnp.exp(log_normal_density(cut) + low**2 / 2)
     location, scale = jnp.cosh(top) / alpha, cut / alpha
-    i11, i12, i22 = (
-        i11 + survivors * location**2,
-        i12 + survivors * location * scale,
-        i22 + survivors * scale**2,
-    )
+    i11 += survivors * location**2
+    i12 += survivors * location * scale
+    i22 += survivors * scale**2
     size = jnp.exp(-(low**2) / 4)
     rest = jnp.maximum(i22 - i12 * (i12 / i11), jnp.finfo(alpha.dtype).eps * i22)
     return size * jnp.sqrt(i11), size * i12 / jnp.sqrt(i11), size * jnp.sqrt(rest)

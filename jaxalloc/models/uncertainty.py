@@ -50,7 +50,8 @@ def gaussian(mean: ArrayLike, covariance: ArrayLike, n: int = 256) -> tuple[Arra
             f"{spread.shape}"
         )
     variances = spread.diagonal() if spread.ndim == 2 else spread + np.zeros(len(mean), mean.dtype)
-    matrix, fixed = spread if spread.ndim == 2 else jnp.diag(variances), variances == 0
+    matrix = spread if spread.ndim == 2 else jnp.diag(variances)
+    fixed = variances == 0
     spreads = jnp.outer(variances**0.5, variances**0.5)
     sound = (jnp.abs(matrix - matrix.T) <= _ASYMMETRY * spreads) & ((matrix == 0) | (spreads > 0))
     root = jnp.linalg.cholesky(jnp.where(sound, matrix, jnp.nan) + jnp.diag(fixed)) * ~fixed
@@ -78,13 +79,13 @@ def _nodes(
 ) -> tuple[Array, Array]:
     """Standard nodes (n, q), which are zero for a parameter without width, and their shares."""
     check_whole(n, "n", 1, _MOST_SCENARIOS)
-    varies, q = widths > 0, len(widths)
+    varies = widths > 0
+    q = len(widths)
     # Traced widths choose at run time, among the nodes for every number of varying parameters.
     counts = [int(varies.sum())] if isinstance(varies, np.ndarray) else list(range(q + 1))
     check_entries((n, max(sum(counts), q)), "the nodes")
-    nodes, shares = zip(
-        *(_nodes_for(count, n, rule, most, quantile) for count in counts), strict=True
-    )
+    choices = [_nodes_for(count, n, rule, most, quantile) for count in counts]
+    nodes, shares = zip(*choices, strict=True)
     table = jnp.asarray(np.hstack([np.zeros((n, 1)), *nodes]), widths.dtype)
     chosen = varies.sum() - counts[0]
     before = jnp.asarray(np.cumsum([0, *counts]))[chosen]

@@ -33,15 +33,10 @@ def optimal_weights(problem: TableProblem, tol: float | None = None) -> Allocati
 def searched_runs(problem: TableProblem, seed: int) -> Allocation:
     """What the search for whole runs finds. It cannot take a problem that `is_minimax`."""
     key = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))  # the data of jax.random.key
-
     criterion = problem.criterion
     # In a linear model the blocks' own information is fixed, and plain D is searched faster.
-    as_plain_d = (
-        problem.blocks is not None
-        and criterion.name == "D"
-        and problem.table.response.is_linear
-        and problem.prior is None
-    )
+    is_linear_d = criterion.name == "D" and problem.table.response.is_linear
+    as_plain_d = is_linear_d and problem.blocks is not None and problem.prior is None
     arguments = problem.arguments.copy()
     if as_plain_d:
         arguments["criterion"] = as_criterion("D")
@@ -49,10 +44,8 @@ def searched_runs(problem: TableProblem, seed: int) -> Allocation:
     runs = _allocation(problem, found, found.counts)
     if not as_plain_d or criterion.degree is None:
         return runs
-    return runs._replace(
-        value=float(problem.scores(runs.amounts).value),
-        bound=runs.bound ** (problem.factors.shape[-1] / criterion.degree),
-    )
+    bound = runs.bound ** (problem.factors.shape[-1] / criterion.degree)
+    return runs._replace(value=float(problem.scores(runs.amounts).value), bound=bound)
 
 
 def _allocation(problem: TableProblem, found: Solution | ExactDesign, amounts: Array) -> Allocation:

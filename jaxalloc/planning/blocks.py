@@ -44,12 +44,13 @@ class Blocks(NamedTuple):
                 "Merge some, or rename the column if it holds something else"
             )
         first = 1 if made is None else made.last_block + 1
-        return cls(sizes, contrasts((len(sizes) or 1) + earlier), first)
+        return cls(sizes=sizes, columns=contrasts((len(sizes) or 1) + earlier), first=first)
 
     def factors(self, factors: np.ndarray, response: Response) -> np.ndarray:
         """(..., k, r, p) in each block in turn, with the blocks' effects as further parameters."""
         self._check_size((self.new, *factors.shape))
-        shift, rows = _shift(factors, response), self.columns[: self.new]
+        shift = _shift(factors, response)
+        rows = self.columns[: self.new]
         return np.concatenate([np.concatenate([factors, shift * row], -1) for row in rows], -3)
 
     def earlier_factors(self, factors: np.ndarray, response: Response, made: Made) -> np.ndarray:
@@ -71,33 +72,23 @@ class Blocks(NamedTuple):
     ) -> list[Limit]:
         """The `others` and the bounds, over all the blocks together; then the blocks' sizes."""
         count, k = len(self.sizes), len(table)
-        bounded = [
-            (sense, row, bound[row])
-            for sense, given, idle in (
-                (">=", lower, lambda b: b <= 0),
-                ("<=", upper, lambda b: (b >= sum(self.sizes)) | (b < 1)),
-            )
-            if given is not None
-            for bound in [np.broadcast_to(given, k)]
-            for row in np.flatnonzero(~idle(bound))
-        ]
-        check_limit_count(len(others) + len(bounded) + count, count * k)
-        singles = [
-            Limit(
-                f"row {table.frame.index[row]}",
-                (np.arange(k) == row).astype(float),
-                sense,
-                bound,
-                False,
-            )
-            for sense, row, bound in bounded
-        ]
-        own = np.eye(count).repeat(k, 1)
-        sizes = [
-            Limit(f"block {self.first + n}", own[n], "=", size, False)
-            for n, size in enumerate(self.sizes)
-        ]
-        return [item._replace(row=np.tile(item.row, count)) for item in others + singles] + sizes
+        least = np.broadcast_to(0 if lower is None else lower, k)
+        most = np.broadcast_to(np.inf if upper is None else upper, k)
+        # An upper bound of zero is kept in each block, and needs no limit over them all.
+        binding = (most >= 1) & (most < sum(self.sizes))
+        bounds = [(row, ">=", least[row]) for row in np.flatnonzero(least > 0)]
+        bounds += [(row, "<=", most[row]) for row in np.flatnonzero(binding)]
+        check_limit_count(len(others) + len(bounds) + count, count * k)
+        limits = [item._replace(row=np.tile(item.row, count)) for item in others]
+        for index, sense, bound in bounds:
+            name = f"row {table.frame.index[index]}"
+            row = np.tile(np.arange(k) == index, count).astype(float)
+            limits.append(Limit(name=name, row=row, sense=sense, limit=bound, shown=False))
+        for block, size in enumerate(self.sizes):
+            name = f"block {self.first + block}"
+            row = np.eye(count)[block].repeat(k)
+            limits.append(Limit(name=name, row=row, sense="=", limit=size, shown=False))
+        return limits
 
 
 def _sizes(given: int | Sequence[int], runs: int | str | None) -> list[int]:
@@ -127,7 +118,7 @@ def _shift(factors: np.ndarray, response: Response) -> np.ndarray:
     """What a block's effect adds to each row: it shifts the predictor as the intercept does."""
     if response.parameters[0] == "Intercept":
         return factors[..., :1]
-    if response.is_linear or response.has_constant_variance:
+    if response.has_constant_variance:
         return np.ones_like(factors[..., :1])
     if response.coding is None:
         raise ValueError("with a mean, blocks need the gaussian family")

@@ -25,15 +25,12 @@ class Size(NamedTuple):
         return int(self.total) if self.whole and self.total is not None else None
 
 
-class Bound(NamedTuple):
-    values: np.ndarray | None  # in the design's amounts: a scalar, or one for each candidate
-    notes: list[str]
-
-
-def bound_of(name: str, given: float | str | None, table: Columns, size: Size) -> Bound:
-    """From `lower` or `upper`. Among whole runs, numbers that are all up to 1 are shares."""
+def bound_of(
+    name: str, given: float | str | None, table: Columns, size: Size
+) -> tuple[np.ndarray | None, list[str]]:
+    """`lower` or `upper` in amounts, with notes. Among whole runs, numbers up to 1 are shares."""
     if given is None:
-        return Bound(None, [])
+        return None, []
     values, in_percent = _read(given, table, 0 if name == "lower" else np.inf)
     finite = values[np.isfinite(values)]
     are_shares = in_percent or (size.whole and (finite <= 1).all() and (finite % 1 > 0).any())
@@ -43,13 +40,13 @@ def bound_of(name: str, given: float | str | None, table: Columns, size: Size) -
             f"{option('runs')} a number, or give the limit in runs"
         )
     if not size.whole:
-        return Bound(values, [])
+        return values, []
     notes = []
     if are_shares and size.runs is not None:
         values = values * size.runs
         notes.append(f"{option(name, given)} is taken as a share of the {size.runs:,} runs.")
     whole = np.ceil(values - ON_PAPER) if name == "lower" else np.floor(values + ON_PAPER)
-    return Bound(np.abs(whole), notes)
+    return np.abs(whole), notes
 
 
 def _read(given: float | str, table: Columns, blank: float) -> tuple[np.ndarray, bool]:

@@ -25,8 +25,8 @@ def problem_of(request: Request, table: Table, capped: bool = True) -> TableProb
 
     lower, lower_notes = bound_of("lower", request.lower, candidates, size)
     upper, upper_notes = bound_of("upper", request.upper, candidates, size)
-    has_added_centre = len(candidates) > table.listed
-    if lower is not None and has_added_centre:  # a lower bound is only for the rows that were given
+    centre_added = len(candidates) > table.listed
+    if lower is not None and centre_added:  # a lower bound is only for the rows that were given
         lower = np.where(np.arange(len(candidates)) < table.listed, lower, 0)
     if upper is not None and not capped:
         upper = np.where(upper > 0, np.inf, 0)
@@ -37,9 +37,7 @@ def problem_of(request: Request, table: Table, capped: bool = True) -> TableProb
     limits = budgets + quotas
     in_blocks: list[Limit] = []
     if table.central is not None:
-        in_all, in_blocks = centre_limits(
-            table.central, request.centre_runs, has_added_centre, blocks
-        )
+        in_all, in_blocks = centre_limits(table.central, request.centre_runs, centre_added, blocks)
         limits.append(in_all)
     if blocks is not None and blocks.sizes:
         limits = blocks.limits(limits, lower, upper, candidates) + in_blocks

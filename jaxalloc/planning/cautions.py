@@ -23,7 +23,8 @@ _FEWEST_NUMBERED = 4
 
 def unit_notes(model: ModelMatrix) -> list[str]:
     """A note for each column whose text was read as numbers, or looks as if it should be."""
-    table, notes = model.candidates, []
+    table = model.candidates
+    notes = []
     for name in model.numeric:
         if unit := table.scale(name).description:
             notes.append(f"{name} is read as numbers, in {unit}; C({name}) makes it categories.")
@@ -86,9 +87,8 @@ def warn_of_rounded_dependence(model: ModelMatrix) -> None:
     if len(names) < 2 or len(model.rows) <= len(names) + 1:
         return
     columns = [model.candidates.numbers(name) for name in names]
-    rows = np.random.default_rng(0).choice(
-        len(model.rows), min(len(model.rows), _SAMPLE), replace=False
-    )
+    count = len(model.rows)
+    rows = np.random.default_rng(0).choice(count, min(count, _SAMPLE), replace=False)
     sample = np.column_stack([column[rows] for column in columns])
     centre = sample.mean(0) if has_constant else 0
     spread = np.sqrt(np.square(sample - centre).mean(0))
@@ -117,11 +117,8 @@ def why_singular(
     limited: bool,
 ) -> str:
     """Why no design can estimate the model."""
-    dependent = np.flatnonzero(
-        dependent_columns(
-            from_factors(factors), mask=mask, prior=None if prior is None else from_factors(prior)
-        )
-    )
+    earlier = None if prior is None else from_factors(prior)
+    dependent = np.flatnonzero(dependent_columns(from_factors(factors), mask=mask, prior=earlier))
     opening = "these candidates cannot estimate the model, however many runs are made"
     rows = all_rows(factors, prior, mask)
     if not len(dependent):

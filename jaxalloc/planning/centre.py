@@ -27,11 +27,12 @@ def centre_of(
     """
     if not numeric:
         raise ValueError("centre runs need a numeric factor in the model")
-    read = [] if where is None else columns_read(where, table.names)
+    read = columns_read(where, table.names)
     followers = [name for name in read if name not in numeric and _follows(table, name, numeric)]
     names = list(dict.fromkeys([*numeric, *_parts(table, numeric, categorical), *followers]))
     values = np.column_stack([table.numbers(name) for name in names])
-    middle, centroid = values.min(0) / 2 + values.max(0) / 2, np.unique(values, axis=0).mean(0)
+    middle = values.min(0) / 2 + values.max(0) / 2
+    centroid = np.unique(values, axis=0).mean(0)
     ties = relations(values).T
     missed = np.abs((values - centroid) @ ties).max(0)  # by the candidates' own rounding
     keeps_ties = (np.abs((middle - centroid) @ ties) <= missed + _SAME).all()
@@ -73,20 +74,22 @@ def centre_limits(
     central: np.ndarray, count: int, added: bool, blocks: Blocks | None
 ) -> tuple[Limit, list[Limit]]:
     """On all the centre runs, and on those of each block. Rows that were `added` get no more."""
-    whole = Limit("centre runs", central.astype(float), "=" if added else ">=", count)
+    sense = "=" if added else ">="
+    whole = Limit(name="centre runs", row=central.astype(float), sense=sense, limit=count)
     if blocks is None or not 0 < len(blocks.sizes) <= count:
         return whole, []
     check_limit_count(blocks.new, blocks.new * len(central))
     rows = np.kron(np.eye(blocks.new), central)
+    each = whole._replace(sense=">=", limit=count // blocks.new, shown=False)
     return whole, [
-        Limit(f"centre runs in block {blocks.first + n}", row, ">=", count // len(rows), False)
-        for n, row in enumerate(rows)
+        each._replace(name=f"centre runs in block {number}", row=row)
+        for number, row in enumerate(rows, blocks.first)
     ]
 
 
 def _parts(table: Columns, numeric: Sequence[str], categorical: Sequence[str]) -> list[str]:
     """Of any mixture that some of the factors belong to."""
-    names = [n for n in table.names if table.names.count(n) == 1 and n not in categorical]
+    names = [name for name in table.unique_names if name not in categorical]
     mixture = mixture_among(table, [n for n in names if np.isfinite(table.numbers_or_nan(n)).all()])
     return list(mixture.lows) if mixture and set(mixture.lows) & set(numeric) else []
 
@@ -114,7 +117,7 @@ def _rows_at(
 ) -> DataFrame:
     """A row for each mix of categories in which the centre meets the filter."""
     labels = dict(zip(table.names, table.frame.columns, strict=True))
-    read = [] if where is None else columns_read(where, table.names)
+    read = columns_read(where, table.names)
     settled = [name for name in read if table.series(name).nunique(dropna=False) == 1]
     copied = [labels[name] for name in dict.fromkeys([*categorical, *settled])]
     rows = (table.frame[copied].drop_duplicates() if copied else table.frame[copied][:1]).copy()

@@ -30,9 +30,9 @@ class Draws(NamedTuple):
     """The planning values, with a leading axis if there are scenarios."""
 
     values: np.ndarray  # (q,) or (S, q)
-    probabilities: np.ndarray | None
-    worst: bool
-    notes: list[str]
+    probabilities: np.ndarray | None = None
+    worst: bool = False
+    notes: Sequence[str] = ()
 
     @property
     def scenarios(self) -> int:
@@ -61,21 +61,19 @@ def choose_draws(
             raise ValueError(
                 "a worst case needs a range such as 10:40 among the planning values, or draws"
             )
-        return Draws(low, None, False, [])
+        return Draws(values=low)
     if not worst:
         values, shares = map(np.asarray, models.uniform(low, high, _NODES.get(ranges, _MANY_NODES)))
-        return Draws(values, shares, False, [])
+        return Draws(values=values, probabilities=shares)
     if ranges > _MOST_WORST_RANGES:
         raise ValueError(
             f"a worst case takes at most {_MOST_WORST_RANGES} ranges, not {ranges}; give "
             "draws instead"
         )
-    axes = [
-        np.linspace(a, b, _LEVELS.get(ranges, 3) if b > a else 1)
-        for a, b in zip(low, high, strict=True)
-    ]
+    levels = np.where(high > low, _LEVELS.get(ranges, 3), 1)
+    axes = map(np.linspace, low, high, levels)
     values = np.array(list(itertools.product(*axes)))
-    return Draws(values, np.full(len(values), 1 / len(values)), True, [])
+    return Draws(values=values, probabilities=np.full(len(values), 1 / len(values)), worst=True)
 
 
 def drawn_names(table: Columns) -> list[str]:
@@ -113,7 +111,8 @@ def _from_table(
         listed = some_of(unused, _UNUSED_NAMED)
         notes.append(f"These columns of the draws are no parameters, and are not used: {listed}.")
     shares = _probabilities(table, chances)
-    return Draws(values[shares > 0], shares[shares > 0], worst, notes)
+    possible = shares > 0
+    return Draws(values=values[possible], probabilities=shares[possible], worst=worst, notes=notes)
 
 
 def _drawn_columns(names: Sequence[str], table: Columns) -> dict[str, str]:

@@ -23,7 +23,7 @@ class Made(NamedTuple):
 
     table: Columns
     counts: np.ndarray
-    notes: list[str]
+    notes: Sequence[str] = ()
     counted_by: str | None = None  # the column of the counts
     blocked_by: str | None = None  # the column of the blocks
 
@@ -72,7 +72,8 @@ def read_runs(
     table = Columns(frame, label, candidates)
     taken = [*factors, *(candidates.names if candidates else [])]
     warn_of_totals(table)
-    counts, notes = np.ones(len(table)), []
+    counts = np.ones(len(table))
+    notes = []
     others = [name for name in table.names if name not in taken]
     is_run_sheet = own_name("run", taken) in others
     named = [name for name in others if name.startswith("design_") and name.endswith("_count")]
@@ -93,7 +94,8 @@ def read_runs(
         notes += [_doubt(table, n, "count") for n in others if n.casefold() in _LIKE_COUNTS]
     if not counts.any():
         return None
-    return Made(Columns(frame[counts > 0], label, candidates), counts[counts > 0], notes, column)
+    made = Columns(frame[counts > 0], label, candidates)
+    return Made(table=made, counts=counts[counts > 0], notes=notes, counted_by=column)
 
 
 def already_run(

@@ -27,7 +27,8 @@ def design_of(
     request: Request, problem: TableProblem, found: Allocation, notes: list[str]
 ) -> Design:
     """`notes` are those on how the request was understood."""
-    table, amounts = problem.table, found.amounts
+    table = problem.table
+    amounts = found.amounts
     chosen = _chosen_rows(problem, amounts)
     check_design(Columns(chosen, "the design", table.candidates), amounts, problem, request.where)
 
@@ -50,18 +51,13 @@ def design_of(
             return table.by_block(np.asarray(unlimited.scores(amounts).sensitivities)).max(0)
 
     workings = Workings(
+        table=table,
         notes=notes,
-        candidates=table.candidates,
         amounts=table.by_block(amounts).sum(0),
         sensitivities=sensitivities,
         usage=_usage(problem, found),
-        draws=problem.draws,
         efficiencies=efficiencies,
-        made=table.made,
-        is_formula=request.mean is None,
-        is_linear=table.response.is_linear,
         block=None if problem.blocks is None else chosen.columns[0],
-        on_ranges=table.examined is not None,
     )
     return Design(
         table=chosen,
@@ -113,7 +109,7 @@ def _without_limits(problem: TableProblem, total: float) -> TableProblem:
 
 
 def _gain(problem: TableProblem, unlimited: TableProblem, amounts: np.ndarray) -> float:
-    """The efficiency against equal allocation of as many runs."""
+    """The efficiency against equal allocation of as many runs, which heeds no limit."""
     are_shares = not problem.size.whole and not problem.size.free
     ours = (problem if are_shares else unlimited).scores(amounts)
     equal = unlimited.scores(np.full(len(amounts), amounts.mean()))
@@ -123,11 +119,10 @@ def _gain(problem: TableProblem, unlimited: TableProblem, amounts: np.ndarray) -
 def _usage(problem: TableProblem, found: Allocation) -> list[Usage]:
     usage = []
     for item, price in zip(problem.limits, found.prices, strict=True):
+        if not item.shown:
+            continue
         used = float(item.row @ found.amounts)
         limit = item.allowed(float(found.amounts.sum()))
         binds = item.sense == "=" or bool(price) or abs(used - limit) <= _USED_UP * abs(limit)
-        if item.shown:
-            usage.append(
-                Usage(name=item.name, used=used, sense=item.sense, limit=limit, binds=binds)
-            )
+        usage.append(Usage(name=item.name, used=used, sense=item.sense, limit=limit, binds=binds))
     return usage

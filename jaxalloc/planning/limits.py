@@ -1,5 +1,6 @@
 """Budgets and quotas, as rows of constraints with names."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -18,6 +19,7 @@ Quotas: TypeAlias = str | Sequence[str] | Mapping[str, Quota]
 
 ON_PAPER = 1e-9  # 70% of 10 runs is 7, though the product is not
 _KINDS = {"<=": AtMost, ">=": AtLeast, "=": Exactly}
+_EXAMPLES = {"budget": "cost=1000", "quota": "site=A:10,B:20"}
 
 
 class Limit(NamedTuple):
@@ -37,22 +39,25 @@ class Limit(NamedTuple):
 
 def budget_limits(given: Budgets | None, table: Columns) -> list[Limit]:
     """From {"cost": 1000}, or text such as "cost=1000"."""
-    entries, limits = _entries(given, "budget", "cost=1000"), []
+    entries = _entries(given, "budget")
+    limits = []
     check_limit_count(len(entries), len(table))
     for name, sense, amount in entries:
-        costs, total = table.numbers(name), table.number_of(name, str(amount))
+        costs = table.numbers(name)
+        total = table.number_of(name, str(amount))
         if np.isnan(total):
             total = table.number_of(name, _ungrouped(str(amount).strip("$€£ ")))
         if not np.isfinite(total):
             raise ValueError(f"the budget for {name} must be a number, not {amount!r}")
-        limits.append(Limit(name, costs, "<=" if sense == "=" else sense, total))
+        at_most_by_default = "<=" if sense == "=" else sense
+        limits.append(Limit(name=name, row=costs, sense=at_most_by_default, limit=total))
     return limits
 
 
 def quota_limits(given: Quotas | None, table: Columns) -> list[Limit]:
     """From {"site": {"A": 10}, "unit": 1, "arm": "equal"}, or text such as "site<=A:10,B:20%"."""
     limits: list[Limit] = []
-    for name, sense, quota in _entries(given, "quota", "site=A:10,B:20"):
+    for name, sense, quota in _entries(given, "quota"):
         codes, levels = table.categories(name)
         if isinstance(quota, str) and ":" in quota:
             items = (item.rpartition(":") for item in re.split(r",(?!\d{3}(?:,|$))", quota))
@@ -67,7 +72,8 @@ def quota_limits(given: Quotas | None, table: Columns) -> list[Limit]:
                 )
             runs, share = (0.0, 1 / len(levels)) if count == "equal" else _amount(count, name)
             row = (codes == level).astype(float)
-            limits.append(Limit(f"{name} {levels[level]}", row, sense, runs, share=share))
+            title = f"{name} {levels[level]}"
+            limits.append(Limit(name=title, row=row, sense=sense, limit=runs, share=share))
     return limits
 
 
@@ -102,40 +108,30 @@ def check_limit_count(count: int, candidates: int) -> None:
 
 def as_constraints(limits: Sequence[Limit], runs: int | None) -> list[Constraint]:
     """One constraint for each stretch of limits with the same sense, to keep their order."""
-    constraints, first = [], 0
-    for end in range(1, len(limits) + 1):
-        if end == len(limits) or limits[end].sense != limits[first].sense:
-            group = limits[first:end]
-            rows = np.array([item.row - (0 if runs else item.share) for item in group])
-            amounts = [item.allowed(runs or 0) for item in group]
-            constraints.append(_KINDS[group[0].sense](rows, amounts))
-            first = end
+    constraints = []
+    for sense, stretch in itertools.groupby(limits, key=lambda item: item.sense):
+        group = list(stretch)
+        rows = np.array([item.row - (0 if runs else item.share) for item in group])
+        constraints.append(_KINDS[sense](rows, [item.allowed(runs or 0) for item in group]))
     return constraints
 
 
-def _entries(
-    given: Budgets | Quotas | None, kind: str, example: str
-) -> list[tuple[str, str, object]]:
+def _entries(given: Budgets | Quotas | None, kind: str) -> list[tuple[str, str, object]]:
     if isinstance(given, Mapping):
         return [(clean_name(name), "=", value) for name, value in given.items()]
     entries: list[tuple[str, str, object]] = []
     for text in [given] if isinstance(given, str) else given or []:
         if not (parts := re.fullmatch(r"(.+?)(<=|>=|=)=?(.+)", text)):
             raise ValueError(
-                f"cannot read the {kind} {text!r}; write it as {example}, with =, <= or >="
+                f"cannot read the {kind} {text!r}; write it as {_EXAMPLES[kind]}, with =, <= or >="
             )
         entries.append((clean_name(parts[1]).strip("`"), parts[2], parts[3].strip()))
     return entries
 
 
-def budget_columns(given: Budgets | None) -> list[str]:
-    """The columns that the budgets name."""
-    return [entry[0] for entry in _entries(given, "budget", "cost=1000")]
-
-
-def quota_columns(given: Quotas | None) -> list[str]:
-    """The columns that the quotas name."""
-    return [entry[0] for entry in _entries(given, "quota", "site=A:10,B:20")]
+def columns_named(given: Budgets | Quotas | None, kind: str) -> list[str]:
+    """By budgets or by quotas, as `kind` says."""
+    return [name for name, _, _ in _entries(given, kind)]
 
 
 def _amount(value: object, name: str) -> tuple[float, float]:

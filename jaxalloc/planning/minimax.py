@@ -30,11 +30,8 @@ def best_of_several(request: Request, problem: TableProblem) -> Allocation:
             designs.append(searched_runs(stand_in, request.seed).amounts)
         except ValueError as error:
             failures.append(error)
-    judged = [
-        _judged(counts, problem, optimum)
-        for counts in designs
-        if not broken_limits(counts, problem)
-    ]
+    allowed = [counts for counts in designs if not broken_limits(counts, problem)]
+    judged = [_judged(counts, problem, optimum) for counts in allowed]
     if not (usable := [design for design in judged if design.bound > 0]):
         raise next(iter(failures), None) or ValueError(
             "no whole runs were found that meet the limits and can estimate the model; add runs"
@@ -45,17 +42,13 @@ def best_of_several(request: Request, problem: TableProblem) -> Allocation:
 
 def _stand_ins(request: Request, problem: TableProblem, optimum: Allocation) -> list[TableProblem]:
     """For a worst case, two averages over its scenarios. For E and G, the criteria D, A and I."""
-    draws = problem.draws
-    if draws.worst:
-        return [
-            replace(problem, draws=draws._replace(probabilities=shares, worst=False))
-            for shares in (draws.probabilities, optimum.least_favourable)
-        ]
-    others = (replace(request, criterion=letter) for letter in "DAI")
-    return [
-        replace(problem, criterion=criterion_of(other, problem.table, problem.blocks))
-        for other in others
-    ]
+    if problem.draws.worst:
+        priors = (problem.draws.probabilities, optimum.least_favourable)
+        averages = [problem.draws._replace(probabilities=shares, worst=False) for shares in priors]
+        return [replace(problem, draws=draws) for draws in averages]
+    requests = [replace(request, criterion=letter) for letter in "DAI"]
+    criteria = [criterion_of(other, problem.table, problem.blocks) for other in requests]
+    return [replace(problem, criterion=criterion) for criterion in criteria]
 
 
 def _judged(counts: np.ndarray, problem: TableProblem, optimum: Allocation) -> Allocation:

@@ -27,11 +27,8 @@ def positions(name: str, parameters: list[str], all_levels: bool) -> list[int]:
 
     found = [index for index, known in enumerate(parameters) if key(known) == key(name)]
     if not found and all_levels:
-        found = [
-            i
-            for i, known in enumerate(parameters)
-            if key(re.sub(r"\[[^]]*\]", "", known)) == key(name)
-        ]
+        bare = (re.sub(r"\[[^]]*\]", "", known) for known in parameters)
+        found = [index for index, known in enumerate(bare) if key(known) == key(name)]
     if not found:
         raise ValueError(f"the model has no parameter {name!r}. {nearest(str(name), parameters)}")
     return found if all_levels else found[:1]

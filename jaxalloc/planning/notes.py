@@ -28,19 +28,16 @@ def first_notes(request: Request, problem: TableProblem) -> list[str]:
             cautions.warn_of_row_numbers(model)
             notes.append("No model was given, so this is for the main effects of all columns.")
         notes += model.notes + cautions.unit_notes(model)
-    notes += response.notes
+    notes += [*response.notes, *response.draws.notes]
     if table.made is not None:
         cautions.warn_of_other_units(table.made.table, table.candidates, response.numeric)
-        notes += _notes_on_earlier_runs(request, table.made)
+        notes += [*table.made.notes, *_notes_on_earlier_runs(request, table.made)]
     return [*notes, *problem.notes, *table.notes]
 
 
 def _notes_on_earlier_runs(request: Request, made: Made) -> list[str]:
     runs = made.counts.sum()
-    notes = [
-        *made.notes,
-        f"The value and the efficiency include the {runs:,.0f} runs already made.",
-    ]
+    notes = [f"The value and the efficiency include the {runs:,.0f} runs already made."]
     if made.block_count > 1:
         new = "further blocks" if request.blocks is not None else "one more block"
         notes.append(

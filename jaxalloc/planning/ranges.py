@@ -44,16 +44,16 @@ class Ranges:
         self, ranges: Mapping[str, tuple[float, float]], others: DataFrame | None, where: str | None
     ) -> None:
         self._pandas = optional("pandas", "A design on ranges")
-        self._names, self._where = list(ranges), where
+        self._names = list(ranges)
+        self._where = where
         ends = [np.asarray(pair, float) for pair in ranges.values()]
         if not all(end.shape == (2,) and 0 < end[1] - end[0] < np.inf for end in ends):
             raise ValueError("a range is a low and a higher number, as in dose=0:150")
         if others is not None and (both := [name for name in ranges if name in others]):
             raise ValueError(f"{both[0]!r} is both a range and a column; give it once")
         self._low, self._high = np.array(ends).T
-        count = _LEVELS.get(len(ranges), _FEW_LEVELS)
+        self.levels = count = _LEVELS.get(len(ranges), _FEW_LEVELS)
         self._step = 1 / (count - 1)
-        self.levels = count
         if (size := count ** len(ranges) * (1 if others is None else len(others))) > MAX_ROWS:
             raise ValueError(
                 f"the ranges' first grid would have {size:,} points, and the limit is "
@@ -81,7 +81,7 @@ class Ranges:
             candidates = _numbered(candidates.drop_duplicates())
         everything = self._pandas.concat([candidates, self.grid, *examined], ignore_index=True)
         is_new = ~everything.duplicated() | (everything.index < len(candidates))
-        return Refined(candidates, _numbered(everything[is_new]))
+        return Refined(candidates=candidates, examined=_numbered(everything[is_new]))
 
     def _edge(self, kept: DataFrame, axis: int, way: int) -> DataFrame:
         """The outermost points on one side, moved as much further as the filter allows.
@@ -90,9 +90,10 @@ class Ranges:
         """
         places = self._units(kept)[:, axis]
         outermost = places.max() if way > 0 else places.min()
-        edge, name = kept[places == outermost].copy(), self._names[axis]
+        edge = kept[places == outermost].copy()
         if outermost in (0, 1):
             return edge
+        name = self._names[axis]
         units = self._units(edge)
         for halving in range(1, _HALVINGS + 1):
             further = units + way * self._step / 2**halving * np.eye(len(self._names))[axis]
@@ -104,7 +105,9 @@ class Ranges:
 
     def _zoomed(self, weigh: Weigh) -> tuple[DataFrame, Weighed, list[DataFrame]]:
         """The last round's support with its weights, its optimum, and each round's new points."""
-        added, step, examined = self.grid[:1], self._step, []
+        added = self.grid[:1]
+        step = self._step
+        examined = []
         scores = [-np.inf, -np.inf]
         for zoom in range(_MOST_ZOOMS + 1):
             examined.append(added)
@@ -172,12 +175,13 @@ class Ranges:
         """The rows within `reach` of a table's only row, at the same levels of the rest."""
         others = [name for name in self.grid if name not in self._names]
         ours, theirs = (table[others].astype(str).fillna("").to_numpy() for table in (frame, point))
-        same = ours == theirs
-        return same.all(1) & (np.abs(self._units(frame) - self._units(point)).max(1) < reach)
+        distances = np.abs(self._units(frame) - self._units(point)).max(1)
+        return (ours == theirs).all(1) & (distances < reach)
 
     def _merged(self, support: DataFrame, reach: float, digits: int) -> DataFrame:
         """Points within `reach` of each other become their weighted mean."""
-        left, points = support.sort_values(_WEIGHT, ascending=False), []
+        left = support.sort_values(_WEIGHT, ascending=False)
+        points = []
         while len(left):
             point = left[:1].drop(columns=_WEIGHT)
             near = self._near(left, point, reach)

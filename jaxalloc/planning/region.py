@@ -16,7 +16,8 @@ from jaxalloc.tables.columns import Columns
 
 _MOST_NODES, _FEWEST_NODES = 24, 3  # of Gauss's, for a factor that is taken in one piece
 _FEWEST_TO_SPARE = 6  # nodes, from which one can be dropped for a second opinion
-_MOST_POINTS, _SCATTERED = 20_000, 1 << 14
+_MOST_POINTS = 20_000
+_SCATTERED = 1 << 14
 _MOST_IN_SCENARIOS = 5_000_000  # points times scenarios, up to which factors are cut into pieces
 _FEWEST_KEPT = 16  # of the scattered points; fewer cannot stand for a region
 
@@ -41,7 +42,7 @@ class _Pieces(NamedTuple):
         return (self.even + 2 * self.finer) * self.nodes
 
 
-_FINEST_FIRST = (_Pieces(100, 10, 8), _Pieces(9, 7, 6))
+_FINEST_FIRST = (_Pieces(even=100, finer=10, nodes=8), _Pieces(even=9, finer=7, nodes=6))
 
 
 def region_of(response: Response, table: Columns, where: str | None, rough: bool = False) -> Region:
@@ -51,10 +52,9 @@ def region_of(response: Response, table: Columns, where: str | None, rough: bool
     """
     numeric, categorical = response.numeric, list(response.categorical)
     _check_volume(table, numeric, categorical, where)
-    firsts = {
-        name: np.unique(table.categories(name).codes, return_index=True)[1] for name in categorical
-    }
-    counts = [len(rows) for rows in firsts.values()]
+    codes = [table.categories(name).codes for name in categorical]
+    firsts = [np.unique(own, return_index=True)[1] for own in codes]  # a row for each level
+    counts = [len(rows) for rows in firsts]
     pieces = _pieces(len(numeric), math.prod(counts), response.draws.scenarios)
     if where is None and pieces.nodes >= (_FEWEST_TO_SPARE if rough else _FEWEST_NODES):
         pieces = pieces._replace(nodes=pieces.nodes - rough)
@@ -64,7 +64,7 @@ def region_of(response: Response, table: Columns, where: str | None, rough: bool
         units, levels, shares = _scattered_points(len(numeric), counts, size)
     columns = {
         name: table.series(name).to_numpy()[rows[level]]
-        for (name, rows), level in zip(firsts.items(), levels, strict=True)
+        for name, rows, level in zip(categorical, firsts, levels, strict=True)
     }
     for name, unit in zip(numeric, units, strict=True):
         columns.setdefault(name, table.numbers(name).min() + np.ptp(table.numbers(name)) * unit)
@@ -81,7 +81,7 @@ def region_of(response: Response, table: Columns, where: str | None, rough: bool
 def _check_volume(
     table: Columns, numeric: Sequence[str], categorical: Sequence[str], where: str | None
 ) -> None:
-    read = [] if where is None else columns_read(where, table.names)
+    read = columns_read(where, table.names)
     if others := [name for name in read if name not in (*numeric, *categorical)]:
         raise _no_region(f"the filter reads {others[0]}, which is no factor of the model")
     varied = [name for name in numeric if np.ptp(table.numbers(name)) > 0]
@@ -106,7 +106,8 @@ def _pieces(numeric: int, mixes: int, scenarios: int) -> _Pieces:
     for pieces in _FINEST_FIRST:
         if pieces.points**numeric * mixes <= most:
             return pieces
-    return _Pieces(1, 0, min(int((_MOST_POINTS / mixes) ** (1 / max(numeric, 1))), _MOST_NODES))
+    nodes = int((_MOST_POINTS / mixes) ** (1 / max(numeric, 1)))
+    return _Pieces(even=1, finer=0, nodes=min(nodes, _MOST_NODES))
 
 
 def _gauss_points(numeric: int, counts: list[int], pieces: _Pieces) -> tuple[np.ndarray, ...]:

@@ -76,19 +76,19 @@ def report(
         none = either("--blocks none", "blocks=[]")
         notes.append(f"Column {chosen[0]!r} is taken as fixed blocks; {none} ignores it.")
     codes = {name: made.table.categories(name).codes for name in chosen}
-    return report_on([made], matrix, model, table is not None, (effect, level), codes, notes)
+    test = terms.Test(effect=effect, level=level)
+    return report_on([made], matrix, test, codes, notes, has_candidates=table is not None)
 
 
 def report_on(
     parts: Sequence[Made],
     model: ModelMatrix,
-    formula: str,
-    has_candidates: bool,
-    test: tuple[float, float],
+    test: terms.Test,
     blocks: Mapping[str, np.ndarray],
     notes: Sequence[str] = (),
+    has_candidates: bool = True,
 ) -> Report:
-    """`test` is the effect and the level. `blocks` label the rows of all the parts, by column."""
+    """`blocks` label the rows of all the parts, by column."""
     effect, level = test
     if not (0 < level < 1 and 0 < effect < math.inf):
         raise ValueError(
@@ -107,11 +107,12 @@ def report_on(
         cautions.warn_of_other_blends(parts[0].table, model)
 
     root = np.linalg.inv(np.linalg.qr(rows * counts[:, None] ** 0.5, mode="r"))[:p]
-    covariance, residual_df = root @ root.T, n - rows.shape[1]
+    covariance = root @ root.T
+    residual_df = n - rows.shape[1]
     region = coding.rows_of(model.candidates if has_candidates else _combinations(coding))
     variances = np.sort(np.square(region @ root).sum(1))
     d_efficiency = float(np.exp(-np.linalg.slogdet(n * covariance)[1] / p))
-    listed, links = _term_tables(coding, own, counts, covariance, (residual_df, effect, level))
+    listed, links = _term_tables(coding, own, counts, covariance, residual_df, test)
     notes = [
         *notes,
         *model.notes,
@@ -126,7 +127,7 @@ def report_on(
             f"Power is for an effect of {effect:g} standard deviations, at level {level:g}."
         )
     return Report(
-        model=formula,
+        model=model.formula,
         runs=n,
         d_efficiency=d_efficiency,
         a_efficiency=float(p / np.trace(n * covariance)),
@@ -181,19 +182,19 @@ def _check_fit(rows: np.ndarray, runs: int, model: ModelMatrix) -> None:
     rank, p = cautions.rank_of(rows), rows.shape[1]
     if rank == p:
         return
-    distinct, adding = len(np.unique(rows, axis=0)), _adding_runs()
+    distinct = len(np.unique(rows, axis=0))
     if distinct < p:
         raise ValueError(
             f"this design cannot fit the model: its {runs} runs are at {distinct} different "
             f"settings, and the model has {p} parameters. Drop terms ({option('model')}), or "
-            f"{adding}"
+            f"{_adding_runs()}"
         )
     names = _in_dependence(rows, rank, model)
     mixture = "Intercept" in names and mixture_among(model.candidates, model.numeric)
     raise ValueError(
         f"this design cannot fit the model: it cannot tell apart the terms {', '.join(names)}. "
         f"Drop {p - rank} of them{' (for a mixture, end the model with - 1)' if mixture else ''}, "
-        f"or {adding}"
+        f"or {_adding_runs()}"
     )
 
 
@@ -222,7 +223,8 @@ def _in_dependence(rows: np.ndarray, rank: int, model: ModelMatrix) -> list[str]
 
 def _factors_of(coding: Standard) -> dict[str, tuple[float, float] | list[str]]:
     """A mixture's part is high in its pure pseudo-component, which need not have been run."""
-    model, mixture = coding.model, coding.mixture if coding.centred else None
+    model = coding.model
+    mixture = coding.mixture if coding.centred else None
     factors: dict[str, tuple[float, float] | list[str]] = {}
     for name in model.numeric:
         values = model.candidates.numbers(name)
@@ -234,7 +236,8 @@ def _factors_of(coding: Standard) -> dict[str, tuple[float, float] | list[str]]:
 def _coding_notes(coding: Standard, has_candidates: bool) -> list[str]:
     if not coding.centred:
         return ["The model lacks a lower term, so its columns are scaled but not centred."]
-    notes, model = [], coding.model
+    model = coding.model
+    notes = []
     parts = [] if coding.mixture is None else list(coding.mixture.lows)
     if parts:
         notes.append(
@@ -260,12 +263,9 @@ def _combinations(coding: Standard) -> Columns:
     if math.prod(shape) <= _MOST_COMBINATIONS:
         places = np.indices(shape).reshape(len(shape), math.prod(shape))
     else:
-        places = np.random.default_rng(0).integers(
-            np.array(shape)[:, None], size=(len(shape), _MOST_COMBINATIONS)
-        )
-    columns = {
-        name: values[place] for (name, values), place in zip(levels.items(), places, strict=True)
-    }
+        ends = np.array(shape)[:, None]
+        places = np.random.default_rng(0).integers(ends, size=(len(shape), _MOST_COMBINATIONS))
+    columns = {name: levels[name][place] for name, place in zip(levels, places, strict=True)}
     frame = table.pandas.DataFrame(columns, index=range(places.shape[1]))
     frame.attrs = table.frame.attrs
     return Columns(frame, "the mixes of levels", table)
@@ -276,18 +276,22 @@ def _term_tables(
     rows: np.ndarray,
     counts: np.ndarray,
     covariance: np.ndarray,
-    test: tuple[int, float, float],
+    residual_df: int,
+    test: terms.Test,
 ) -> tuple[DataFrame, DataFrame]:
-    model, has_intercept = coding.model, "Intercept" in coding.model.parameters
-    listed, pandas = terms.terms_of(model, coding.centred), model.candidates.pandas
-    centred = rows - np.average(rows, 0, counts) if has_intercept else rows
-    spread, links = (centred.T * counts) @ centred, terms.correlations(listed, centred, counts)
-    names, records = [term.name for term in listed], []
+    model = coding.model
+    listed = terms.terms_of(model, coding.centred)
+    centred = rows - np.average(rows, 0, counts) if "Intercept" in model.parameters else rows
+    spread = (centred.T * counts) @ centred
+    links = terms.correlations(listed, centred, counts)
+    names = [term.name for term in listed]
+    records = []
     for term, others in zip(listed, links - np.eye(len(listed)), strict=True):
         size = float(others.max()) if others.max() > _NO_CORRELATION else 0.0
         nearest = {"most_correlated": names[others.argmax()] if size else None, "correlation": size}
-        records.append(terms.describe(term, covariance, spread, *test) | nearest)
+        records.append(terms.describe(term, covariance, spread, residual_df, test) | nearest)
     fields = ["name", "df", "standard_error", "vif", "power", "most_correlated", "correlation"]
+    pandas = model.candidates.pandas
     return pandas.DataFrame(records, columns=fields), pandas.DataFrame(links, names, names)
 
 

@@ -50,43 +50,9 @@ class Report:
     blocks: dict[str, int]
 
     def __repr__(self) -> str:
-        blocks = "; ".join(f"{count:,} by {name}" for name, count in self.blocks.items())
-        facts = [
-            ("Model", self.model),
-            ("Factors", factors_as_text(self)),
-            *([("Blocks", blocks)] if blocks else []),
-            (
-                "Runs",
-                f"{self.runs:,}, of which {self.residual_df:,} are left to estimate the "
-                "error (aim for 5 or more)",
-            ),
-            (
-                "D-efficiency",
-                f"{self.d_efficiency:.1%} (all terms together; 100% if orthogonal, and "
-                "less with any squares)",
-            ),
-            (
-                "A-efficiency",
-                f"{self.a_efficiency:.1%} (the mean variance of the terms; higher is better)",
-            ),
-            ("G-efficiency", f"{self.g_efficiency:.1%} (the worst prediction; higher is better)"),
-            (
-                "Prediction",
-                f"mean variance {self.mean_variance:.4g} (under 1 beats a single run there)",
-            ),
-        ]
-        if self.efficiency_bound is not None:
-            facts.append(
-                (
-                    "Certified",
-                    f"at least {at_least(self.efficiency_bound)} as D-efficient as the "
-                    "best design on the candidates",
-                )
-            )
-        lines = [
-            f"{label + ':':<14}{text}"
-            for label, text in facts + [("Note", note) for note in self.notes]
-        ]
+        notes = [("Note", note) for note in self.notes]
+        facts = [*_facts(self).items(), *notes]
+        lines = [f"{label + ':':<14}{text}" for label, text in facts if text]
         shown = self.terms.fillna({"most_correlated": "-"}).rename(
             columns=lambda name: name.replace("_", " ").replace("name", "term")
         )
@@ -96,6 +62,28 @@ class Report:
             "A vif of 1 is ideal, and above 5 is poor. Aim for a power of 0.8 or more.",
         ]
         return "\n".join(map(printable, [*lines, "", *table, "", *legend] if len(shown) else lines))
+
+
+def _facts(report: Report) -> dict[str, str]:
+    """By label. One that is empty is not shown."""
+    facts = {
+        "Model": report.model,
+        "Factors": factors_as_text(report),
+        "Blocks": "; ".join(f"{count:,} by {name}" for name, count in report.blocks.items()),
+        "Runs": f"{report.runs:,}, of which {report.residual_df:,} are left to estimate the "
+        "error (aim for 5 or more)",
+        "D-efficiency": f"{report.d_efficiency:.1%} (all terms together; 100% if orthogonal, and "
+        "less with any squares)",
+        "A-efficiency": f"{report.a_efficiency:.1%} (the mean variance of the terms; higher is "
+        "better)",
+        "G-efficiency": f"{report.g_efficiency:.1%} (the worst prediction; higher is better)",
+        "Prediction": f"mean variance {report.mean_variance:.4g} (under 1 beats a single run "
+        "there)",
+    }
+    if report.efficiency_bound is not None:
+        bound = at_least(report.efficiency_bound)
+        facts["Certified"] = f"at least {bound} as D-efficient as the best design on the candidates"
+    return facts
 
 
 def factors_as_text(report: Report) -> str:

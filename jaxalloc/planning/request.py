@@ -9,7 +9,7 @@ from jaxalloc._typing import DataFrame, Link
 from jaxalloc.counts.exchange import MAX_RUNS
 from jaxalloc.counts.rounding import checked_runs
 from jaxalloc.planning.draws import Guess
-from jaxalloc.planning.limits import Budgets, Quotas, budget_columns
+from jaxalloc.planning.limits import Budgets, Quotas, columns_named
 from jaxalloc.tables.columns import clean_name
 
 
@@ -58,10 +58,9 @@ class Request:
     @property
     def limiting_columns(self) -> list[str]:
         """Those of bounds, censoring times and costs, which are no factors by default."""
-        named = (
-            name for name in (self.lower, self.upper, self.censor_time) if isinstance(name, str)
-        )
-        return [*map(clean_name, named), *budget_columns(self.budget)]
+        given = (self.lower, self.upper, self.censor_time)
+        named = [name for name in given if isinstance(name, str)]
+        return [*map(clean_name, named), *columns_named(self.budget, "budget")]
 
 
 def check_request(request: Request) -> None:

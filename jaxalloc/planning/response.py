@@ -40,21 +40,21 @@ class FormulaResponse:
         has_beta = "beta" in family.needs + family.takes
         self._uses_beta = has_beta and (request.beta is not None or not self.is_linear)
 
-        missing = (
-            f"beta needs a finite value for each of the {len(terms)} terms: {', '.join(terms)}"
-        )
+        listed = ", ".join(terms)
+        missing = f"beta needs a finite value for each of the {len(terms)} terms: {listed}"
         guesses = _by_term(request.beta, terms, missing) if self._uses_beta else {}
         guesses |= {name: getattr(request, name) for name in self._extra}
         missing = ", and ".join([missing, *self._extra])
         self.draws = choose_draws(guesses, draws, request.worst_case, missing)
         given = _equations(request.family_arguments)
         reminder = f"The design is for the {request.family} family with {given}."
-        self.notes = ([reminder] if given else []) + self.draws.notes
+        self.notes = [reminder] if given else []
 
     def factors(self, table: Columns) -> np.ndarray:
         """(..., k, r, p) those of the information of one run at each row of `table`."""
         _check_size(self, table)
-        rows, values = self.coding.rows_of(table), self.draws.values
+        rows = self.coding.rows_of(table)
+        values = self.draws.values
         beta = np.zeros(0)
         if self._uses_beta:
             beta = np.apply_along_axis(self.coding.coefficients, -1, values[..., : rows.shape[1]])
@@ -100,7 +100,7 @@ class MeanResponse:
         missing = f"theta needs a finite value for each of {', '.join(guesses)}"
         self.draws = choose_draws(guesses, draws, request.worst_case, missing)
         reminder = f"The design is for {_equations(theta)}."
-        self.notes = ([reminder] if theta else []) + self.draws.notes
+        self.notes = [reminder] if theta else []
         self._information = jax.jit(lambda x, at: models.nonlinear(mean, x, at, variance=variance))
 
     def factors(self, table: Columns) -> np.ndarray:

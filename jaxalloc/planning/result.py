@@ -12,10 +12,11 @@ from jaxalloc._options import option
 from jaxalloc._text import at_least, printable
 from jaxalloc._typing import DataFrame
 from jaxalloc.formulas.model_matrix import ModelMatrix
-from jaxalloc.planning.draws import Draws
 from jaxalloc.planning.existing import Made, own_name
 from jaxalloc.planning.report import report_on
 from jaxalloc.planning.report_result import Report
+from jaxalloc.planning.table import Table
+from jaxalloc.planning.terms import Test
 from jaxalloc.tables.columns import Columns
 
 _MEANINGS = {
@@ -26,12 +27,6 @@ _MEANINGS = {
     "G": "largest variance of prediction; lower is better",
     "c": "variance of the chosen estimate; lower is better",
     "Ds": "log det of the chosen parameters' information; higher is better",
-}
-
-
-_OF_AVERAGES = {
-    True: "mean of log det M over the number of parameters; higher is better",
-    False: "mean of the log variance; lower is better",
 }
 _SENSES = {"<=": "at most", ">=": "at least", "=": "exactly"}
 _MOST_LIMITS_SHOWN = 12
@@ -50,30 +45,23 @@ class Usage(NamedTuple):
 class Workings(NamedTuple):
     """What the command, the report and the plots need of a design, beyond its public fields."""
 
+    table: Table
     notes: list[str]
-    candidates: Columns
     amounts: np.ndarray  # for each candidate, over all the blocks
     sensitivities: Callable[[], np.ndarray]
     usage: list[Usage]
-    draws: Draws
     efficiencies: np.ndarray | None  # in each scenario
-    made: Made | None
-    is_formula: bool
-    is_linear: bool
     block: str | None  # the name of that column
-    on_ranges: bool
 
     @property
     def scenarios(self) -> dict[str, float] | None:
         """Their number, and the design's mean and least efficiency in them."""
         if self.efficiencies is None:
             return None
-        mean = float(np.average(self.efficiencies, weights=self.draws.probabilities))
-        return {
-            "count": self.draws.scenarios,
-            "mean_efficiency": mean,
-            "least_efficiency": float(self.efficiencies.min()),
-        }
+        draws = self.table.response.draws
+        mean = float(np.average(self.efficiencies, weights=draws.probabilities))
+        least = float(self.efficiencies.min())
+        return {"count": draws.scenarios, "mean_efficiency": mean, "least_efficiency": least}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -123,22 +111,23 @@ class Design:
     def report(self, *, effect: float = 2.0, level: float = 0.05) -> Report:
         """The `report` on these runs, with their blocks and any runs already made."""
         workings = self._workings
-        if self.runs is None or not workings.is_formula:
+        if self.runs is None or workings.table.response.coding is None:
             raise ValueError(
                 "a report needs whole runs and a model formula: give "
                 f"{option('runs')} and {option('model')}"
             )
-        table, made = workings.candidates, workings.made
+        table, made = workings.table.candidates, workings.table.made
         runs = Columns(self.table.iloc[:, :-1], "the runs", table)
-        parts = [Made(runs, self.table.iloc[:, -1].to_numpy(float), []), *([made] if made else [])]
+        new = Made(table=runs, counts=self.table.iloc[:, -1].to_numpy(float))
+        parts = [new, made] if made else [new]
         blocks = {}
         if workings.block is not None:  # the earlier blocks get numbers below those of the new
             earlier = [] if made is None else -1 - made.blocks
             blocks[workings.block] = np.concatenate([self.table[workings.block], earlier])
         others = [name for name in table.names if name not in (*self.numeric, *self.categorical)]
         model = ModelMatrix(self.model, table, parts[-1].table, others)
-        found = report_on(parts, model, self.model, True, (effect, level), blocks)
-        if not workings.is_linear:
+        found = report_on(parts, model, Test(effect=effect, level=level), blocks)
+        if not workings.table.response.is_linear:
             found.notes.append("These figures are for a linear model with constant variance.")
         return found
 
@@ -172,11 +161,9 @@ def as_text(design: Design, table: DataFrame) -> str:
 def _facts(design: Design) -> list[tuple[str, str]]:
     workings = workings_of(design)
     categories = [f"{name} ({', '.join(levels)})" for name, levels in design.categorical.items()]
-    rival = (
-        "the best design on the points examined"
-        if workings.on_ranges
-        else "the best possible design"
-    )
+    rival = "the best possible design"
+    if workings.table.examined is not None:
+        rival = "the best design on the points examined"
     size = f"{np.count_nonzero(workings.amounts):,} of {len(workings.amounts):,} candidates"
     if design.runs is not None:
         rival += ", even one that could split runs"
@@ -191,15 +178,11 @@ def _facts(design: Design) -> list[tuple[str, str]]:
     ]
     if scenarios := workings.scenarios:
         spread = (
+            f"{scenarios['count']:,}; against each one's own best design it is "
             f"{scenarios['mean_efficiency']:.1%} efficient on average, and "
             f"{scenarios['least_efficiency']:.1%} at worst"
         )
-        facts.append(
-            (
-                "Scenarios",
-                f"{scenarios['count']:,}; against each one's own best design it is {spread}",
-            )
-        )
+        facts.append(("Scenarios", spread))
     facts += [("Limit", text) for text in _usage_lines(workings.usage)]
     # Equal allocation wins only where the runs or the limits do not allow it.
     if round(design.gain, 3) >= 1 and math.isfinite(design.gain) and not workings.usage:
@@ -209,29 +192,25 @@ def _facts(design: Design) -> list[tuple[str, str]]:
 
 
 def _meaning(design: Design) -> str:
-    draws = workings_of(design).draws
+    draws = workings_of(design).table.response.draws
     if draws.worst:
         return "least efficiency over the scenarios; higher is better"
-    return (
-        _OF_AVERAGES[design.criterion in ("D", "Ds")]
-        if draws.scenarios
-        else _MEANINGS[design.criterion]
-    )
+    if not draws.scenarios:
+        return _MEANINGS[design.criterion]
+    if design.criterion in ("D", "Ds"):
+        return "mean of log det M over the number of parameters; higher is better"
+    return "mean of the log variance; lower is better"
 
 
 def _usage_lines(usage: list[Usage]) -> list[str]:
-    shown = (
-        usage
-        if len(usage) <= _MOST_LIMITS_SHOWN
-        else [u for u in usage if u.sense != "="][:_MOST_LIMITS_SHOWN]
-    )
+    shown = usage
+    if len(usage) > _MOST_LIMITS_SHOWN:
+        shown = [item for item in usage if item.sense != "="][:_MOST_LIMITS_SHOWN]
     lines = [
         f"{u.name}: {u.used:.6g} used of {_SENSES[u.sense]} {u.limit:.6g}"
         + ("" if u.sense == "=" else "; it binds" if u.binds else "; it does not bind")
         for u in shown
     ]
-    return (
-        lines
-        if len(shown) == len(usage)
-        else [*lines, f"{len(usage) - len(shown):,} more, all met"]
-    )
+    if len(shown) < len(usage):
+        lines.append(f"{len(usage) - len(shown):,} more, all met")
+    return lines

@@ -27,7 +27,7 @@ _MEASURED, _SET = 0.75, 0.5  # shares of the rows that differ, in a response and
 
 def label_columns(runs: Columns) -> list[str]:
     """Those that are no factors: run orders, kinds of point, empty or declared responses."""
-    names = _distinct_names(runs)
+    names = runs.unique_names
     labels = [name for name in names if _is_label(runs, name)]
     if any(_bare(name) in _LABELS_IF_DISTINCT for name in labels):
         labels += [name for name in names if _bare(name) in _LABELS_BESIDE_AN_ORDER]
@@ -36,7 +36,7 @@ def label_columns(runs: Columns) -> list[str]:
 
 def block_column(runs: Columns, own: Sequence[str]) -> str | None:
     """The column that says which block a run was in. Those in `own` are the candidates'."""
-    spare = [name for name in _distinct_names(runs) if name not in own]
+    spare = [name for name in runs.unique_names if name not in own]
     ours = [name for name in spare if re.fullmatch(r"(design_)+block", name)]
     named = ours or [name for name in spare if _bare(name) in _BLOCKS]
     return max(named, key=len, default=None)
@@ -76,10 +76,6 @@ def _is_label(runs: Columns, name: str) -> bool:
 
 def _bare(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
-
-
-def _distinct_names(table: Columns) -> list[str]:
-    return [name for name in table.names if table.names.count(name) == 1]
 
 
 def _is_order(table: Columns, name: str) -> bool:

@@ -9,7 +9,7 @@ from jaxalloc.formulas.filters import FILTERED_BY, rows_where
 from jaxalloc.formulas.model_matrix import spare_columns
 from jaxalloc.planning.centre import Centre, centre_of, check_centre_has, with_centre
 from jaxalloc.planning.existing import Made, read_runs
-from jaxalloc.planning.limits import budget_columns, quota_columns
+from jaxalloc.planning.limits import columns_named
 from jaxalloc.planning.region import Region, region_of
 from jaxalloc.planning.request import Request
 from jaxalloc.planning.response import FormulaResponse, MeanResponse, Response
@@ -63,7 +63,8 @@ def table_of(request: Request, listed: Columns, first: Table | None = None) -> T
             return FormulaResponse(request, formula, candidates, made)
         return first.response if first else MeanResponse(request, request.mean, candidates)
 
-    candidates, response = listed, response_on(listed)
+    candidates = listed
+    response = response_on(listed)
     centre = central = None
     if request.centre_runs:
         numeric, categorical = response.numeric, list(response.categorical)
@@ -71,7 +72,7 @@ def table_of(request: Request, listed: Columns, first: Table | None = None) -> T
         frame, central = with_centre(listed, centre, categorical, request.where)
         candidates = Columns(frame, listed.label, listed)
         response = response_on(candidates)
-        limited = budget_columns(request.budget) + quota_columns(request.quota)
+        limited = columns_named(request.budget, "budget") + columns_named(request.quota, "quota")
         check_centre_has(candidates, central, limited)
     return Table(
         candidates=candidates,

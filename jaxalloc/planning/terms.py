@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +18,19 @@ class Term(NamedTuple):
     effects: np.ndarray  # (n, df) coefficients that are each an effect of 2
 
 
+class Test(NamedTuple):
+    """What a power is for."""
+
+    effect: float  # in standard deviations of the error
+    level: float
+
+
 def terms_of(model: ModelMatrix, centred: bool) -> list[Term]:
     """All but the intercept. An effect on a category puts two levels at +1 and −1."""
     groups: dict[tuple[tuple[int, bool], ...], list[int]] = {}
     for index, pieces in enumerate(model.columns):
-        groups.setdefault(tuple((piece.factor, piece.contrast) for piece in pieces), []).append(
-            index
-        )
+        key = tuple((piece.factor, piece.contrast) for piece in pieces)
+        groups.setdefault(key, []).append(index)
     groups.pop((), None)
 
     def patterns(factor: int, contrast: bool) -> np.ndarray:
@@ -32,32 +38,24 @@ def terms_of(model: ModelMatrix, centred: bool) -> list[Term]:
         if not model.factors[factor].categorical or len(model.categorical[label]) == 1:
             return np.ones((1, 1))
         levels = np.eye(len(model.categorical[label]))
-        pairs = np.array(
-            [a - b for a, b in itertools.islice(itertools.combinations(levels, 2), _MOST_EFFECTS)]
-        )
+        tried = itertools.islice(itertools.combinations(levels, 2), _MOST_EFFECTS)
+        pairs = np.array([a - b for a, b in tried])
         if contrast and centred:
             return pairs @ contrasts(len(levels)) / len(levels)
         return pairs[:, 1:] - pairs[:, :1] if contrast else pairs
 
     terms = []
     for key, columns in groups.items():
-        choices = itertools.islice(
-            itertools.product(*(patterns(*part) for part in key)), _MOST_EFFECTS
-        )
+        choices = itertools.product(*(patterns(*part) for part in key))
         places = [
             [(piece.level or 0) - piece.contrast for piece in model.columns[j]] for j in columns
         ]
         effects = [
             [np.prod([part[n] for part, n in zip(choice, place, strict=True)]) for place in places]
-            for choice in choices
+            for choice in itertools.islice(choices, _MOST_EFFECTS)
         ]
-        terms.append(
-            Term(
-                ":".join(model.factors[factor].label for factor, _ in key),
-                columns,
-                np.array(effects),
-            )
-        )
+        name = ":".join(model.factors[factor].label for factor, _ in key)
+        terms.append(Term(name=name, columns=columns, effects=np.array(effects)))
     return terms
 
 
@@ -65,30 +63,23 @@ def correlations(terms: list[Term], rows: np.ndarray, counts: np.ndarray) -> np.
     """The largest correlation between any contrasts of two terms, from centred rows."""
     columns = rows * counts[:, None] ** 0.5
     bases = [np.linalg.qr(columns[:, term.columns])[0] for term in terms]
-    return (
-        np.array([[np.linalg.norm(a.T @ b, 2) for b in bases] for a in bases])
-        .reshape(len(terms), len(terms))
-        .clip(0, 1)
-    )
+    largest = [[np.linalg.norm(a.T @ b, 2) for b in bases] for a in bases]
+    return np.reshape(largest, (len(terms), len(terms))).clip(0, 1)
 
 
 def describe(
-    term: Term,
-    covariance: np.ndarray,
-    spread: np.ndarray,
-    residual_df: int,
-    effect: float,
-    level: float,
-) -> dict[str, Any]:
+    term: Term, covariance: np.ndarray, spread: np.ndarray, residual_df: int, test: Test
+) -> dict[str, object]:
     """`spread` is the information that the columns would have if they were uncorrelated."""
-    own, df = np.ix_(term.columns, term.columns), len(term.columns)
+    own = np.ix_(term.columns, term.columns)
+    df = len(term.columns)
     sizes = np.einsum("ni,ij,nj->n", term.effects, np.linalg.inv(covariance[own]), term.effects)
     return {
         "name": term.name,
         "df": df,
         "standard_error": float(np.diag(covariance[own]).mean() ** 0.5),
         "vif": float(np.exp(np.linalg.slogdet(covariance[own] @ spread[own])[1] / df)),
-        "power": power(df, residual_df, float(sizes.min()) * (effect / 2) ** 2, level),
+        "power": power(df, residual_df, float(sizes.min()) * (test.effect / 2) ** 2, test.level),
     }
 
 

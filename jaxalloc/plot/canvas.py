@@ -11,9 +11,8 @@ BLUE, ORANGE, GREY = "#1f66b0", "#d9701a", "#b5b5b5"
 
 
 def new_figure(width: float, height: float) -> Figure:
-    return optional("matplotlib.figure", "Plotting").Figure(
-        (width, height), dpi=110, layout="constrained"
-    )
+    module = optional("matplotlib.figure", "Plotting")
+    return module.Figure((width, height), dpi=110, layout="constrained")
 
 
 def check_path(path: PathLike) -> str:
@@ -23,6 +22,7 @@ def check_path(path: PathLike) -> str:
 
 def save(figure: Figure, path: PathLike | None) -> Figure:
     if path is not None:
-        figure.savefig(content := io.BytesIO(), format=check_path(path)[1:])
+        content = io.BytesIO()
+        figure.savefig(content, format=check_path(path)[1:])
         write_atomically(Path(path), content.getvalue())
     return figure

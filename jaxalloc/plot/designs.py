@@ -1,13 +1,20 @@
 """Pictures of a design from a table: where its runs are, and where one more would tell most."""
 
+from __future__ import annotations
+
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxalloc._typing import Figure, PathLike
 from jaxalloc.planning.result import Design, workings_of
 from jaxalloc.plot.canvas import BLUE, GREY, ORANGE, new_figure, save
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import FigureBase
 
 _MOST_POINTS, _MOST_FACTORS, _MOST_LABELS = 20_000, 4, 60
 _TOUCHING = 0.07  # of an axis: settings closer than this would overprint, and share one spot
@@ -53,9 +60,9 @@ def _design_size(result: Design) -> tuple[float, float]:
     return (5.2, 3.8) if pairs <= 1 else (9.3, 3.4 * (pairs // 3))
 
 
-def _positions(result: Design, name: str, axis: Any) -> np.ndarray:
+def _positions(result: Design, name: str, axis: Axis) -> np.ndarray:
     """A factor's coordinates; also labels the axis."""
-    table = workings_of(result).candidates
+    table = workings_of(result).table.candidates
     if name not in result.categorical:
         unit = table.scale(name).description
         axis.set_label_text(f"{name} ({unit})" if unit else name, parse_math=False)
@@ -66,20 +73,21 @@ def _positions(result: Design, name: str, axis: Any) -> np.ndarray:
     return codes
 
 
-def _draw_design(figure: Any, result: Design) -> None:
-    factors, pairs, amounts = _factors(result), _pairs(result), workings_of(result).amounts
+def _draw_design(figure: FigureBase, result: Design) -> None:
+    factors, pairs = _factors(result), _pairs(result)
+    amounts = workings_of(result).amounts
     title = "Weights" if result.runs is None else f"{result.runs} runs"
     if len(factors) > _MOST_FACTORS:
         title += f", over the first {_MOST_FACTORS} of the {len(factors)} factors"
     figure.suptitle(title)
     if not pairs:
-        axes, chosen = figure.subplots(), amounts > 0
+        axes = figure.subplots()
         x = _positions(result, factors[0], axes.xaxis) if factors else _row_numbers(result, axes)
         axes.plot(_thinned(x), np.zeros_like(_thinned(x)), "|", color=GREY)
-        levels, which = np.unique(x[chosen], return_inverse=True)
-        axes.stem(levels, np.bincount(which, amounts[chosen]), basefmt=" ")
+        levels, which = np.unique(x[amounts > 0], return_inverse=True)
+        axes.stem(levels, np.bincount(which, amounts[amounts > 0]), basefmt=" ")
         axes.set_ylabel("weight" if result.runs is None else "runs")
-        axes.yaxis.get_major_locator().set_params(integer=result.runs is not None)
+        axes.locator_params("y", integer=result.runs is not None)
         return
     panels = figure.subplots(max(len(pairs) // 3, 1), min(len(pairs), 3), squeeze=False)
     for axes, (across, up) in zip(panels.flat, pairs, strict=True):
@@ -87,23 +95,25 @@ def _draw_design(figure: Any, result: Design) -> None:
         _draw_pair(axes, np.column_stack(points), amounts, counted=result.runs is not None)
 
 
-def _draw_pair(axes: Any, points: np.ndarray, amounts: np.ndarray, counted: bool) -> None:
-    axes.scatter(*np.unique(_thinned(points), axis=0).T, s=6, color=GREY, linewidths=0)
+def _draw_pair(axes: Axes, points: np.ndarray, amounts: np.ndarray, counted: bool) -> None:
+    listed = np.unique(_thinned(points), axis=0)
+    axes.scatter(listed[:, 0], listed[:, 1], s=6, color=GREY, linewidths=0)
     spots, which = np.unique(points[amounts > 0], axis=0, return_inverse=True)
     totals = np.bincount(which.ravel(), amounts[amounts > 0])
     labelled = counted and len(spots) <= _MOST_LABELS
     if labelled:
         spots, totals = _gathered(spots, totals, _TOUCHING * np.ptp(points, axis=0))
     areas = np.maximum(_AREA * totals / totals.max(), _LEAST_AREA if labelled else 0)
-    axes.scatter(*spots.T, s=areas, color=BLUE, alpha=0.85, linewidths=0)
-    for spot, total in zip(spots, totals, strict=True) if labelled else ():
-        axes.text(*spot, f"{total:.0f}", color="white", ha="center", va="center_baseline", size=8)
+    axes.scatter(spots[:, 0], spots[:, 1], s=areas, color=BLUE, alpha=0.85, linewidths=0)
+    for (x, y), total in zip(spots, totals, strict=True) if labelled else ():
+        axes.text(x, y, f"{total:.0f}", color="white", ha="center", va="center_baseline", size=8)
     axes.margins(0.12)
 
 
 def _gathered(spots: np.ndarray, totals: np.ndarray, reach: np.ndarray) -> list[np.ndarray]:
     """Each spot takes in the smaller ones within its reach."""
-    left, kept = np.ones(len(spots), bool), []
+    left = np.ones(len(spots), bool)
+    kept = []
     for index in np.argsort(-totals):
         if left[index]:
             near = left & (np.abs(spots - spots[index]) <= reach).all(1)
@@ -112,18 +122,19 @@ def _gathered(spots: np.ndarray, totals: np.ndarray, reach: np.ndarray) -> list[
     return [np.array(part) for part in zip(*kept, strict=True)]
 
 
-def _row_numbers(result: Design, axes: Any) -> np.ndarray:
-    index = workings_of(result).candidates.frame.index
+def _row_numbers(result: Design, axes: Axes) -> np.ndarray:
+    index = workings_of(result).table.candidates.frame.index
     axes.set_xlabel("row")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
     return index.to_numpy() if index.dtype.kind in "iu" else np.arange(len(index))
 
 
-def _draw_sensitivity(axes: Any, result: Design) -> None:
-    workings, factors = workings_of(result), _factors(result)
+def _draw_sensitivity(axes: Axes, result: Design) -> None:
+    workings = workings_of(result)
     amounts, chosen = workings.amounts, workings.amounts > 0
     values = workings.sensitivities()
     values = values / (values @ amounts / amounts.sum() or 1)  # runs already made take a share
+    factors = _factors(result)
     alone = len(factors) == 1
     x = _positions(result, factors[0], axes.xaxis) if alone else _row_numbers(result, axes)
     if alone and result.numeric:
@@ -134,7 +145,7 @@ def _draw_sensitivity(axes: Any, result: Design) -> None:
         axes.plot(_thinned(x), _thinned(values), ".", color=GREY, ms=4, label="not chosen")
     axes.plot(x[chosen], values[chosen], "o", color=BLUE, markersize=5, label="chosen")
     # Under limits, or for the worst of several criteria, the optimum may rise above the line.
-    smooth = result.criterion not in ("E", "G") and not workings.draws.worst
+    smooth = result.criterion not in ("E", "G") and not workings.table.response.draws.worst
     if result.runs is None and smooth and not workings.usage:
         axes.axhline(1, color=ORANGE, linewidth=1.2, label="optimal if none is above")
     axes.set(ylabel="gain, against the average run", ylim=(0, 1.08 * max(values.max(), 1)))

@@ -14,9 +14,8 @@ def report(result: Report, path: PathLike | None = None) -> Figure:
     figure = new_figure(10, 4.4)
     left, right = figure.subplots(1, 2)
     names = list(result.correlations.index)
-    image = left.imshow(
-        result.correlations.to_numpy() if names else [[1]], cmap="Blues", vmin=0, vmax=1
-    )
+    correlations = result.correlations.to_numpy() if names else [[1]]
+    image = left.imshow(correlations, cmap="Blues", vmin=0, vmax=1)
     if len(names) <= _MOST_LABELS:
         size = 9 if len(names) <= _MOST_LABELS / 2 else 6
         left.set_xticks(range(len(names)), names, rotation=90, parse_math=False, size=size)

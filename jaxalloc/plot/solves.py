@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from jaxalloc._typing import Figure, PathLike
 from jaxalloc.plot.canvas import BLUE, ORANGE, new_figure, save
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from jaxalloc.solution import Solution
+    from jaxalloc.study.engine.tally import Record
     from jaxalloc.study.summary import Summary
 
 
@@ -18,7 +21,8 @@ def convergence(solution: Solution, path: PathLike | None = None) -> Figure:
     """The value, the certificate's gap and the step by update, from `solve(..., record=n)`."""
     if solution.path is None:
         raise ValueError("the solution has no path; call solve with record=<number of updates>")
-    figure, trail = new_figure(10.5, 3.2), solution.path
+    figure = new_figure(10.5, 3.2)
+    trail = solution.path
     curves = {
         "criterion value": trail.value,
         "1 − efficiency bound": 1 - np.asarray(trail.efficiency_bound),
@@ -27,9 +31,8 @@ def convergence(solution: Solution, path: PathLike | None = None) -> Figure:
     for axes, (label, values) in zip(figure.subplots(1, 3), curves.items(), strict=True):
         for run in np.asarray(values).reshape(-1, values.shape[-1])[:50]:
             (updates,) = np.nonzero(np.isfinite(run))
-            axes.plot(
-                updates, run[updates], marker="." if len(updates) < 40 else None, linewidth=1.2
-            )
+            marker = "." if len(updates) < 40 else None
+            axes.plot(updates, run[updates], marker=marker, linewidth=1.2)
         axes.set(xlabel="update", title=label, yscale="linear" if values is trail.value else "log")
     return save(figure, path)
 
@@ -40,61 +43,42 @@ def study(summary: Summary, path: PathLike | None = None) -> Figure:
         figure = new_figure(7, 4)
         _draw_sweep(figure.subplots(), summary)
         return save(figure, path)
-    criteria, sizes = summary.config["criteria"], summary.config["sizes"]
+    criteria = summary.config["criteria"]
     figure = new_figure(10, 3.2 * len(criteria))
-    for axes, criterion in zip(
-        figure.subplots(len(criteria), squeeze=False)[:, 0], criteria, strict=True
-    ):
-        for start, marker, colour in zip(
-            summary.config["starts"], "so", (ORANGE, BLUE), strict=False
-        ):
-            cells = [
-                r for r in summary.records if (r["criterion"], r["start"]) == (criterion, start)
-            ]
-            axes.plot(
-                _column(cells, "iterations_mean"),
-                marker,
-                color=colour,
-                markersize=5,
-                label=f"{start} start",
-            )
-        if np.isfinite(means := _column(cells, "published_mean")).any():
-            errors = 2 * _column(cells, "published_sd") / 50**0.5
-            axes.errorbar(
-                range(len(sizes)),
-                means,
-                errors,
-                fmt="_",
-                color="black",
-                markersize=12,
-                linewidth=1,
-                label="published, ± 2 s.e.",
-            )
-        axes.set_xticks(range(len(sizes)), [f"{k}\n{p}" for k, p in sizes])
-        axes.set(
-            title=f"{criterion}-optimality", xlabel="k (above) and p", ylabel="mean updates", ylim=0
-        )
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False
-    )
+    panels = figure.subplots(len(criteria), squeeze=False)[:, 0]
+    for axes, criterion in zip(panels, criteria, strict=True):
+        _draw_criterion(axes, summary, criterion)
+    handles, labels = panels[-1].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper right", ncols=3, frameon=False)
     return save(figure, path)
 
 
-def _draw_sweep(axes: Any, summary: Summary) -> None:
+def _draw_criterion(axes: Axes, summary: Summary, criterion: str) -> None:
+    records = [record for record in summary.records if record["criterion"] == criterion]
+    for start, marker, colour in zip(summary.config["starts"], "so", (ORANGE, BLUE), strict=False):
+        cells = [record for record in records if record["start"] == start]
+        means = _column(cells, "iterations_mean")
+        axes.plot(means, marker, color=colour, markersize=5, label=f"{start} start")
+    places = range(len(cells))
+    if np.isfinite(means := _column(cells, "published_mean")).any():
+        errors = 2 * _column(cells, "published_sd") / 50**0.5
+        label = "published, ± 2 s.e."
+        axes.errorbar(places, means, errors, fmt="_k", markersize=12, linewidth=1, label=label)
+    axes.set_xticks(places, [f"{k}\n{p}" for k, p in summary.config["sizes"]])
+    axes.set_title(f"{criterion}-optimality")
+    axes.set(xlabel="k (above) and p", ylabel="mean updates", ylim=0)
+
+
+def _draw_sweep(axes: Axes, summary: Summary) -> None:
     names = list(summary.records[0])
-    cell, measure = (
-        names[: names.index("replicates")],
-        [n for n in names if n.endswith("_mean")][-1][:-5],
-    )
+    cell = names[: names.index("replicates")]
+    measure = [name for name in names if name.endswith("_mean")][-1].removesuffix("_mean")
     means, spread = (_column(summary.records, f"{measure}_{part}") for part in ("mean", "sd"))
     axes.errorbar(range(len(means)), means, spread, fmt="o", color=BLUE)
-    axes.set_xticks(
-        range(len(means)),
-        ["\n".join(str(r[n]) for n in cell) for r in summary.records],
-        parse_math=False,
-    )
+    labels = ["\n".join(str(record[name]) for name in cell) for record in summary.records]
+    axes.set_xticks(range(len(means)), labels, parse_math=False)
     axes.set(xlabel=", ".join(cell), ylabel=f"{measure}, mean ± sd")
 
 
-def _column(records: list[dict[str, Any]], name: str) -> np.ndarray:
+def _column(records: list[Record], name: str) -> np.ndarray:
     return np.array([record.get(name) for record in records], float)

@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +12,16 @@ from jax import Array
 
 from jaxalloc._batching import as_batch
 from jaxalloc.study.engine.keys import root_key
+from jaxalloc.study.engine.tally import Record
 
 T = TypeVar("T")
-Cell: TypeAlias = dict[str, Any]
+Cell: TypeAlias = Record
 
-RESERVED = {
-    "replicate",
-    "replicates",
-    "iterations",
-    "status",
-    "value",
-    "efficiency_bound",
-    "weights",
-}
+_OF_A_SOLUTION = {"iterations", "status", "value", "efficiency_bound", "weights"}
+RESERVED = {"replicate", "replicates", *_OF_A_SOLUTION}
 
 
-def plain_cells(cells: Sequence[Mapping[str, Any]]) -> list[Cell]:
+def plain_cells(cells: Sequence[Mapping[str, object]]) -> list[Cell]:
     """The cells with Python's own numbers. Raises unless they are alike and distinct."""
     if not cells or not all(isinstance(cell, Mapping) for cell in cells):
         raise TypeError(
@@ -60,11 +54,10 @@ def grouped(cells: list[Cell], traced: Sequence[str]) -> list[list[int]]:
             raise ValueError(
                 f"traced must name numbers among the cells' {list(cells[0])}, not {name!r}"
             )
-    groups: dict[frozenset[Any], list[int]] = {}
+    groups: dict[frozenset[object], list[int]] = {}
     for index, cell in enumerate(cells):
-        groups.setdefault(
-            frozenset(item for item in cell.items() if item[0] not in traced), []
-        ).append(index)
+        static = frozenset(item for item in cell.items() if item[0] not in traced)
+        groups.setdefault(static, []).append(index)
     return list(groups.values())
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from jaxalloc._inputs import MAX_PARAMETERS, check_whole, one_of
 from jaxalloc._text import nearest
@@ -113,13 +113,13 @@ def check_run(replicates: int, seed: int) -> None:
     check_whole(seed, "seed", 0, 2**63 - 1)
 
 
-def _listed(value: Any, name: str) -> tuple[Any, ...]:
+def _listed(value: Sequence[object], name: str) -> tuple[object, ...]:
     if not isinstance(value, list | tuple) or not value:
         raise ValueError(f"{name} must be a list with at least one entry, not {value!r}")
     return tuple(value)
 
 
-def _sizes(value: Any) -> tuple[Any, ...]:
+def _sizes(value: Sequence[tuple[int, int]]) -> tuple[object, ...]:
     for size in _listed(value, "sizes"):
         if not isinstance(size, list | tuple) or len(size) != 2:
             raise ValueError(f"each of sizes must be a pair [k, p], not {size!r}")

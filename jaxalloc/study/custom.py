@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from jaxalloc.solver.solve import solve
 from jaxalloc.study.cells import RESERVED, Cell, grouped, over_cells, plain_cells
 from jaxalloc.study.config import check_run
 from jaxalloc.study.engine import blocks
-from jaxalloc.study.recognition import Functions, fingerprint, listed_in, probe
+from jaxalloc.study.recognition import Functions, Pytree, fingerprint, listed_in, probe
 from jaxalloc.study.summary import Summary, summarise
 
 _OWN_OPTIONS = ("criterion", "prior", "lower", "upper", "mask", "constraints", "total")
@@ -28,7 +27,7 @@ _TEMPORARIES = 4  # numbers in memory for each one in the candidates
 
 
 def sweep(
-    candidates: Callable[..., Rows | Candidates | Scenarios | Mapping[str, Any]],
+    candidates: Callable[..., Rows | Candidates | Scenarios | Mapping[str, object]],
     cells: Sequence[Mapping[str, float | str]],
     replicates: int,
     *,
@@ -40,7 +39,7 @@ def sweep(
     block_size: int | None = None,
     progress: blocks.Progress | None = None,
     traced: Sequence[str] = (),
-    **options: Any,
+    **options: object,
 ) -> Summary:
     """Solve `replicates` random problems in each cell, with `run`'s sharding, storage and resuming.
 
@@ -67,31 +66,30 @@ def sweep(
         **options: passed to `solve`, the same for every problem.
     """
     check_run(replicates, seed)
-    plain, traced = plain_cells(cells), [traced] if isinstance(traced, str) else list(traced)
+    plain = plain_cells(cells)
+    traced = [traced] if isinstance(traced, str) else list(traced)
     groups = grouped(plain, traced)
 
-    def draw(key: Array, cell: Cell) -> Any:
+    def draw(key: Array, cell: Cell) -> Pytree:
         return candidates(key, **cell)
 
-    def all_arguments(drawn: Any) -> dict[str, Any]:
+    def all_arguments(drawn: Pytree) -> dict[str, Pytree]:
         return {"criterion": criterion, **options, **_arguments(drawn)}
 
-    def solved(drawn: Any) -> Solution:
+    def solved(drawn: Pytree) -> Solution:
         solution = solve(**all_arguments(drawn))
         if solution.value.ndim:
             raise ValueError("a sweep's candidates, criterion and options must have no batch axes")
         return solution
 
-    def shape_of(cell: Cell) -> Information:
-        return jax.eval_shape(
-            lambda key: listed_in(_arguments(draw(key, cell))["candidates"]), jax.random.key(0)
-        )
+    def listed(key: Array, cell: Cell) -> Information:
+        return listed_in(_arguments(draw(key, cell))["candidates"])
 
-    shapes = [shape_of(plain[group[0]]) for group in groups]
+    firsts = [functools.partial(listed, cell=plain[group[0]]) for group in groups]
+    shapes = [jax.eval_shape(first, jax.random.key(0)) for first in firsts]
     order = np.argsort(np.concatenate(groups))
-    problems = [
-        shapes[index] for index in np.repeat(range(len(groups)), list(map(len, groups)))[order]
-    ]
+    group_of_cell = np.repeat(range(len(groups)), list(map(len, groups)))[order]
+    problems = [shapes[index] for index in group_of_cell]
     width = max(problem.k for problem in shapes) if weights else None
 
     def one(key: Array, cell: Cell) -> dict[str, Array]:
@@ -129,21 +127,20 @@ def sweep(
         solve=solved,
         measure=None if measure is None else functools.partial(_measured, measure),
     )
+    prober = functools.cache(functools.partial(probe, functions, plain, traced))
     plan = blocks.Plan(
-        program,
-        config,
-        plain,
-        ["iterations", "value", *sorted(set(names) - RESERVED)],
-        [problem.k for problem in problems] if weights else None,
-        _TEMPORARIES * sum(math.prod(problem.array.shape) for problem in problems),
-        None
-        if out is None
-        else functools.cache(functools.partial(probe, functions, plain, traced)),
+        program=program,
+        config=config,
+        cells=plain,
+        measures=["iterations", "value", *sorted(set(names) - RESERVED)],
+        lengths=[problem.k for problem in problems] if weights else None,
+        entries=_TEMPORARIES * sum(math.prod(problem.array.shape) for problem in problems),
+        prober=None if out is None else prober,
     )
     return summarise(*blocks.execute(plan, out, block_size, progress))
 
 
-def _arguments(drawn: Any) -> dict[str, Any]:
+def _arguments(drawn: Pytree) -> dict[str, Pytree]:
     """What the user's function returned, as arguments of `solve`."""
     if not isinstance(drawn, Mapping):
         return {"candidates": drawn}
@@ -156,7 +153,7 @@ def _arguments(drawn: Any) -> dict[str, Any]:
 
 
 def _measured(
-    measure: Callable[..., Any] | None, drawn: Any, solution: Solution, cell: dict[str, Any]
+    measure: Callable[..., object] | None, drawn: Pytree, solution: Solution, cell: Cell
 ) -> dict[str, Array]:
     if measure is None:
         return {}
@@ -168,5 +165,5 @@ def _measured(
     return {name: jnp.asarray(value) for name, value in found.items()}
 
 
-def _name(function: Callable[..., Any]) -> str:
+def _name(function: Callable[..., object]) -> str:
     return getattr(function, "__name__", type(function).__name__)

@@ -31,9 +31,8 @@ def draw(
     k, p = np.array(sizes).T
     chunks = -(-(k * p + k) // _CHUNK)
     first = (np.cumsum(chunks) - chunks) * _CHUNK
-    labels = np.stack(
-        [k.repeat(chunks), p.repeat(chunks), np.concatenate([np.arange(n) for n in chunks])]
-    )
+    positions = np.concatenate([np.arange(n) for n in chunks])
+    labels = np.stack([k.repeat(chunks), p.repeat(chunks), positions])
 
     def chunk(replicate: Array, label: Array) -> Array:
         path = jnp.concatenate([replicate[None].astype(label.dtype), label])

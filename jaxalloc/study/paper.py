@@ -20,6 +20,7 @@ from jaxalloc.study.config import Config, resolved
 from jaxalloc.study.draws import Drawn, draw
 from jaxalloc.study.engine import blocks
 from jaxalloc.study.engine.keys import seed_words
+from jaxalloc.study.engine.tally import Record
 from jaxalloc.study.summary import Summary, summarise
 
 Size = tuple[int, int]
@@ -64,19 +65,20 @@ def run(
 
 
 def _plan(config: Config, weights: bool) -> blocks.Plan:
-    cells: list[dict[str, Any]] = [
+    cells: list[Record] = [
         {"criterion": criterion, "start": start, "k": k, "p": p}
         for criterion in config.criteria
         for start in config.starts
         for k, p in config.sizes
     ]
+    groups = _groups(config)
     return blocks.Plan(
-        _program(dataclasses.replace(config, replicates=1, seed=0), _groups(config), weights),
-        dataclasses.asdict(config),
-        cells,
-        ["iterations"],
-        [cell["k"] for cell in cells] if weights else None,
-        sum(len(group) * _area(group) for group in _groups(config)),
+        program=_program(dataclasses.replace(config, replicates=1, seed=0), groups, weights),
+        config=dataclasses.asdict(config),
+        cells=cells,
+        measures=["iterations"],
+        lengths=[cell["k"] for cell in cells] if weights else None,
+        entries=sum(len(group) * _area(group) for group in groups),
     )
 
 
@@ -116,9 +118,8 @@ def _from_each(
 def _solve(
     config: Config, criterion: CriterionName, candidates: Candidates, init: Array
 ) -> Solution:
-    options = {
-        name: getattr(config, name) for name in ("method", "stop", "tol", "max_iter", "backend")
-    }
+    names = ("method", "stop", "tol", "max_iter", "backend")
+    options = {name: getattr(config, name) for name in names}
     return solve(candidates, criterion, init=init, **options)
 
 
@@ -132,16 +133,12 @@ def _groups(config: Config) -> tuple[Group, ...]:
     The native form does no arithmetic on padding, so there only memory limits a group, and the
     paper's sizes make one. The `jax.numpy` form does, so there sizes must be alike.
     """
-    compiled = library.is_compiled(config.backend)
+    padding = _PADDING_STORED if library.is_compiled(config.backend) else _PADDING_COMPUTED
     groups: list[Group] = []
     for size in sorted(config.sizes, key=lambda size: size[::-1]):
         joined = (*groups[-1], size) if groups else ()
         useful = sum(k * p for k, p in joined)
-        if (
-            joined
-            and len(joined) * _area(joined)
-            <= (_PADDING_STORED if compiled else _PADDING_COMPUTED) * useful
-        ):
+        if joined and len(joined) * _area(joined) <= padding * useful:
             groups[-1] = joined
         else:
             groups.append((size,))
@@ -152,14 +149,17 @@ def _area(group: Group) -> int:
     return max(k for k, _ in group) * max(p for _, p in group)
 
 
-def _time_cell(config: Config, cell: dict[str, Any]) -> float:
+def _time_cell(config: Config, cell: Record) -> float:
     """Warm seconds per problem, for this cell's first replicates solved as a batch of their own."""
     size = cell["k"], cell["p"]
     group = next(group for group in _groups(config) if size in group)
     count = min(config.replicates, 256, max(2**24 // (len(group) * _area(group)), 1))
-    replicates, settings = np.arange(count, dtype=np.uint32), (config.distribution, config.dtype)
-    drawn = _draw_one(seed_words(config.seed), replicates, group.index(size), group, *settings)
-    init, times = _init(drawn, cell["start"]), []
+    words = seed_words(config.seed)
+    replicates = np.arange(count, dtype=np.uint32)
+    index = group.index(size)
+    drawn = _draw_one(words, replicates, index, group, config.distribution, config.dtype)
+    init = _init(drawn, cell["start"])
+    times = []
     for _ in range(3):
         started = time.perf_counter()
         jax.block_until_ready(_solve(config, cell["criterion"], drawn.candidates, init))
@@ -168,9 +168,11 @@ def _time_cell(config: Config, cell: dict[str, Any]) -> float:
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
-def _draw_one(words: Array, replicates: Array, index: int, *settings: Any) -> Drawn:
+def _draw_one(
+    words: Array, replicates: Array, index: int, group: Group, distribution: str, dtype: str
+) -> Drawn:
     """One size of a group, still padded, so that the group's sizes share a compiled solver."""
-    candidates, start = draw(words, replicates, *settings)
+    candidates, start = draw(words, replicates, group, distribution, dtype)
     listed = information_of(candidates)
     one = Candidates(listed.array[:, index], listed.present[index], listed.own_p[index])
     return Drawn(one, start[:, index])

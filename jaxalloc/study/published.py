@@ -1,7 +1,9 @@
 """The figures in Tables 1 and 2 of Gao, Chan, Ng and Lu, and how ours compare."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jaxalloc.study.engine.tally import Record
 
 REPLICATES = 50
 SETTINGS = {"method": "multiplicative", "stop": "step", "tol": 1e-4, "distribution": "uniform"}
@@ -65,7 +67,7 @@ TABLES = {
 }
 
 
-def comparison(record: dict[str, Any]) -> dict[str, float | None]:
+def comparison(record: Record) -> dict[str, float | None]:
     """The published figures for a record's cell, and the z score of their mean against ours."""
     cell = TABLES.get((record["criterion"], record["k"], record["p"]))
     z = None

@@ -9,7 +9,7 @@ import functools
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ from jaxalloc.solution import Solution, Status
 from jaxalloc.study.cells import Cell, grouped, over_cells
 from jaxalloc.study.engine import probes
 
+Pytree: TypeAlias = Any  # what the user's `candidates` returns, or an argument of `solve` in it
+
 _PROBE_SEED = np.array([0x6A617861, 0x6C6C6F63], np.uint32)
 _PROBE_VALUES = (-7.3, 0.41, 3.7, 58.0)
 _LOG_OFFSET = 0.37  # so that a size of 1 does not give a logarithm that is all rounding
@@ -36,14 +38,14 @@ _ENDINGS = 8  # that `measure` sees for each probe
 class Functions(NamedTuple):
     """The steps of one replicate. `drawn` is what the user's `candidates` returned."""
 
-    draw: Callable[[Array, Cell], Any]  # from a key
-    own_arguments: Callable[[Any], dict[str, Any]]  # of `solve`, from `drawn`
-    all_arguments: Callable[[Any], dict[str, Any]]  # with the sweep's options
-    solve: Callable[[Any], Solution]
-    measure: Callable[[Any, Solution, Cell], dict[str, Array]] | None
+    draw: Callable[[Array, Cell], Pytree]  # from a key
+    own_arguments: Callable[[Pytree], dict[str, Pytree]]  # of `solve`, from `drawn`
+    all_arguments: Callable[[Pytree], dict[str, Pytree]]  # with the sweep's options
+    solve: Callable[[Pytree], Solution]
+    measure: Callable[[Pytree, Solution, Cell], dict[str, Array]] | None
 
 
-def listed_in(candidates: Any) -> Information:
+def listed_in(candidates: Pytree) -> Information:
     """The candidates of one replicate, with their scenarios."""
     if isinstance(candidates, Scenarios):
         return parts_of(candidates)[0]
@@ -52,7 +54,7 @@ def listed_in(candidates: Any) -> Information:
     return information_of(as_candidates(candidates))
 
 
-def fingerprint(value: Any) -> Any:
+def fingerprint(value: object) -> object:
     """What a manifest keeps of an argument, so that a change to it is noticed."""
     if value is None or isinstance(value, str | int | float):
         return value
@@ -78,13 +80,15 @@ def probe(
 
     A real solution would not do: among tied optima it may differ between releases and devices.
     """
-    groups, structures = grouped(cells, traced), []
+    groups = grouped(cells, traced)
+    structures = []
 
     def results(key: Array, cell: Cell, number: Array, value: Array) -> dict[str, list[Array]]:
         drawn = functions.draw(jax.random.fold_in(key, number), cell)
         own = functions.own_arguments(drawn)
         listed = listed_in(own["candidates"])
-        solution, numbers = _made_up(listed, number, value), _numbers(listed, own)
+        solution = _made_up(listed, number, value)
+        numbers = _numbers(listed, own)
         if version > 1:
             structures.append(_structure(functions.all_arguments(drawn), listed))
             numbers += _hidden_numbers(listed, own, numbers)
@@ -123,7 +127,7 @@ def probe(
     return digests
 
 
-def _numbers(listed: Information, own: Mapping[str, Any]) -> list[Array]:
+def _numbers(listed: Information, own: Mapping[str, object]) -> list[Array]:
     """The candidates, and then each array or name among the other arguments."""
     leaves = [
         zlib.crc32(leaf.encode()) % 997 if isinstance(leaf, str) else leaf
@@ -133,7 +137,9 @@ def _numbers(listed: Information, own: Mapping[str, Any]) -> list[Array]:
     return [jnp.where(listed.present[:, None, None], listed.array, 0), *others]
 
 
-def _hidden_numbers(listed: Information, own: Mapping[str, Any], seen: list[Array]) -> list[Array]:
+def _hidden_numbers(
+    listed: Information, own: Mapping[str, object], seen: list[Array]
+) -> list[Array]:
     """What `_numbers` leaves out, and what a digest of those `seen` does: which are not finite."""
     hidden = [listed.present, listed.own_p]
     if isinstance(own["candidates"], Scenarios):
@@ -150,14 +156,14 @@ def _hidden_numbers(listed: Information, own: Mapping[str, Any], seen: list[Arra
     return [array.astype(listed.array.dtype).reshape(-1, 1) for array in hidden]
 
 
-def _structure(arguments: Mapping[str, Any], listed: Information) -> str:
+def _structure(arguments: Mapping[str, object], listed: Information) -> str:
     """All about the arguments of `solve` that is not a number."""
     names = [name for name in sorted(arguments) if name != "backend"]
     parts = [f"{name}={_kind_of(arguments[name])}" for name in names]
     return " ".join([listed.array.dtype.name, *parts])
 
 
-def _kind_of(value: Any) -> str:
+def _kind_of(value: object) -> str:
     if value is None or isinstance(value, str):
         return str(value)
     if isinstance(value, Criterion):
@@ -180,7 +186,8 @@ def _form_of(listed: Information) -> str:
 
 
 def _made_up(listed: Information, number: Array, value: Array) -> Solution:
-    dtype, status = listed.array.dtype, jnp.zeros((), jnp.int32)
+    dtype = listed.array.dtype
+    status = jnp.zeros((), jnp.int32)
     weights = _uneven(listed.k, number, dtype)
     return Solution(
         weights=weights / weights.sum(),

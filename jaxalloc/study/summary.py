@@ -4,14 +4,13 @@ import dataclasses
 import math
 import warnings
 from pathlib import Path
-from typing import Any
 
 from jaxalloc._extras import optional
 from jaxalloc._typing import DataFrame, PathLike
 from jaxalloc.study import published
-from jaxalloc.study.engine.folder import Manifest, read_manifest, sound_parts
+from jaxalloc.study.engine.folder import read_manifest, sound_parts
 from jaxalloc.study.engine.parts import read_part
-from jaxalloc.study.engine.tally import Tally
+from jaxalloc.study.engine.tally import Record, Tally
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +22,8 @@ class Summary:
         config: the sweep's settings.
     """
 
-    records: list[dict[str, Any]]
-    config: dict[str, Any]
+    records: list[Record]
+    config: Record
 
     def to_frame(self) -> DataFrame:
         """The records as a pandas data frame."""
@@ -36,15 +35,13 @@ class Summary:
         return math.sqrt(sum(z * z for z in scores) / len(scores)) if scores else None
 
     def __repr__(self) -> str:
-        problems, failed = (
-            sum(r[key] for r in self.records) for key in ("replicates", "not_converged")
-        )
-        return (
-            f"Summary({len(self.records)} cells, {problems:,} problems, {failed:,} not converged)"
-        )
+        problems = sum(record["replicates"] for record in self.records)
+        failed = sum(record["not_converged"] for record in self.records)
+        cells = len(self.records)
+        return f"Summary({cells} cells, {problems:,} problems, {failed:,} not converged)"
 
 
-def summarise(manifest: Manifest, tally: Tally) -> Summary:
+def summarise(manifest: Record, tally: Tally) -> Summary:
     """Label the tally's figures, beside the paper's where the settings are the paper's."""
     config = manifest["config"]
     records = [cell | tally.record(index) for index, cell in enumerate(manifest["cells"])]
@@ -56,17 +53,13 @@ def summarise(manifest: Manifest, tally: Tally) -> Summary:
 def load(folder: PathLike) -> Summary:
     """Summarise a stored sweep without solving or changing it. Warns if parts are missing."""
     manifest = read_manifest(Path(folder))
-    tally, wanted = (
-        Tally(len(manifest["cells"]), manifest["measures"]),
-        manifest["config"]["replicates"],
-    )
+    tally = Tally(len(manifest["cells"]), manifest["measures"])
+    wanted = manifest["config"]["replicates"]
     for part in sound_parts(Path(folder), "It is left out; run the sweep again to replace it")[0]:
         if part.first < wanted:
             tally.add(read_part(part, tally.measures, wanted))
     found = int(tally.statuses[0].sum())
     if found < wanted:
-        message = (
-            f"{folder} holds {found:,} of {wanted:,} replicates; run the sweep again to finish it"
-        )
-        warnings.warn(message, stacklevel=2)
+        held = f"{folder} holds {found:,} of {wanted:,} replicates"
+        warnings.warn(f"{held}; run the sweep again to finish it", stacklevel=2)
     return summarise(manifest, tally)

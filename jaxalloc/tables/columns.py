@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +29,8 @@ class Categories(NamedTuple):
 
 def clean_name(name: object) -> str:
     """A column's name without stray spaces or line breaks."""
-    return " ".join(
-        unicodedata.normalize("NFC", str(name)).replace("\u200b", "").replace("\ufeff", "").split()
-    )
+    text = unicodedata.normalize("NFC", str(name)).replace("\u200b", "").replace("\ufeff", "")
+    return " ".join(text.split())
 
 
 def check_rows(count: int) -> None:
@@ -52,8 +52,11 @@ class Columns:
         if not isinstance(frame, self.pandas.DataFrame):
             raise TypeError(f"{label} must be a pandas DataFrame, not {type(frame).__name__}")
         check_rows(len(frame))
-        self.frame, self.label, self._like = frame, label, like
+        self.frame = frame
+        self.label = label
+        self._like = like
         self.names = [clean_name(name) for name in frame.columns]
+        self.unique_names = [name for name, count in Counter(self.names).items() if count == 1]
         self._scales: dict[str, Scale] = {}
 
     def __len__(self) -> int:
@@ -115,7 +118,8 @@ class Columns:
         wrong = ~np.isfinite(values)
         if blank is not None:
             empty = self.blank(name)
-            values, wrong = np.where(empty, blank, values), np.isnan(values) & ~empty
+            wrong = np.isnan(values) & ~empty
+            values = np.where(empty, blank, values)
         if wrong.any():
             raise self._complaint(name, wrong)
         return values
@@ -177,7 +181,7 @@ class Columns:
     def _complaint(self, name: str, wrong: np.ndarray) -> ValueError:
         """The error for cells that cannot be used, with the likeliest cause of the first."""
         rows = np.flatnonzero(wrong)
-        row, place = int(rows[0]), self.place(int(rows[0]), name)
+        row = int(rows[0])
         if row == 0 and self._begins_with_units():
             return ValueError(
                 f"{self.place(0)} looks like a row of units, not of values; {self.how_to_drop(0)}"
@@ -187,7 +191,7 @@ class Columns:
             named = ", ".join(map(str, self.frame.index[rows[1 : 1 + _ROWS_NAMED]]))
             more = ", ..." if len(rows) > 1 + _ROWS_NAMED else ""
             others = f". This affects {len(rows):,} rows; next come {named}{more}"
-        return ValueError(f"{place} {self._cause(name, row)}{others}")
+        return ValueError(f"{self.place(row, name)} {self._cause(name, row)}{others}")
 
     def _cause(self, name: str, row: int) -> str:
         cell = str(self.series(name).iloc[row]).strip()
@@ -206,16 +210,16 @@ class Columns:
                 f"holds {cell!r}, which could have the day or the month first. Write dates as "
                 f"2025-03-04, {otherwise}"
             )
-        unit, flags = self.scale(name).description, ""
+        flags = ""
         if "from_file" in self.frame.attrs:
             flags = " (--decimal, --thousands and --header-row say how the file is written)"
+        unit = self.scale(name).description
         expected = f"a number in {unit}" if unit else "a finite number"
         return f"holds {cell!r}, which is not {expected}. Correct it{flags}, {otherwise}"
 
     def _begins_with_units(self) -> bool:
         """Whether the first row has text, and no number, over all the columns of numbers."""
-        unique = [name for name in self.names if self.names.count(name) == 1]
-        columns = {name: self.numbers_or_nan(name) for name in unique}
+        columns = {name: self.numbers_or_nan(name) for name in self.unique_names}
         numeric = [name for name, values in columns.items() if np.isfinite(values[1:]).all()]
         labelled = [name for name in numeric if not self.blank(name)[0]]
         if len(self) < 3 or not labelled or any(np.isfinite(columns[n][0]) for n in labelled):

@@ -12,6 +12,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
 
 
 def as_utf8(content: bytes, encoding: str | None, name: str) -> bytes:
@@ -32,20 +33,16 @@ def as_utf8(content: bytes, encoding: str | None, name: str) -> bytes:
         content = text.lstrip("\ufeff").encode()
     if b"\0" in content:
         raise ValueError("it is not text, xlsx or Parquet; if it is text, name its --encoding")
+    if b"\r\r" in content:
+        content = re.sub(rb"\r+\n", b"\n", content)
     if b"\r" in content:
-        content = (
-            re.sub(rb"\r+\n|\r", b"\n", content)
-            if b"\r\r" in content
-            else content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        )
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.rstrip(b"\x1a")
 
 
 def _guess_code_page(content: bytes, name: str) -> str:
     detector = optional("charset_normalizer", "Reading a file that is not UTF-8")
-    windows = [
-        f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
-    ]
+    windows = [f"cp{page}" for page in _CODE_PAGES]
     lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
     matches = list(detector.from_bytes(b"\n".join(list(lines)[:2000]), cp_isolation=windows))
     # A few accents or unit signs cannot tell code pages apart; Western text is then the likeliest.

@@ -7,9 +7,9 @@ import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxalloc._extras import optional
 from jaxalloc._typing import DataFrame
@@ -93,7 +93,8 @@ def _without_rows(frame: DataFrame, listed: str | None, hidden: set[int], name: 
 
 def _retyped(frame: DataFrame) -> DataFrame:
     """With numbers again where only the rows that were dropped had made a column text."""
-    frame, pandas = frame.copy(), optional("pandas", "Reading a table")
+    pandas = optional("pandas", "Reading a table")
+    frame = frame.copy()
     for position in range(frame.shape[1]):
         column = frame.iloc[:, position]
         if column.dtype.kind != "O" or frame.attrs.get("decimal") == ",":
@@ -173,7 +174,8 @@ def _with_delimiter(content: bytes, given: str | None) -> tuple[bytes, str]:
     """The content as pandas is to read it, and the separator that was given or is detected."""
     delimiter = {"\\t": "\t", "tab": "\t"}.get(given or "", given)
     if hint := re.match(rb'"?sep=(.)"?\n', content):  # Excel's own way of naming the delimiter
-        content, delimiter = b"\n" + content[hint.end() :], delimiter or hint[1].decode()
+        content = b"\n" + content[hint.end() :]
+        delimiter = delimiter or hint[1].decode()
     content = layout.without_stans_comments(content)
     sample = _sample(content)
     if not sample.strip():
@@ -226,9 +228,8 @@ def _read_xlsx(content: bytes, dialect: Dialect) -> tuple[DataFrame, set[int]]:
 
 
 def _read_parquet(content: bytes) -> DataFrame:
-    arrow, parquet = (
-        optional(name, "Reading a Parquet file") for name in ("pyarrow", "pyarrow.parquet")
-    )
+    arrow = optional("pyarrow", "Reading a Parquet file")
+    parquet = optional("pyarrow.parquet", "Reading a Parquet file")
     try:
         file = parquet.ParquetFile(arrow.BufferReader(content))
         check_rows(file.metadata.num_rows)
@@ -248,17 +249,16 @@ def _header(rows: layout.Rows, dialect: Dialect) -> int:
     return dialect.header_row - 1
 
 
-def _tidy(frame: DataFrame, header: list[Any]) -> DataFrame:
+def _tidy(frame: DataFrame, header: Sequence[object]) -> DataFrame:
     """Name the columns, trim the text, and drop rows and unnamed columns that hold nothing."""
     names = [clean_name(name) for name in header] + [""] * (frame.shape[1] - len(header))
     frame = frame.set_axis(range(len(names)), axis=1)
     for position in frame.select_dtypes(["object", "string"]):
         column = frame[position]
-        trimmed = (
-            column.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
-            if column.dtype == object
-            else column.str.strip()
-        )
+        if column.dtype == object:
+            trimmed = column.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
+        else:
+            trimmed = column.str.strip()
         frame[position] = trimmed.mask(trimmed == "")
     blank = frame.isna()
     kept = [position for position, name in enumerate(names) if name or not blank[position].all()]
@@ -271,6 +271,5 @@ def _tidy(frame: DataFrame, header: list[Any]) -> DataFrame:
         if ((frame[position] % 1 == 0) & (frame[position].abs() < 2**53)).all():
             frame[position] = frame[position].astype("int64")
     frame.attrs["from_file"] = True
-    return frame.set_axis(
-        [names[position] or f"{UNNAMED}{position + 1}" for position in kept], axis=1
-    )
+    labels = [names[position] or f"{UNNAMED}{position + 1}" for position in kept]
+    return frame.set_axis(labels, axis=1)

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from jaxalloc._extras import optional
 from jaxalloc._typing import DataFrame
 from jaxalloc.tables.columns import check_rows
 
-Factors: TypeAlias = dict[str, list[Any]]
+Levels: TypeAlias = Sequence[float] | Sequence[str]
+Factors: TypeAlias = dict[str, Levels]
 
 MAX_COMBINATIONS = 10**9  # of a grid, before its filter
 _FORMS = "write NAME=LOW:HIGH:STEP, NAME=LOW:HIGH/COUNT or NAME=A,B,C"
@@ -33,7 +34,7 @@ def read_factors(specifications: Sequence[str], filtered: bool = True) -> Factor
 
     A grid that is too large, before its filter if it will be `filtered`, is refused first.
     """
-    given: dict[str, list[Any] | _Steps] = {}
+    given: dict[str, Levels | _Steps] = {}
     for specification in specifications:
         name, _, levels = (part.strip() for part in specification.partition("="))
         if not name or not levels or name in given:
@@ -58,11 +59,12 @@ def check_combinations(count: int) -> None:
 
 def build_grid(factors: Factors, places: np.ndarray | None = None) -> DataFrame:
     """The full factorial, numbered from 1; or only its rows at these `places`, from 0."""
-    pandas, shape = optional("pandas", "A grid of candidates"), tuple(map(len, factors.values()))
+    pandas = optional("pandas", "A grid of candidates")
+    stride = math.prod(map(len, factors.values()))
     if places is None:
-        check_rows(math.prod(shape))
-        places = np.arange(math.prod(shape))
-    columns, stride = {}, math.prod(shape)
+        check_rows(stride)
+        places = np.arange(stride)
+    columns = {}
     for name, levels in factors.items():
         stride //= len(levels)
         columns[name] = pandas.Index(levels).take(places // stride % len(levels))
@@ -82,10 +84,10 @@ def _steps(text: str, specification: str) -> _Steps:
             f"cannot read --grid {specification!r}: {_FORMS}, with LOW < HIGH and a positive step"
         ) from error
     check_rows(size)
-    return _Steps(specification, low, step, size, None if slash else high)
+    return _Steps(specification, low=low, step=step, size=size, high=None if slash else high)
 
 
-def _levels(steps: _Steps) -> list[Any]:
+def _levels(steps: _Steps) -> Levels:
     specification, low, step, size, high = steps
     levels = _plain([float(low + step * index) for index in range(size)])
     if high is not None and low + step * (size - 1) != high:
@@ -99,7 +101,7 @@ def _levels(steps: _Steps) -> list[Any]:
     return levels
 
 
-def _list(text: str, specification: str) -> list[Any]:
+def _list(text: str, specification: str) -> Levels:
     levels = [level.strip() for level in text.split(",")]
     if "" in levels or len(set(levels)) < len(levels):
         raise ValueError(f"--grid {specification!r} has an empty or repeated level; remove it")
@@ -109,6 +111,6 @@ def _list(text: str, specification: str) -> list[Any]:
         return levels
 
 
-def _plain(levels: list[float]) -> list[Any]:
+def _plain(levels: list[float]) -> Levels:
     whole = all(level.is_integer() and abs(level) < 2**53 for level in levels)
     return [int(level) for level in levels] if whole else levels

@@ -5,9 +5,10 @@ import csv
 import io
 import itertools
 import re
-from typing import Any
+from collections.abc import Sequence
 
-Rows = list[list[Any]]
+Rows = Sequence[Sequence[object]]  # of a sheet, or of text
+TextRows = list[list[str]]
 
 SAMPLE_ROWS = 1000
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
@@ -18,7 +19,7 @@ _FRACTION = {mark: re.compile(rf"[-+−]?\d*[{mark}]\d+([eE][-+]?\d+)?") for mar
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
 
 
-def split_rows(text: str, delimiter: str) -> Rows:
+def split_rows(text: str, delimiter: str) -> TextRows:
     """The first rows of delimited text, with the spaces around each cell removed."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -44,7 +45,7 @@ def without_stans_comments(content: bytes) -> bytes:
     return b"\n" * above + header[1] + b"\n" * skipped + draws
 
 
-def words_in_columns(text: str) -> Rows | None:
+def words_in_columns(text: str) -> TextRows | None:
     """The rows' words, if there is no other separator and each row has as many, two or more."""
     lines = [line for line in text.splitlines()[:SAMPLE_ROWS] if line.strip()]
     if len(lines) < 2 or set(lines[0]) & set(",;\t|"):
@@ -58,7 +59,7 @@ def words_in_columns(text: str) -> Rows | None:
     return [header, *rows] if len(header) > 1 and (widths == {len(header)} or numbered) else None
 
 
-def is_spaced(words: Rows) -> bool:
+def is_spaced(words: TextRows) -> bool:
     """Whether they are surely columns, and not phrases such as 5 mg or North Lab."""
     columns = list(zip(*words[1:], strict=True))
     numbers = [c for c in columns if all(is_number(cell) or cell in ("+", "-") for cell in c)]
@@ -103,10 +104,8 @@ def find_delimiter(text: str) -> str:
         return "\t"  # one column, whose commas are decimal ones
 
     def agreement(delimiter: str) -> int:
-        widths = collections.Counter(
-            len(row) for row in split_rows(text, delimiter) if len(row) > 1
-        )
-        return max(widths.values(), default=0)
+        widths = collections.Counter(map(len, split_rows(text, delimiter)))
+        return max((count for width, count in widths.items() if width > 1), default=0)
 
     scores = {delimiter: agreement(delimiter) for delimiter in "\t;,|"}
     if scores[";"] > 1 and scores[";"] >= scores[","] - 3:
@@ -141,7 +140,7 @@ def find_header(rows: Rows) -> int:
     return next((i for i in fullest[:-1] if filled[i + 1]), fullest[-1])
 
 
-def find_decimal(rows: Rows, delimiter: str) -> str:
+def find_decimal(rows: TextRows, delimiter: str) -> str:
     """The decimal mark of the data rows. Raises if it could as well be a thousands separator."""
     cells = [cell for row in rows for cell in row]
     seen = {mark: [cell for cell in cells if _FRACTION[mark].fullmatch(cell)] for mark in ".,"}
@@ -159,11 +158,11 @@ def find_decimal(rows: Rows, delimiter: str) -> str:
     return "," if seen[","] else "."
 
 
-def _is_filled(row: list[Any]) -> bool:
+def _is_filled(row: Sequence[object]) -> bool:
     return any(cell != "" for cell in row)
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether a cell of a file or of a sheet holds a number."""
     if isinstance(cell, str):
         return bool(_NUMBER.fullmatch(cell))

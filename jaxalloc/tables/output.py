@@ -3,7 +3,6 @@
 import io
 import re
 from pathlib import Path
-from typing import Any
 
 from jaxalloc._extras import optional
 from jaxalloc._files import check_destination, write_atomically
@@ -27,11 +26,8 @@ def as_csv(table: DataFrame) -> str:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     cells = table.astype(object).map(guarded)
-    return str(
-        cells.to_csv(
-            index=False, header=[guarded(str(name)) for name in table.columns], lineterminator="\n"
-        )
-    )
+    header = [guarded(str(name)) for name in table.columns]
+    return str(cells.to_csv(index=False, header=header, lineterminator="\n"))
 
 
 def unguarded(cell: object) -> object:
@@ -51,28 +47,28 @@ def write_table(table: DataFrame, path: str) -> None:
     write_atomically(Path(path), content)
 
 
+def cells_of(table: DataFrame) -> list[list[object]]:
+    """The rows as Python's own objects, with None for a blank."""
+    return table.astype(object).where(table.notna(), None).to_numpy().tolist()
+
+
 def _as_xlsx(table: DataFrame) -> bytes:
     openpyxl = optional("openpyxl", "Writing an xlsx file")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("design")
 
-    def cell(value: Any) -> Any:
-        if value is None or (isinstance(value, int | float) and abs(value) < 1e15):
+    def cell(value: object) -> object:
+        is_exact = isinstance(value, float) or (isinstance(value, int) and abs(value) < 1e15)
+        is_local_date = hasattr(value, "year") and not getattr(value, "tzinfo", None)
+        if value is None or is_exact or is_local_date:
             return value
-        if isinstance(value, float) or (
-            hasattr(value, "year") and not getattr(value, "tzinfo", None)
-        ):
-            return value
-        text = openpyxl.cell.WriteOnlyCell(
-            sheet, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
-        )
+        legal = openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value))
+        text = openpyxl.cell.WriteOnlyCell(sheet, legal)
         text.data_type = "s"
         return text
 
-    for row in [
-        list(table.columns),
-        *table.astype(object).where(table.notna(), None).to_numpy().tolist(),
-    ]:
+    for row in [list(table.columns), *cells_of(table)]:
         sheet.append([cell(value) for value in row])
-    book.save(content := io.BytesIO())
+    content = io.BytesIO()
+    book.save(content)
     return content.getvalue()

@@ -56,7 +56,7 @@ def drop_rows(
 
 def warn_of_totals(table: Columns) -> None:
     """Warn if one of the last rows sums up the others."""
-    names = [name for name in table.names if table.names.count(name) == 1]
+    names = table.unique_names
     numeric = [name for name in names if table.series(name).dtype.kind in "iuf"]
     columns = [table.numbers_or_nan(name) for name in numeric]
     for row in range(max(len(table) - _LAST_ROWS, 2), len(table)):

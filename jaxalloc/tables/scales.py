@@ -1,4 +1,4 @@
-"""Cells that stand for numbers without being plain ones: prices, percentages, dates and times."""
+"""Cells that stand for numbers without being plain ones: money, percentages, dates and times."""
 
 import re
 from typing import NamedTuple, Self
@@ -41,11 +41,8 @@ class Scale(NamedTuple):
         if text.str.fullmatch(_CLOCK).all() and not text.str.fullmatch(r"1:\d\d").all():
             return cls(hours=True)  # but 1:10 and 1:20 are dilutions
         units = units_of(text)
-        return (
-            cls(unit=units.iloc[0])
-            if units.nunique(dropna=False) == 1 and units.notna().all()
-            else cls()
-        )
+        is_shared = units.nunique(dropna=False) == 1 and units.notna().all()
+        return cls(unit=units.iloc[0]) if is_shared else cls()
 
     @property
     def description(self) -> str | None:
@@ -156,6 +153,5 @@ def _moments(text: Series, day_first: bool | None) -> Series:
         text = text.map(lambda cell: re.sub(_OTHER_DATE, order, cell))
     dates = text.where(text.str.fullmatch(_ISO_DATE))
     pandas = optional("pandas", "Reading dates")
-    return pandas.to_datetime(dates, format="ISO8601", errors="coerce", utc=True).dt.tz_localize(
-        None
-    )
+    moments = pandas.to_datetime(dates, format="ISO8601", errors="coerce", utc=True)
+    return moments.dt.tz_localize(None)

@@ -4,13 +4,16 @@ import io
 import re
 import warnings
 import zipfile
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 
 from jaxalloc._extras import optional
 from jaxalloc._text import nearest
 from jaxalloc._typing import DataFrame
 from jaxalloc.tables.columns import UNCOMPUTED
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 # Most sheets have none of these, and are then parsed only once.
 _UNUSUAL = re.compile(rb"<(\w+:)?(f[ >/]|mergeCell )|hidden=")
@@ -58,11 +61,12 @@ def read_sheet(content: bytes, name: str | None) -> Sheet:
     return next(iter(tables.values()))
 
 
-def _read(worksheet: Any, xml: bytes) -> Sheet:
-    pandas, places = optional("pandas", "Reading a table"), optional("openpyxl.utils", "xlsx")
+def _read(worksheet: "ReadOnlyWorksheet", xml: bytes) -> Sheet:
+    places = optional("openpyxl.utils", "xlsx")
     worksheet.reset_dimensions()  # some programs state them wrongly
     rows = [[_plain(cell) for cell in row] for row in worksheet.values]
-    hidden, merged = set(), []
+    hidden = set()
+    merged = []
     for _, element in ElementTree.iterparse(io.BytesIO(xml)) if _UNUSUAL.search(xml) else ():
         tag, place = element.tag.rpartition("}")[2], element.get("r")
         if tag == "c" and place and _is_uncomputed(element):
@@ -74,9 +78,9 @@ def _read(worksheet: Any, xml: bytes) -> Sheet:
             if place and element.get("hidden") in ("1", "true"):
                 hidden.add(int(place))
             element.clear()
-    cells = pandas.DataFrame(rows, dtype=object)
+    cells = optional("pandas", "Reading a table").DataFrame(rows, dtype=object)
     cells.index, cells.columns = cells.index + 1, range(1, cells.shape[1] + 1)
-    return Sheet(cells, hidden, merged)
+    return Sheet(cells=cells, hidden=hidden, merged=merged)
 
 
 def _plain(cell: object) -> object:

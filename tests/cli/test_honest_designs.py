@@ -103,6 +103,9 @@ def test_whole_runs_for_g_and_e_are_no_worse_than_those_for_d_a_and_i(letter, ru
     )
     assert_allclose(found.value, loss(found) ** (1 if letter == "G" else -1))
     assert loss(found) <= min(map(loss, others)) * (1 + 1e-9)
+    # With fractional runs, the largest variance can be p / runs, and the least eigenvalue runs / 5.
+    least_loss = (10 if letter == "G" else 5) / runs
+    assert_allclose(found.efficiency_bound, least_loss / loss(found), rtol=2e-6)
     assert "better whole runs may exist" in repr(found)
 
 

@@ -21,6 +21,14 @@ FILTERS = ["a + 4*b <= 21", "a >= 12 or c == 'v'", "b < 0 or a <= 12.5 or a >= 1
 BETA = [-2, 0.15, 0.4, -0.3, 0.002]
 
 
+def candidates():
+    frame = pd.DataFrame(itertools.product(*LEVELS.values()), columns=list(LEVELS))
+    frame["cost"] = 1 + 0.3 * (frame.b > 0) + 0.6 * (frame.c == "v")
+    frame["stock"] = np.where(frame.c == "v", np.where(frame.b > 0, 1, 3), np.nan)
+    frame["needed"] = 1 * ((frame.a == 12.5) & (frame.b < 0))
+    return frame
+
+
 def draw(rng, criteria="DDAAII"):
     """The arguments of `design`. Each option is there by chance, so many pairs cannot work."""
 
@@ -35,10 +43,7 @@ def draw(rng, criteria="DDAAII"):
     options |= maybe(0.3, "budget", {"cost": 30}, {"cost": 14.4})
     options |= maybe(0.3, "quota", "c=equal", "c>=u:60%", "c<=v:3", "c=u:0.25")
     options |= maybe(0.3, "family", "binomial", "poisson") | maybe(0.3, "existing", 1, 2)
-    frame = pd.DataFrame(itertools.product(*LEVELS.values()), columns=list(LEVELS))
-    frame["cost"] = 1 + 0.3 * (frame.b > 0) + 0.6 * (frame.c == "v")
-    frame["stock"] = np.where(frame.c == "v", np.where(frame.b > 0, 1, 3), np.nan)
-    frame["needed"] = 1 * ((frame.a == 12.5) & (frame.b < 0))
+    frame = candidates()
     if "family" in options:
         options["beta"] = BETA[: 1 + len(MODELS[options["model"]](frame))]
     if "existing" in options:
@@ -116,9 +121,10 @@ class Problem:
         for block in self.new_blocks if "blocks" in options else ():
             inside = central * (rows.block == block).to_numpy()
             yield amounts @ inside, count // options["blocks"], np.inf
-        for _, candidate in self.candidates.iterrows():
-            same = (rows[list(LEVELS)] == candidate[list(LEVELS)]).all(axis=1).to_numpy(float)
-            yield amounts @ same, *self.bounds(candidate)
+        ours, theirs = (table[list(LEVELS)].to_numpy() for table in (rows, self.candidates))
+        same = (ours[:, None] == theirs).all(-1).astype(float)
+        least, most = np.array([self.bounds(row) for _, row in self.candidates.iterrows()], float).T
+        yield amounts @ same, least, most
 
     def bounds(self, candidate):
         def given(name, blank):
@@ -141,7 +147,7 @@ class Problem:
         assert table.a.between(10, 20).all()
         assert set(table.get("block", self.new_blocks)) == set(self.new_blocks)
         for used, least, most in self.limits(table, self.amounts):
-            assert least - 1e-9 <= used <= most + 1e-9
+            assert np.all((least - 1e-9 <= used) & (used <= most + 1e-9))
 
     def rows(self, table, blocks=True):
         """One run's information factor. The blocks' effects sum to zero."""
@@ -202,28 +208,30 @@ class Problem:
         matrix = earlier.T @ earlier + rows.T @ cp.diag(amounts) @ rows
         rules = []
         for used, least, most in self.limits(self.offered, amounts):
-            rules += [used >= least] * bool(np.isfinite(least)) + [used <= most] * bool(
-                np.isfinite(most)
-            )
+            for sign, limit in ((-1, least), (1, most)):
+                if len(finite := np.flatnonzero(np.isfinite(limit))):
+                    rules.append(sign * (cp.vec(used, "C")[finite] - np.ravel(limit)[finite]) <= 0)
         letter, target = self.options["criterion"], target / np.linalg.norm(target)
         if letter == "D":
             target = np.linalg.qr(target)[0]
             information = cp.Variable((target.shape[1],) * 2, PSD=True)
-            aim = cp.Maximize(cp.log_det(information))
+            objective = cp.Maximize(cp.log_det(information))
             rules.append(matrix - target @ information @ target.T >> 0)
         elif letter == "E":
             level = cp.Variable()
-            aim = cp.Maximize(level)
+            objective = cp.Maximize(level)
             rules.append(matrix - level * (target @ target.T) >> 0)
         elif letter == "G":
-            aim = cp.Minimize(cp.maximum(*(cp.matrix_frac(column, matrix) for column in target.T)))
+            objective = cp.Minimize(
+                cp.maximum(*(cp.matrix_frac(column, matrix) for column in target.T))
+            )
         else:
-            aim = cp.Minimize(cp.matrix_frac(np.linalg.qr(target.T, mode="r").T, matrix))
-        cp.Problem(aim, rules).solve(solver="CLARABEL")
+            objective = cp.Minimize(cp.matrix_frac(np.linalg.qr(target.T, mode="r").T, matrix))
+        cp.Problem(objective, rules).solve(solver="CLARABEL")
         return self.loss(self.rows(self.offered), amounts.value)
 
 
-def check_report(found, options, candidates, folder):
+def check_report(found, options, listed, folder):
     """A report of the written run sheet, after any earlier runs, agrees with the design's own."""
     path = str(folder / "runs.csv")
     output.write_table(found.run_sheet(), path)
@@ -233,7 +241,7 @@ def check_report(found, options, candidates, folder):
         if "block" in runs and "block" not in earlier:
             earlier = earlier.assign(block=0)
         runs = pd.concat([earlier.assign(run=0), runs], ignore_index=True)
-    own, theirs = found.report(), ja.report(runs, options["model"], candidates=candidates)
+    own, theirs = found.report(), ja.report(runs, options["model"], candidates=listed)
     assert (own.runs, own.residual_df) == (theirs.runs, theirs.residual_df)
     if "ranges" not in options or own.factors == theirs.factors:
         assert_allclose(own.d_efficiency, theirs.d_efficiency)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxalloc as ja
 
 TIMES = {"unix": 1.7e9 + np.arange(0, 301, 10), "julian": 2460700.5 + np.arange(31)}
-AIMS = {
+CRITERIA = {
     "D": {},
     "A": {"criterion": "A"},
     "I": {"criterion": "I"},
@@ -18,10 +18,10 @@ AIMS = {
 }
 
 
-@pytest.mark.parametrize("name", AIMS)
+@pytest.mark.parametrize("name", CRITERIA)
 @pytest.mark.parametrize("scale", TIMES)
 def test_the_value_and_the_bound_are_true_of_the_raw_model(scale, name):
-    found = ja.design(pd.DataFrame({"t": TIMES[scale]}), "poly(t, 3)", **AIMS[name])
+    found = ja.design(pd.DataFrame({"t": TIMES[scale]}), "poly(t, 3)", **CRITERIA[name])
     with mpmath.workdps(120):
         X = mpmath.matrix([[mpmath.mpf(t) ** n for n in range(4)] for t in TIMES[scale]])
         weights = found.table.weight.reindex(range(31), fill_value=0)

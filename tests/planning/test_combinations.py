@@ -24,3 +24,19 @@ def test_any_options_give_a_true_design_or_a_cause(tmp_path_factory, part, seed)
     options = checker.draw(np.random.default_rng([part, seed]))
     refusal = checker.check(options, tmp_path_factory.mktemp("design"))
     assert refusal is None or re.search(CAUSES, refusal)
+
+
+EARLIER = checker.candidates().iloc[[0, 3, 5, 9, 14, 19], :3]
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"family": "binomial", "beta": checker.BETA},
+        {"lower": "needed", "upper": "stock"},
+        {"family": "poisson", "beta": checker.BETA, "existing": EARLIER.assign(block=[1, 2] * 3)},
+    ],
+)
+def test_blocks_combine_with_a_glm_bounds_and_earlier_runs(tmp_path, more):
+    options = {"model": "a + b + c + a^2", "criterion": "D", "runs": 12, "blocks": 2}
+    assert checker.check({"frame": checker.candidates()} | options | more, tmp_path) is None

@@ -112,6 +112,21 @@ def test_a_mean_on_a_range():
     assert_allclose(found.value, -14.95536, atol=1e-5)
 
 
+def test_two_ranges_give_the_known_points_off_the_grid():
+    """For Poisson counts: the best corner, and 2 / slope from it along each axis."""
+    ranges = {"x": (0, 10), "y": (0, 10)}
+    options = {"family": "poisson", "beta": [0, -0.7, -1.3], "ranges": ranges}
+    table = ja.design(None, "x + y", **options).table
+    assert_allclose(table[["x", "y"]], [[0, 0], [0, 2 / 1.3], [2 / 0.7, 0]], atol=2e-3)
+    assert_allclose(table.weight, 1 / 3, atol=1e-6)
+
+
+def test_a_filter_moves_the_end_of_a_range():
+    found = ja.design(None, "x + x^2", ranges={"x": (0, 1)}, where="x <= 0.6173")
+    assert_allclose(found.table.x, [0, 0.6173 / 2, 0.6173], atol=2e-4)
+    assert found.table.x.max() <= 0.6173
+
+
 def test_ranges_and_draws_give_averages_and_worst_cases():
     options = {"mean": "expit(b*(x - mu))", "family": "binomial", "ranges": {"x": (-1, 1)}}
     found = ja.design(None, theta={"mu": (-0.3, 0.3), "b": (6, 8)}, **options)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,9 +20,9 @@ from jaxalloc.solution import Solution
 from jaxalloc.study.engine import folder, hosts, parts
 from jaxalloc.study.engine.keys import seed_words
 from jaxalloc.study.engine.probes import Prober
-from jaxalloc.study.engine.tally import Block, Tally
+from jaxalloc.study.engine.tally import Block, Record, Tally
 
-Program = Callable[[Any, Array], dict[str, Array]]
+Program = Callable[..., dict[str, Array]]
 """From the seed's words and replicate numbers (n,) to result columns (n, cells)."""
 
 Progress = Callable[[int, int], None]
@@ -37,8 +37,8 @@ class Plan(NamedTuple):
     """A sweep, as the engine needs to know it."""
 
     program: Program
-    config: dict[str, Any]  # with at least `replicates` and `seed`
-    cells: list[dict[str, Any]]
+    config: Record  # with at least `replicates` and `seed`
+    cells: list[Record]
     measures: list[str]  # the columns to average
     lengths: list[int] | None  # each cell's k, if weights are stored
     entries: int  # numbers in one replicate's candidates
@@ -47,10 +47,8 @@ class Plan(NamedTuple):
 
 def columns(solution: Solution, width: int | None) -> dict[str, Array]:
     """A solution's stored columns. The weights are among them, padded, if `width` is given."""
-    found = {
-        name: getattr(solution, name)
-        for name in ("iterations", "status", "value", "efficiency_bound")
-    }
+    names = ("iterations", "status", "value", "efficiency_bound")
+    found = {name: getattr(solution, name) for name in names}
     if width is not None:
         padding = [(0, 0)] * solution.value.ndim + [(0, width - solution.weights.shape[-1])]
         found["weights"] = jax.numpy.pad(solution.weights, padding)
@@ -58,21 +56,18 @@ def columns(solution: Solution, width: int | None) -> dict[str, Array]:
 
 
 def execute(
-    plan: Plan,
-    out: PathLike | None,
-    block_size: int | None,
-    progress: Progress | None,
-) -> tuple[folder.Manifest, Tally]:
+    plan: Plan, out: PathLike | None, block_size: int | None, progress: Progress | None
+) -> tuple[Record, Tally]:
     """Compute the replicates that `out` lacks, and tally them all."""
     if block_size is not None:
         check_whole(block_size, "block_size", 1)
-    if plan.lengths is not None and out is None:
+    weights = plan.lengths is not None
+    if weights and out is None:
         raise ValueError(f"weights are stored, not summarised: name a folder with {option('out')}")
-    manifest = folder.new_manifest(
-        plan.config, plan.cells, plan.measures, plan.lengths is not None, plan.prober
-    )
+    manifest = folder.new_manifest(plan.config, plan.cells, plan.measures, weights, plan.prober)
     path = None if out is None else Path(out)
-    tally, wanted = Tally(len(plan.cells), plan.measures), plan.config["replicates"]
+    tally = Tally(len(plan.cells), plan.measures)
+    wanted = plan.config["replicates"]
     mine = slice(jax.process_index(), None, jax.process_count())
     with _interrupts.remembered(), contextlib.ExitStack() as held:
         with hosts.failing_together():
@@ -83,11 +78,8 @@ def execute(
         with hosts.failing_together():
             if path is not None and jax.process_index() > 0:
                 held.enter_context(folder.locked(path / f"{folder.LOCK}-{jax.process_index()}"))
-            stored = (
-                []
-                if path is None
-                else [part for part in parts.list_parts(path) if part.first < wanted]
-            )
+            listed = [] if path is None else parts.list_parts(path)
+        stored = [part for part in listed if part.first < wanted]
         size = block_size or _block_size(plan, wanted)
         views = hosts.gather([plan.config, plan.cells, size, [part.path.name for part in stored]])
         if any(view != views[0] for view in views):
@@ -96,12 +88,12 @@ def execute(
                 "and, with a folder, one that all of them share"
             )
         everyone = list(_missing(stored, wanted, size))
-        blocks, rounds = everyone[mine], len(everyone) // jax.process_count()
+        rounds = len(everyone) // jax.process_count()
         pace = hosts.Pace()
         for part in stored[mine]:
             tally.add(parts.read_part(part, plan.measures, wanted))
             _interrupts.check()
-        for done, (first, block) in enumerate(_computed(plan, blocks, progress), 1):
+        for done, (first, block) in enumerate(_computed(plan, everyone[mine], progress), 1):
             if path is not None:
                 parts.write_part(path, first, block, plan.cells, plan.lengths)
             tally.add(block)
@@ -139,14 +131,15 @@ def _computed(
         return
     mesh = Mesh(np.array(jax.local_devices()), ("replicates",))
     size = -(-max(map(len, blocks)) // mesh.size) * mesh.size  # one shape, so one compilation
-    program, words = _sharded(plan.program, mesh), seed_words(plan.config["seed"])
-    total, done = sum(map(len, blocks)) * len(plan.cells), 0
+    split = NamedSharding(mesh, PartitionSpec("replicates"))
+    program = _sharded(plan.program, mesh)
+    words = seed_words(plan.config["seed"])
+    total = sum(map(len, blocks)) * len(plan.cells)
+    done = 0
 
     def launch(block: range) -> dict[str, Array]:
         replicates = np.minimum(np.arange(size) + block.start, block[-1]).astype(np.uint32)
-        return program(
-            words, jax.device_put(replicates, NamedSharding(mesh, PartitionSpec("replicates")))
-        )
+        return program(words, jax.device_put(replicates, split))
 
     if progress:
         progress(0, total)
@@ -165,8 +158,6 @@ def _computed(
 def _sharded(program: Program, mesh: Mesh) -> Program:
     """Each device runs the whole program on its own replicates, and waits for no other."""
     split = PartitionSpec("replicates")
-    return jax.jit(
-        jax.shard_map(
-            program, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-        )
-    )
+    specs = (PartitionSpec(), split)
+    sharded = jax.shard_map(program, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return jax.jit(sharded)

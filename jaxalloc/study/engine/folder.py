@@ -7,7 +7,6 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -16,6 +15,7 @@ from jaxalloc._extras import optional
 from jaxalloc._files import SCRATCH_PREFIX, write_atomically
 from jaxalloc.study.engine import probes
 from jaxalloc.study.engine.parts import Part, list_parts
+from jaxalloc.study.engine.tally import Record
 
 FORMAT_VERSION = 1
 # Readers of Parquet data sets pass over names that begin with an underscore or a dot.
@@ -23,17 +23,14 @@ MANIFEST, LOCK = "_manifest.json", ".lock"
 _FREE_TO_CHANGE = ("replicates", "backend")
 _FUNCTIONS = ("candidates", "measure")
 
-Manifest = dict[str, Any]
-"""The content of `_manifest.json`."""
-
 
 def new_manifest(
-    config: dict[str, Any],
-    cells: list[dict[str, Any]],
+    config: Record,
+    cells: list[Record],
     measures: list[str],
     weights: bool,
     prober: probes.Prober | None,
-) -> Manifest:
+) -> Record:
     """The description of a sweep, as it reads back from JSON."""
     manifest = {
         "format_version": FORMAT_VERSION,
@@ -51,7 +48,7 @@ def new_manifest(
     return json.loads(json.dumps(manifest))
 
 
-def read_manifest(folder: Path) -> Manifest:
+def read_manifest(folder: Path) -> Record:
     """The folder's manifest, if this release can read its format."""
     path = folder / MANIFEST
     if not path.is_file():
@@ -72,7 +69,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 @contextlib.contextmanager
-def claimed(folder: Path, manifest: Manifest, prober: probes.Prober | None) -> Iterator[None]:
+def claimed(folder: Path, manifest: Record, prober: probes.Prober | None) -> Iterator[None]:
     """Hold the folder for this sweep, cleared of debris. A folder that is refused is untouched."""
     _stored_manifest(folder, manifest, prober)
     _make_writable(folder)
@@ -120,9 +117,7 @@ def sound_parts(folder: Path, remedy: str) -> tuple[list[Part], list[Part]]:
     return good, bad
 
 
-def _stored_manifest(
-    folder: Path, wanted: Manifest, prober: probes.Prober | None
-) -> Manifest | None:
+def _stored_manifest(folder: Path, wanted: Record, prober: probes.Prober | None) -> Record | None:
     """The manifest already there, if any. Raises if the folder holds anything else."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file; name a folder for the results")
@@ -154,7 +149,7 @@ def _stored_manifest(
     return stored
 
 
-def _edited_functions(folder: Path, stored: Manifest, prober: probes.Prober) -> list[str]:
+def _edited_functions(folder: Path, stored: Record, prober: probes.Prober) -> list[str]:
     version = stored.get("probe_version", 1)
     if version not in range(1, probes.VERSION + 1):
         raise ValueError(

@@ -3,15 +3,16 @@
 import contextlib
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+T = TypeVar("T")
 _SPACE = ord(" ")
 
 
-def gather(value: Any) -> list[Any]:
+def gather(value: T) -> list[T]:
     """Every process's JSON-ready `value`, in order. It also waits for all of them."""
     if jax.process_count() == 1:
         return [value]
@@ -20,9 +21,8 @@ def gather(value: Any) -> list[Any]:
     message = np.frombuffer(json.dumps(value).encode(), np.uint8)
     try:
         longest = int(process_allgather(np.int32(len(message))).max())
-        rows = process_allgather(
-            np.pad(message, (0, longest - len(message)), constant_values=_SPACE)
-        )
+        padded = np.pad(message, (0, longest - len(message)), constant_values=_SPACE)
+        rows = process_allgather(padded)
     except (ValueError, jax.errors.JaxRuntimeError) as error:  # Gloo's failures come as either
         raise ConnectionError(
             f"another process was lost ({str(error).splitlines()[0]}). "

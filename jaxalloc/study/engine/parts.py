@@ -4,7 +4,8 @@ import re
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from jaxalloc.study.engine.tally import Block
 
 _NAME = re.compile(r"part-(\d{10})-(\d{10})-([0-9a-f]{8})\.parquet")
 _STATUS_NAMES = [status.name for status in Status]
+_COLUMN_ORDER = {"iterations": -3, "status": -2, "value": -1, "weights": 1}  # any other has 0
 
 
 class Part(NamedTuple):
@@ -30,7 +32,7 @@ class Part(NamedTuple):
         return zlib.crc32(self.path.read_bytes()) == self.checksum
 
 
-def arrow() -> tuple[Any, Any]:
+def arrow() -> tuple[ModuleType, ModuleType]:
     """The pyarrow and pyarrow.parquet modules."""
     return optional("pyarrow", "Storing a sweep"), optional("pyarrow.parquet", "Storing a sweep")
 
@@ -45,7 +47,7 @@ def write_part(
     folder: Path,
     first: int,
     block: Block,
-    cells: Sequence[Mapping[str, Any]],
+    cells: Sequence[Mapping[str, object]],
     lengths: Sequence[int] | None,
 ) -> None:
     """Store a block, by replicate and then by cell. `lengths` are the cells' numbers of weights."""
@@ -56,16 +58,7 @@ def write_part(
         name: pa.array([cell[name] for cell in cells]).take(cell_of_row) for name in cells[0]
     }
     columns["replicate"] = np.arange(first, first + count).repeat(len(cells))
-    for name in sorted(
-        block,
-        key=lambda name: (
-            name != "iterations",
-            name != "status",
-            name != "value",
-            name == "weights",
-            name,
-        ),
-    ):
+    for name in sorted(block, key=lambda name: (_COLUMN_ORDER.get(name, 0), name)):
         values = block[name]
         if name == "status":
             columns[name] = pa.array(_STATUS_NAMES).take(values.ravel())

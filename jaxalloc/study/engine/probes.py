@@ -30,10 +30,11 @@ def spread(count: int) -> np.ndarray:
 def digest(results: np.ndarray) -> Digest:
     """For each column, its size and two irregular averages; each has its own units."""
     columns = np.asarray(results, float).reshape(-1, results.shape[-1])
-    finite, emphasis = np.isfinite(columns), spread(len(columns))
+    finite = np.isfinite(columns)
     columns = np.where(finite, columns, 0)
     size = np.abs(columns).max(0)
     unit = columns / np.where(size > 0, size, 1)
+    emphasis = spread(len(columns))
     averages = np.stack([emphasis @ unit, emphasis[::-1] @ np.abs(unit)]) / len(columns) ** 0.5
     return {
         "shape": list(results.shape),
@@ -53,9 +54,8 @@ def changed(stored: Probes, fresh: Probes, dtype: str) -> list[str]:
             return False
         tolerance = _TOLERANCE[dtype]
         sizes, averages = (np.array([old[key], new[key]]) for key in ("size", "averages"))
-        return np.allclose(sizes[0], sizes[1], rtol=tolerance, atol=0) and np.allclose(
-            averages[0], averages[1], rtol=tolerance, atol=tolerance
-        )
+        same_sizes = np.allclose(sizes[0], sizes[1], rtol=tolerance, atol=0)
+        return same_sizes and np.allclose(averages[0], averages[1], rtol=tolerance, atol=tolerance)
 
     def same(old: list[Digest], new: list[Digest]) -> bool:
         return len(old) == len(new) and all(map(alike, old, new))

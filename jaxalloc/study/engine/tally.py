@@ -5,7 +5,7 @@ are split into blocks, devices, hosts or sittings.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -15,6 +15,9 @@ from jaxalloc.solution import Status
 
 Block = Mapping[str, np.ndarray]
 """Results by column name, each with leading axes (replicates, cells)."""
+
+Record = dict[str, Any]
+"""A JSON object: a cell's parameters or figures, a sweep's settings, or a manifest."""
 
 _UNIT = 1127  # every float64 is a whole multiple of 2**-_UNIT
 _BINS, _DECADES = 8192, 16  # of 1 − efficiency_bound, which gives its median to 0.23%
@@ -42,21 +45,22 @@ class Tally:
         for moments, name in zip(self.moments, self.measures, strict=True):
             moments += _moments(block[name], answered & np.isfinite(block[name]))
 
-    def state(self) -> list[Any]:
+    def state(self) -> Record:
         """The tally in a form that JSON can carry to another host."""
-        return [self.statuses.tolist(), [list(g.items()) for g in self.gaps], self.moments.tolist()]
+        gaps = [list(counts.items()) for counts in self.gaps]
+        return {"statuses": self.statuses.tolist(), "gaps": gaps, "moments": self.moments.tolist()}
 
-    def merge(self, state: list[Any]) -> None:
+    def merge(self, state: Record) -> None:
         """Add another tally's `state`."""
-        self.statuses += np.array(state[0])
-        for gaps, other in zip(self.gaps, state[1], strict=True):
+        self.statuses += np.array(state["statuses"])
+        for gaps, other in zip(self.gaps, state["gaps"], strict=True):
             _count(gaps, other)
-        self.moments += np.array(state[2], object)
+        self.moments += np.array(state["moments"], object)
 
-    def record(self, cell: int) -> dict[str, Any]:
+    def record(self, cell: int) -> Record:
         """One cell's figures; None for those that have too few problems behind them."""
         total = int(self.statuses[cell].sum())
-        record: dict[str, Any] = {"replicates": total}
+        record: Record = {"replicates": total}
         for name, (n, first, second) in zip(self.measures, self.moments[..., cell], strict=True):
             record[f"{name}_mean"] = float(Fraction(first, n << _UNIT)) if n else None
             spread = math.isqrt((n * second - first**2) // (n * (n - 1))) if n > 1 else None
@@ -66,7 +70,7 @@ class Tally:
         return record
 
 
-def _count(counts: dict[int, int], more: Any) -> None:
+def _count(counts: dict[int, int], more: Iterable[Sequence[int]]) -> None:
     for position, count in more:
         counts[position] = counts.get(position, 0) + count
 
@@ -78,9 +82,8 @@ def _moments(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
     else:
         fractions, exponents = np.frexp(values.astype(float))
         least = int(exponents.min())
-        whole = (fractions * 2**53).astype(np.int64).astype(object) << (exponents - least).astype(
-            object
-        )
+        mantissas = (fractions * 2**53).astype(np.int64).astype(object)
+        whole = mantissas << (exponents - least).astype(object)
         shift = _UNIT + least - 53
     sums = [whole.sum(0) << shift, (whole * whole).sum(0) << 2 * shift]
     return np.array([counted.sum(0).astype(object), *sums], object)
