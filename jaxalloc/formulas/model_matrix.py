@@ -81,7 +81,8 @@ class ModelMatrix:
         values = functools.cache(lambda index: self.values(index, table))
 
         def read(piece: Piece) -> np.ndarray:
-            factor, found = self.factors[piece.factor], values(piece.factor)
+            factor = self.factors[piece.factor]
+            found = values(piece.factor)
             if piece.level is None:
                 return found
             if piece.contrast and factor.sum_coded:

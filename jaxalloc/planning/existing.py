@@ -113,8 +113,8 @@ def already_run(
         if name in variables or identifies or np.isin(theirs, ours).all():
             keys.append(np.concatenate([ours, theirs]))
     groups = pandas.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys)))).ngroup()
-    own, done = groups.iloc[: len(candidates)], groups.to_numpy()[len(candidates) :]
-    runs = np.bincount(done, made.counts, len(groups))
+    own = groups.iloc[: len(candidates)]
+    runs = np.bincount(groups.to_numpy()[len(candidates) :], made.counts, len(groups))
     return own.groupby(own).cumcount().to_numpy() < runs[own.to_numpy()]
 
 

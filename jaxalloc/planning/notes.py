@@ -19,7 +19,8 @@ _DOUBTFUL = 0.02  # a relative error in the average over a region
 
 def first_notes(request: Request, problem: TableProblem) -> list[str]:
     """On how the request was understood."""
-    table, response = problem.table, problem.table.response
+    table = problem.table
+    response = table.response
     notes = []
     if response.coding is not None:
         model = response.coding.model

@@ -255,10 +255,11 @@ def _coding_notes(coding: Standard, has_candidates: bool) -> list[str]:
 
 def _combinations(coding: Standard) -> Columns:
     """Every mix of the levels that the runs have; for a mixture, the runs themselves."""
-    model, table = coding.model, coding.model.candidates
+    table = coding.model.candidates
     if coding.mixture is not None:
         return table
-    levels = {name: table.series(name).drop_duplicates().to_numpy() for name in model.variables}
+    names = coding.model.variables
+    levels = {name: table.series(name).drop_duplicates().to_numpy() for name in names}
     shape = [len(values) for values in levels.values()]
     if math.prod(shape) <= _MOST_COMBINATIONS:
         places = np.indices(shape).reshape(len(shape), math.prod(shape))

@@ -116,7 +116,8 @@ class Design:
                 "a report needs whole runs and a model formula: give "
                 f"{option('runs')} and {option('model')}"
             )
-        table, made = workings.table.candidates, workings.table.made
+        table = workings.table.candidates
+        made = workings.table.made
         runs = Columns(self.table.iloc[:, :-1], "the runs", table)
         new = Made(table=runs, counts=self.table.iloc[:, -1].to_numpy(float))
         parts = [new, made] if made else [new]

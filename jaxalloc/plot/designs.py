@@ -131,7 +131,8 @@ def _row_numbers(result: Design, axes: Axes) -> np.ndarray:
 
 def _draw_sensitivity(axes: Axes, result: Design) -> None:
     workings = workings_of(result)
-    amounts, chosen = workings.amounts, workings.amounts > 0
+    amounts = workings.amounts
+    chosen = amounts > 0
     values = workings.sensitivities()
     values = values / (values @ amounts / amounts.sum() or 1)  # runs already made take a share
     factors = _factors(result)

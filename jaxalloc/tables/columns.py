@@ -145,7 +145,8 @@ class Columns:
 
     def categories(self, name: str, allow_blank: bool = False) -> Categories:
         """The column's levels in their own order if it has one, else sorted. Blank is code -1."""
-        series, empty = self.series(name), self.blank(name)
+        series = self.series(name)
+        empty = self.blank(name)
         if empty.any() and not allow_blank:
             raise self._complaint(name, empty)
         codes, cells = self.pandas.factorize(series, sort=series.dtype != object)

@@ -68,7 +68,8 @@ def _read(worksheet: "ReadOnlyWorksheet", xml: bytes) -> Sheet:
     hidden = set()
     merged = []
     for _, element in ElementTree.iterparse(io.BytesIO(xml)) if _UNUSUAL.search(xml) else ():
-        tag, place = element.tag.rpartition("}")[2], element.get("r")
+        tag = element.tag.rpartition("}")[2]
+        place = element.get("r")
         if tag == "c" and place and _is_uncomputed(element):
             row, column = places.cell.coordinate_to_tuple(place)
             rows[row - 1][column - 1] = UNCOMPUTED
