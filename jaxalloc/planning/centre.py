@@ -1,6 +1,7 @@
 """Centre runs: where the centre is, its rows among the candidates, and their limits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,13 +13,13 @@ from jaxalloc.planning.blocks import Blocks
 from jaxalloc.planning.limits import Limit, check_limit_count
 from jaxalloc.tables.columns import Columns
 
-CENTRE = "centre"  # begins the index of a row that is added
+Centre: TypeAlias = dict[str, float]  # by column
 _SAME = 1e-9  # of a factor's range
 
 
 def centre_of(
     table: Columns, numeric: Sequence[str], categorical: Sequence[str], where: str | None
-) -> dict[str, float]:
+) -> Centre:
     """The middle of each factor's range; or, where that cannot be run, the candidates' centroid.
 
     It also has a mixture's other parts, and the columns that the filter reads where the factors
@@ -26,11 +27,12 @@ def centre_of(
     """
     if not numeric:
         raise ValueError("centre runs need a numeric factor in the model")
-    read = [] if where is None else columns_read(where, table.names)
+    read = columns_read(where, table.names)
     followers = [name for name in read if name not in numeric and _follows(table, name, numeric)]
     names = list(dict.fromkeys([*numeric, *_parts(table, numeric, categorical), *followers]))
     values = np.column_stack([table.numbers(name) for name in names])
-    middle, centroid = values.min(0) / 2 + values.max(0) / 2, np.unique(values, axis=0).mean(0)
+    middle = values.min(0) / 2 + values.max(0) / 2
+    centroid = np.unique(values, axis=0).mean(0)
     ties = relations(values).T
     missed = np.abs((values - centroid) @ ties).max(0)  # by the candidates' own rounding
     keeps_ties = (np.abs((middle - centroid) @ ties) <= missed + _SAME).all()
@@ -48,7 +50,7 @@ def centre_of(
 
 
 def with_centre(
-    table: Columns, centre: Mapping[str, float], categorical: Sequence[str], where: str | None
+    table: Columns, centre: Centre, categorical: Sequence[str], where: str | None
 ) -> tuple[DataFrame, np.ndarray]:
     """The table, with a centre for each mix of categories if it has none; and the centres."""
     if (central := _at(table, centre)).any():
@@ -72,20 +74,22 @@ def centre_limits(
     central: np.ndarray, count: int, added: bool, blocks: Blocks | None
 ) -> tuple[Limit, list[Limit]]:
     """On all the centre runs, and on those of each block. Rows that were `added` get no more."""
-    whole = Limit("centre runs", central.astype(float), "=" if added else ">=", count)
+    sense = "=" if added else ">="
+    whole = Limit(name="centre runs", row=central.astype(float), sense=sense, limit=count)
     if blocks is None or not 0 < len(blocks.sizes) <= count:
         return whole, []
     check_limit_count(blocks.new, blocks.new * len(central))
     rows = np.kron(np.eye(blocks.new), central)
+    each = whole._replace(sense=">=", limit=count // blocks.new, shown=False)
     return whole, [
-        Limit(f"centre runs in block {blocks.first + n}", row, ">=", count // len(rows), False)
-        for n, row in enumerate(rows)
+        each._replace(name=f"centre runs in block {number}", row=row)
+        for number, row in enumerate(rows, blocks.first)
     ]
 
 
 def _parts(table: Columns, numeric: Sequence[str], categorical: Sequence[str]) -> list[str]:
     """Of any mixture that some of the factors belong to."""
-    names = [n for n in table.names if table.names.count(n) == 1 and n not in categorical]
+    names = [name for name in table.unique_names if name not in categorical]
     mixture = mixture_among(table, [n for n in names if np.isfinite(table.numbers_or_nan(n)).all()])
     return list(mixture.lows) if mixture and set(mixture.lows) & set(numeric) else []
 
@@ -103,17 +107,17 @@ def _follows(table: Columns, name: str, numeric: Sequence[str]) -> bool:
     return bool(np.abs(residuals).max() <= _SAME * np.ptp(values))
 
 
-def _at(table: Columns, centre: Mapping[str, float]) -> np.ndarray:
+def _at(table: Columns, centre: Centre) -> np.ndarray:
     columns = ((table.numbers(name), value) for name, value in centre.items())
     return np.all([np.abs(own - value) <= _SAME * (np.ptp(own) or 1) for own, value in columns], 0)
 
 
 def _rows_at(
-    table: Columns, centre: Mapping[str, float], categorical: Sequence[str], where: str | None
+    table: Columns, centre: Centre, categorical: Sequence[str], where: str | None
 ) -> DataFrame:
     """A row for each mix of categories in which the centre meets the filter."""
     labels = dict(zip(table.names, table.frame.columns, strict=True))
-    read = [] if where is None else columns_read(where, table.names)
+    read = columns_read(where, table.names)
     settled = [name for name in read if table.series(name).nunique(dropna=False) == 1]
     copied = [labels[name] for name in dict.fromkeys([*categorical, *settled])]
     rows = (table.frame[copied].drop_duplicates() if copied else table.frame[copied][:1]).copy()
@@ -123,4 +127,4 @@ def _rows_at(
         unknown = {labels[name]: np.nan for name in read if labels[name] not in rows}
         whole = table.pandas.concat([rows, table.pandas.DataFrame(unknown, rows.index)], axis=1)
         rows = rows[meets(Columns(whole, "the centre", table), where)]
-    return rows.set_axis([f"{CENTRE} {n + 1}" for n in range(len(rows))])
+    return rows.set_axis([f"centre {n + 1}" for n in range(len(rows))])

@@ -8,11 +8,11 @@ import numpy as np
 from jaxalloc._text import nearest
 
 
-def coefficients(named: Mapping[str, float], parameters: list[str], default: float) -> np.ndarray:
-    """A vector from values given by parameter name."""
+def coefficients(named: Mapping[str, float], parameters: list[str]) -> np.ndarray:
+    """A vector from values given by parameter name; zero for the others."""
     if not isinstance(named, Mapping):
         raise TypeError(f"give a dictionary from parameter names to numbers, not {named!r}")
-    vector = np.full(len(parameters), default, float)
+    vector = np.zeros(len(parameters))
     for name, value in named.items():
         vector[positions(name, parameters, False)] = value
     return vector
@@ -27,11 +27,8 @@ def positions(name: str, parameters: list[str], all_levels: bool) -> list[int]:
 
     found = [index for index, known in enumerate(parameters) if key(known) == key(name)]
     if not found and all_levels:
-        found = [
-            i
-            for i, known in enumerate(parameters)
-            if key(re.sub(r"\[[^]]*\]", "", known)) == key(name)
-        ]
+        bare = (re.sub(r"\[[^]]*\]", "", known) for known in parameters)
+        found = [index for index, known in enumerate(bare) if key(known) == key(name)]
     if not found:
         raise ValueError(f"the model has no parameter {name!r}. {nearest(str(name), parameters)}")
     return found if all_levels else found[:1]
