@@ -4,7 +4,6 @@ import collections
 import ctypes
 import os
 import pathlib
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -35,15 +34,16 @@ def paper_solve(rows, criterion, backend="auto"):
 
 def fma_meter():
     """A function that measures multiply-adds a second on all cores, in the kernels' registers."""
-    if not shutil.which("c++"):
-        return lambda: 0
     width, flags = {"avx512": (64, ["-mavx512f"]), "avx2": (32, ["-mavx2", "-mfma"])}.get(
         ja.backend_info().instruction_set, (16, [])
     )
     source = pathlib.Path(__file__).with_name("fma_peak.cc")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         build = ["c++", "-O2", "-ffp-contract=fast", "-shared", "-fPIC", f"-DBYTES={width}", *flags]
-        subprocess.run([*build, source, "-o", f"{folder}/peak.so"], check=True)
+        try:
+            subprocess.run([*build, source, "-o", f"{folder}/peak.so"], check=True)
+        except (OSError, subprocess.CalledProcessError):  # no working compiler
+            return lambda: 0
         spin = ctypes.CDLL(f"{folder}/peak.so").spin
     spin.argtypes, rounds = [ctypes.c_long, ctypes.c_double], 30_000_000
     cores = baselines.CORES

@@ -1,8 +1,8 @@
 """The build backend: scikit-build-core, given a compiler, or told to leave the kernels out.
 
 jaxalloc works without its kernels, so an installation goes on if they cannot be built. It fails
-instead where they were asked for, by JAXALLOC_KERNELS or JAXALLOC_CUDA. Under CI and in an editable
-install a missing tool is forgiven, but an error from the compiler is not.
+instead where they were asked for: by JAXALLOC_KERNELS, JAXALLOC_CUDA or an editable install. Under
+CI a missing tool is forgiven, but an error from the compiler is not.
 """
 
 import functools
@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from scikit_build_core import build as scikit_build
+from scikit_build_core.errors import NotFoundError
 
 Settings: TypeAlias = dict[str, Any] | None
 
@@ -63,24 +64,28 @@ prepare_metadata_for_build_editable = prepare_metadata_for_build_wheel
 def build_wheel(
     wheel_directory: str, config_settings: Settings = None, metadata_directory: str | None = None
 ) -> str:
-    settings = _with_toolchain(config_settings)
+    settings = _with_toolchain(config_settings, _kernels_are_required())
     try:
         return scikit_build.build_wheel(wheel_directory, settings, metadata_directory)
+    except NotFoundError as error:  # a tool is there, but too old
+        if _kernels_are_required():
+            raise
+        _say_left_out(f"a tool is missing ({error})")
     except SystemExit:  # CMake failed, and has said why
         if _kernels_are_required() or _is_set("CI"):
             raise
-    _say_left_out("they did not compile")
+        _say_left_out("they did not compile")
     return scikit_build.build_wheel(wheel_directory, settings | _NO_KERNELS, metadata_directory)
 
 
 def build_editable(
     wheel_directory: str, config_settings: Settings = None, metadata_directory: str | None = None
 ) -> str:
-    settings = _with_toolchain(config_settings)
+    settings = _with_toolchain(config_settings, required=True)
     return scikit_build.build_editable(wheel_directory, settings, metadata_directory)
 
 
-def _with_toolchain(given: Settings) -> dict[str, Any]:
+def _with_toolchain(given: Settings, required: bool) -> dict[str, Any]:
     """The caller's settings, with a compiler in CXX, or with no CMake step if a tool is missing."""
     settings = dict(given or {})
     if not os.access(".", os.W_OK):
@@ -93,10 +98,10 @@ def _with_toolchain(given: Settings) -> dict[str, Any]:
     if not missing:
         os.environ["CXX"] = str(compiler)
         return settings
-    if _kernels_are_required():
+    if required:
         raise SystemExit(
-            f"jaxalloc's kernels were asked for, but there is {missing}. "
-            "Install it, or unset JAXALLOC_KERNELS and JAXALLOC_CUDA"
+            f"jaxalloc's kernels cannot be built, since there is {missing}. Install that (pip has "
+            "ziglang, cmake and ninja), or set JAXALLOC_KERNELS=none to do without them"
         )
     _say_left_out(f"there is {missing}")
     return settings | _NO_KERNELS
@@ -128,24 +133,25 @@ def _prefer_ninja() -> None:
 @functools.cache
 def _system_compiler() -> str | None:
     """The first command that can build a program with the features that the kernels need."""
-    if os.environ.get("CXX"):
-        commands = [os.environ["CXX"]]
-    elif sys.platform == "win32":
-        commands = []  # a Clang found there imitates Visual Studio, and is untested
-    else:
-        commands = ["c++", "g++", "clang++"]
-    return next(filter(_builds_probe, commands), None)
+    named = os.environ.get("CXX")
+    if named and _builds_probe(named):
+        return named
+    if named:
+        print(f"CXX={named} cannot build jaxalloc's kernels, and is passed over", file=sys.stderr)
+    # A Clang on the PATH of Windows imitates Visual Studio, and is untested.
+    usual = [] if sys.platform == "win32" else ["c++", "g++", "clang++"]
+    return next(filter(_builds_probe, usual), None)
 
 
 def _builds_probe(command: str) -> bool:
-    words = [command] if shutil.which(command) else shlex.split(command, posix=os.name == "posix")
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "probe.cc")
         source.write_text(_PROBE, encoding="ascii")
         arguments = ["-std=c++17", str(source), "-o", str(source.with_suffix(".out"))]
         try:
+            words = [command] if shutil.which(command) else shlex.split(command)
             return subprocess.run([*words, *arguments], capture_output=True).returncode == 0
-        except OSError:
+        except (OSError, ValueError):  # no such program, or an open quotation
             return False
 
 

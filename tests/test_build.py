@@ -11,7 +11,7 @@ from tests.helpers import ROOT, ending_of, python
 
 KERNELS = "jaxalloc/native/libjaxalloc_kernels.so"
 SETTINGS = ("CI", "CXX", "JAXALLOC_KERNELS", "JAXALLOC_CUDA", "CMAKE_GENERATOR")
-NO_COMPILER = {"CXX": "no-such-compiler"}
+NO_COMPILER = {"PATH": "", "CXX": 'no-such-compiler "-O2'}
 BUILD = """
 import sys
 sys.path.insert(0, "build_support")
@@ -80,6 +80,15 @@ def test_a_compiler_without_a_make_program_installs_too(project, tmp_path):
     files, printed = project.build(PATH=str(tools), CI="true")
     assert "jaxalloc/__init__.py" in files, printed
     assert KERNELS in files or "no Ninja or Make" in printed  # Ninja may be a Python package
+
+
+@needs_tools
+def test_an_old_cmake_leaves_the_kernels_out(project, tmp_path):
+    (old := tmp_path / "cmake").write_text("#!/bin/sh\necho cmake version 3.16.0\n")
+    old.chmod(0o755)
+    files, printed = project.build(CMAKE_EXECUTABLE=str(old))
+    assert "jaxalloc/__init__.py" in files, printed
+    assert KERNELS not in files
 
 
 def test_declining_the_kernels_needs_no_tool(project):

@@ -47,6 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except UnicodeEncodeError as error:
+        _say("error", f"the locale cannot read {error.object!a}. Set PYTHONUTF8=1, and try again")
+        return BAD_INPUT
     except (ValueError, MissingExtraError) as error:
         _say("error", error)
         return BAD_INPUT

@@ -28,7 +28,6 @@ def write_data(text: str) -> None:
 
 def _fits(text: str, encoding: str) -> bool:
     try:
-        text.encode(encoding)
-    except UnicodeEncodeError:
+        return text.encode(encoding).decode(encoding) == text  # cp932 swaps some for look-alikes
+    except UnicodeError:
         return False
-    return True

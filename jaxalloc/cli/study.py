@@ -56,7 +56,7 @@ def _study(arguments: argparse.Namespace) -> None:
 
     from jaxalloc import study
     from jaxalloc.cli.cluster import joined
-    from jaxalloc.native.library import backend_info
+    from jaxalloc.native.library import REMEDY, backend_info
     from jaxalloc.plot.canvas import check_path
 
     _interrupts.check()
@@ -65,7 +65,7 @@ def _study(arguments: argparse.Namespace) -> None:
         name: value for name in _SETTINGS if (value := getattr(arguments, name)) is not None
     }
     if settings.get("backend", config.backend) == "native" and not backend_info().native:
-        raise ValueError(f"the native backend is not available: {backend_info().reason}")
+        raise ValueError(f"the native backend is not available: {backend_info().reason}. {REMEDY}")
     if arguments.plot:
         check_path(arguments.plot)
     options = {

@@ -30,7 +30,7 @@ _TASKS = (
 )
 REMEDY = (
     "Install jaxalloc again on this machine, with JAXALLOC_KERNELS=host in the environment and "
-    "pip's --no-cache-dir: that builds them, or says why it cannot"
+    "pip's --force-reinstall --no-deps --no-cache-dir: that builds them, or says why it cannot"
 )
 _LARGE_BATCH = 10**6  # entries, from which the spare kernels' slowness is felt
 _told: set[str] = set()
@@ -106,7 +106,9 @@ def require() -> None:
 
 def runs_on_spare() -> bool:
     """Whether the kernels were built for a better processor, and run their slow spare code."""
-    return backend_info().native and bool(_cpu_library().jaxalloc_runs_on_spare())
+    if not backend_info().native or os.environ.get("JAXALLOC_ISA"):  # the user chose the set
+        return False
+    return bool(_cpu_library().jaxalloc_runs_on_spare())
 
 
 def warn_if_slow(entries: int) -> None:
@@ -116,7 +118,7 @@ def warn_if_slow(entries: int) -> None:
             f"jaxalloc has no compiled kernels: {backend_info().reason}. So each new shape takes "
             "seconds to compile, and batches run many times slower"
         )
-    elif runs_on_spare() and entries >= _LARGE_BATCH and not os.environ.get("JAXALLOC_ISA"):
+    elif runs_on_spare() and entries >= _LARGE_BATCH:
         message = "jaxalloc's kernels were built for another processor, and are slow on this one"
     else:
         return

@@ -41,6 +41,15 @@ def test_csv_that_the_encoding_cannot_hold_is_written_whole_in_utf8(command, cap
     assert "the output is in UTF-8" in capsys.readouterr().err
 
 
+def test_a_character_is_not_swapped_for_a_look_alike():
+    assert "10〜20".encode() in printed("design --grid m=10〜20,b --model m --format csv", "cp932")
+
+
+def test_arguments_that_the_locale_could_not_decode_get_a_remedy(capsys):
+    assert main(["design", "--grid", "m=\udcce\udcb1,b", "--model", "m", "--format", "csv"]) == 2
+    assert "PYTHONUTF8=1" in capsys.readouterr().err
+
+
 def test_csv_that_it_can_hold_keeps_the_encoding():
     assert "métal".encode("cp1252") in printed(
         "design --grid métal=1,2 --model métal --format csv", "cp1252"

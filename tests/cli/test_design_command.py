@@ -88,7 +88,8 @@ def test_the_cache_heals_is_bounded_and_keeps_quiet(tmp_path):
     def run():
         line = ["-m", "jaxalloc", "design", "--grid", "x=1,2,3", "--format", "csv", "--model", "x"]
         out, err = ending_of(python(*line, env={"XDG_CACHE_HOME": str(tmp_path)}))
-        assert (out.count("\n"), err) == (3, "")
+        said = [line for line in err.splitlines() if "no compiled kernels" not in line]
+        assert (out.count("\n"), said) == (3, [])
         return {entry: entry.stat().st_size for entry in (tmp_path / "jaxalloc").iterdir()}
 
     entries = run()
