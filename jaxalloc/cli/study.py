@@ -57,7 +57,7 @@ def _study(arguments: argparse.Namespace) -> None:
 
     from jaxalloc import study
     from jaxalloc.cli.cluster import joined
-    from jaxalloc.native.library import backend_info
+    from jaxalloc.native.library import REMEDY, backend_info
     from jaxalloc.plot.canvas import check_path
 
     _interrupts.check()
@@ -65,7 +65,7 @@ def _study(arguments: argparse.Namespace) -> None:
     given = vars(arguments)
     settings = {name: given[name] for name in _SETTINGS if given[name] is not None}
     if settings.get("backend", config.backend) == "native" and not backend_info().native:
-        raise ValueError(f"the native backend is not available: {backend_info().reason}")
+        raise ValueError(f"the native backend is not available: {backend_info().reason}. {REMEDY}")
     if arguments.plot:
         check_path(arguments.plot)
     options = {name: given[name] for name in ("out", "weights", "block_size", "time_cells")}
