@@ -240,9 +240,9 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
     status = jnp.where(lost, Status.INFEASIBLE, status).astype(jnp.int32)
     good = status == Status.CONVERGED
     enough = problem.free_total | (limits.allowed >= runs)
-    efficiency = jnp.minimum(problem.objective.efficiency(score - standard.shift, found.score), 1)
+    efficiency = problem.objective.efficiency(score - standard.shift, found.score)
     rounding = _VALUE_NOISE * epsilon(score) * (1 + jnp.abs(score))
-    bound = efficiency * found.bound * (1 - rounding)
+    bound = jnp.minimum(efficiency, 1) * found.bound * (1 - rounding)
     return ExactDesign(
         counts=jnp.where(good, counts, 0),
         value=jnp.where(good, problem.value_of(score), jnp.nan),

@@ -16,8 +16,8 @@ from jaxalloc.planning.request import Request
 from jaxalloc.planning.result import Design, Usage, Workings
 from jaxalloc.planning.table import Table
 from jaxalloc.planning.table_problem import TableProblem
+from jaxalloc.problem.objective import Objective
 from jaxalloc.solver.evaluate import evaluate
-from jaxalloc.solver.scores import efficiency
 from jaxalloc.tables.columns import Columns
 
 _USED_UP = 1e-9
@@ -41,7 +41,9 @@ def design_of(
         value, bound = wider.in_user_units(float(judged.value)), float(judged.efficiency_bound)
         efficiencies = jax.device_get(judged.efficiencies)
     elif problem.draws.scenarios:
-        efficiencies = efficiency(problem.scores(amounts).by_scenario, problem.own_optima.scores)
+        efficiencies = Objective.efficiency(
+            problem.scores(amounts).by_scenario, problem.own_optima.scores
+        )
 
     unlimited = _without_limits(problem, float(amounts.sum()))
     notes = notes + region_notes(request, unlimited, amounts) + last_notes(problem, found)
@@ -113,7 +115,7 @@ def _gain(problem: TableProblem, unlimited: TableProblem, amounts: np.ndarray) -
     are_shares = not problem.size.whole and not problem.size.free
     ours = (problem if are_shares else unlimited).scores(amounts)
     equal = unlimited.scores(np.full(len(amounts), amounts.mean()))
-    return float(efficiency(ours.score, equal.score))
+    return float(Objective.efficiency(ours.score, equal.score))
 
 
 def _usage(problem: TableProblem, found: Allocation) -> list[Usage]:

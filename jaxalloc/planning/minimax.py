@@ -14,7 +14,7 @@ from jaxalloc.planning.audit import broken_limits
 from jaxalloc.planning.criterion import criterion_of
 from jaxalloc.planning.request import Request
 from jaxalloc.planning.table_problem import TableProblem
-from jaxalloc.solver.scores import efficiency_bound
+from jaxalloc.problem.objective import Objective
 
 _SAME = 1e-9  # a later design has to be better by this share
 
@@ -54,5 +54,7 @@ def _stand_ins(request: Request, problem: TableProblem, optimum: Allocation) -> 
 def _judged(counts: np.ndarray, problem: TableProblem, optimum: Allocation) -> Allocation:
     scores = problem.scores(counts)
     best = problem.score_of(optimum.value)
-    bound = efficiency_bound(float(scores.score), best, optimum.bound, problem.references)
+    own_bound = 1 if problem.references is None else problem.references.efficiency_bound
+    figures = map(np.asarray, (scores.score, best, optimum.bound * own_bound))
+    bound = float(Objective.efficiency_bound(*figures))
     return optimum._replace(amounts=counts, value=float(scores.value), bound=bound)

@@ -12,7 +12,7 @@ from jaxalloc.planning.existing import Made
 from jaxalloc.planning.region import region_of
 from jaxalloc.planning.request import Request
 from jaxalloc.planning.table_problem import TableProblem
-from jaxalloc.solver.scores import efficiency
+from jaxalloc.problem.objective import Objective
 
 _DOUBTFUL = 0.02  # a relative error in the average over a region
 
@@ -61,7 +61,9 @@ def region_notes(request: Request, problem: TableProblem, amounts: np.ndarray) -
     except ValueError:  # too few points meet the filter, or there are too many scenarios
         return []
     other = replace(problem, criterion=criterion)
-    error = abs(efficiency(problem.scores(amounts).score, other.scores(amounts).score) - 1)
+    error = abs(
+        Objective.efficiency(problem.scores(amounts).score, other.scores(amounts).score) - 1
+    )
     if error <= _DOUBTFUL:
         return []
     return [

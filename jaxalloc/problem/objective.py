@@ -7,10 +7,11 @@ difference of scores is a log *efficiency*.
 
 import math
 from dataclasses import field, replace
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxalloc._arrays import STATIC, nan_if_moved, pytree
@@ -24,6 +25,9 @@ ScenarioRule: TypeAlias = Literal["log", "mean", "worst", "standardised"]
 Sweep folders store these words."""
 
 Rule: TypeAlias = Literal["single", "largest variance", "least eigenvalue", ScenarioRule]
+Scores = TypeVar("Scores", Array, np.ndarray)  # on the host, NumPy spares JAX a compilation
+
+_SCORE_NOISE = 8  # two scores are compared to within this many ε of their size
 
 
 @pytree
@@ -123,9 +127,18 @@ class Objective:
         return value / self._degree(parameters, value)
 
     @staticmethod
-    def efficiency(score: Array, best: Array) -> Array:
-        """That of a design with this `score`, against one with the `best`."""
-        return jnp.exp(score - best)
+    def efficiency(score: Scores, other: Scores) -> Scores:
+        """That of a design with this `score`, against one with the `other`."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            difference = score - other
+            return difference.__array_namespace__().exp(difference)
+
+    @classmethod
+    def efficiency_bound(cls, score: Scores, optimum: Scores, bound: Scores) -> Scores:
+        """For a feasible design, from the score of an `optimum` that has this `bound`."""
+        xp = score.__array_namespace__()
+        noise = _SCORE_NOISE * xp.finfo(score.dtype).eps * (1 + abs(optimum))
+        return cls.efficiency(xp.minimum(score, optimum) - noise, optimum) * bound
 
     def _degree(self, parameters: Array, like: Array) -> Array:
         """The order of the determinant; of the largest, for scenarios that differ in it."""

@@ -33,12 +33,10 @@ from jaxalloc.solver.arguments import (
 )
 from jaxalloc.solver.derivative.local import information
 from jaxalloc.solver.derivative.rule import optimum_of
-from jaxalloc.solver.judge import scenario_scores, scenarios_per_unit, verdict_on
+from jaxalloc.solver.judge import combined_score, scenario_scores, scenarios_per_unit, verdict_on
 from jaxalloc.solver.references import measured_against, own_optima
 from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
 from jaxalloc.solver.standardise import cleaned, standardise
-
-_SCORE_NOISE = 8  # two scores are compared to within this many ε of their size
 
 
 @jax.tree_util.register_dataclass
@@ -147,15 +145,8 @@ def _evaluate_one(problem: Problem, backend: Backend) -> Evaluation:
     objective = given.objective
     if objective.rule == "standardised":
         objective = replace(objective, references=best.own_scores)
-    if given.scenarios:
-        score = objective.combine(scores)
-        counted = jnp.where(objective.shares[:, None] > 0, sensitivities, 0)
-        sensitivities = objective.emphasis(scores) @ counted
-    else:
-        score, sensitivities = scores[0], sensitivities[0]
-
-    noise = _SCORE_NOISE * epsilon(score) * (1 + jnp.abs(best.score))
-    bound = objective.efficiency(jnp.minimum(score, best.score) - noise, best.score) * best.bound
+    score, sensitivities = combined_score(objective, scores, sensitivities)
+    bound = objective.efficiency_bound(score, best.score, best.bound)
     bound = jnp.where(_is_feasible(given, shares * total) & (best.bound > 0), bound, 0)
     matrices = total * each(lambda one: information(one, shares), scenarios_per_unit(given, total))
     efficiencies = (

@@ -33,6 +33,14 @@ def scenario_scores(
     return scores + jnp.log(total), sensitivities
 
 
+def combined_score(objective: Objective, scores: Array, gradients: Array) -> tuple[Array, Array]:
+    """The same for the whole objective, from what `scenario_scores` gives."""
+    if not objective.scenarios:
+        return scores[0], gradients[0]
+    counted = jnp.where(objective.shares[:, None] > 0, gradients, 0)
+    return objective.combine(scores), objective.emphasis(scores) @ counted
+
+
 def verdict_on(problem: Problem, shares: Array, backend: Backend) -> Verdict:
     """On a plain problem's `init`, which `shares` are in proportion to. It has derivatives."""
     verdict = first_of(dispatch.evaluate(as_batch(lax.stop_gradient(problem)), backend))

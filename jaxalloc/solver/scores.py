@@ -1,7 +1,4 @@
-"""Compare designs for one problem without solving it again. None of this is public.
-
-A design's score is the logarithm of its efficiency, up to a constant. Nothing here takes a batch.
-"""
+"""Compare designs for one problem without solving it again. Nothing here takes a batch."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -9,25 +6,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxalloc._arrays import nonzero, numerics
-from jaxalloc._batching import each
 from jaxalloc._typing import ArrayLike
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion
-from jaxalloc.methods.interior_point import MAX_ITER
-from jaxalloc.problem import Options
+from jaxalloc.methods.weights.interior_point import MAX_ITER
+from jaxalloc.problem.problem import Options
 from jaxalloc.scenarios import Scenarios
-from jaxalloc.solver.door import Admitted, Arguments, admit_arguments, admit_limits, checked_problem
-from jaxalloc.solver.general.evaluate import scores_at
-from jaxalloc.solver.general.scores import blended, score_of, value_of
-from jaxalloc.solver.general.solve import own_optima
-from jaxalloc.solver.general.standard import per_unit, standardise
-
-_SCORE_NOISE = 8  # two scores are compared to within this many ε of their size
+from jaxalloc.solver.arguments import Arguments, admit_arguments, admit_limits, checked_problem
+from jaxalloc.solver.judge import combined_score, scenario_scores
+from jaxalloc.solver.references import own_optima
+from jaxalloc.solver.standardise import standardise
 
 
 class Scores(NamedTuple):
@@ -58,34 +50,17 @@ def scores_of(
     """The weights are taken as they are. Only a standardised worst case needs its `own` optima."""
     weights = jnp.asarray(weights)
     total = nonzero(weights.sum())
-    problem = checked_problem(
-        candidates, criterion, admit_arguments(None, prior=prior, total=total)
-    )
-    apart = per_unit(problem, total).by_scenario()
-    scores, sensitivities = each(lambda one: scores_at(one, weights / total), apart)
-    scores += jnp.log(total)
-    if problem.blend is not None and own is not None:
-        problem = replace(problem, blend=replace(problem.blend, references=own.scores))
-    score, emphasis = jax.value_and_grad(lambda parts: blended(problem, parts))(scores)
-    return Scores(
-        score=score,
-        value=value_of(problem, score),
-        by_scenario=scores,
-        sensitivities=emphasis @ sensitivities,
-    )
+    problem = checked_problem(candidates, criterion, admit_arguments(None, prior=prior))
+    scores, gradients = scenario_scores(problem, weights / total, total, "auto")
+    objective = replace(problem.objective, references=None if own is None else own.scores)
+    score, sensitivities = combined_score(objective, scores, gradients)
+    return Scores(score, problem.value_of(score), by_scenario=scores, sensitivities=sensitivities)
 
 
 @jax.jit
 def score_of_value(candidates: Candidates | Scenarios, criterion: Criterion, value: float) -> Array:
     """The score that goes with a value, as `solve` reports it."""
-    problem = checked_problem(candidates, criterion, {})
-    given = jnp.asarray(value)
-    if problem.blend is None:
-        return score_of(problem, given)
-    if problem.blend.rule == "log":
-        return given if problem.goal.determinant else -given
-    assert problem.blend.rule == "standardised"
-    return jnp.log(given)
+    return checked_problem(candidates, criterion, {}).score_of(jnp.asarray(value))
 
 
 def own_optima_of(
@@ -105,21 +80,10 @@ def own_optima_of(
 
 @jax.jit
 @numerics
-def _own_optima(candidates: Admitted, criterion: Criterion, arguments: Arguments) -> OwnOptima:
+def _own_optima(
+    candidates: Candidates | Scenarios, criterion: Criterion, arguments: Arguments
+) -> OwnOptima:
     problem = checked_problem(candidates, criterion, arguments | {"max_iter": MAX_ITER})
     standard = standardise(problem, Options())
     own = own_optima(standard.problem, Options())
-    return OwnOptima(scores=own.value + standard.gain, efficiency_bound=own.efficiency_bound.min())
-
-
-def efficiency(score: ArrayLike, other: ArrayLike) -> np.ndarray:
-    """That of a design with this score, against one with the `other`."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.exp(np.asarray(score) - np.asarray(other))
-
-
-def efficiency_bound(score: float, optimum: float, bound: float, own: OwnOptima | None) -> float:
-    """For a feasible design, from the `optimum`'s score and `bound`. `own` is as in `scores_of`."""
-    noise = _SCORE_NOISE * np.finfo(float).eps * (1 + abs(optimum))
-    sureness = 1 if own is None else float(own.efficiency_bound)
-    return float(efficiency(np.minimum(score, optimum), optimum + noise)) * bound * sureness
+    return OwnOptima(scores=own.score + standard.shift, efficiency_bound=own.bound.min())
