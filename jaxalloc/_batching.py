@@ -22,19 +22,19 @@ def batch_size(tree: object) -> int:
 
 def as_batch(tree: T) -> T:
     """One problem as a batch of one."""
-    return jax.tree.map(lambda leaf: leaf[None], tree)
+    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), tree)
 
 
 def first_of(tree: T) -> T:
     """The first problem of a batch."""
-    return jax.tree.map(lambda leaf: leaf[0], tree)
+    return jax.tree.map(lambda leaf: lax.index_in_dim(leaf, 0, keepdims=False), tree)
 
 
 def each(function: Callable[..., T], *trees: object) -> T:
     """Apply `function` to every problem. Each leaf of the result has the whole batch axis."""
-    inner = jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf, trees)
+    inner = jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]) if len(leaf) == 1 else leaf, trees)
     if batch_size(trees) == 1:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*inner))
+        return as_batch(function(*inner))
     axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, trees)
     return jax.vmap(function, axes)(*inner)
 

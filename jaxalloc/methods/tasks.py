@@ -32,11 +32,27 @@ _GPU_UPDATES = 8  # of the paper's method, between two looks at the masks
 
 
 def solve(problem: Problem, options: Options) -> Optimum:
-    prepared = each(prepare, problem)
-    if not options.precise:
-        return _solve(problem, prepared, options)
-    found = _solve(problem, each(precision.widened, prepared), options)
-    return precision.narrowed(found, prepared)
+    """Choose the method, and drive it to the end."""
+    k, r, p = problem.candidates.array.shape[-3:]
+    order = 0 if options.method == "multiplicative" else working_set.newton_size(problem)
+    in_rounds = order > 0 and (order < k or problem.m > 0)
+    start, advance = _method(options, order, in_rounds)
+
+    def begin(problem: Problem) -> tuple[Prepared, State]:
+        prepared = precision.widened(prepare(problem)) if options.precise else prepare(problem)
+        if not in_rounds:  # a round whitens its own members
+            prepared = prepared.whitened()
+        return prepared, start(prepared)
+
+    def end(problem: Problem, prepared: Prepared, state: State) -> Optimum:
+        found = driver.conclude(problem, prepared, state, options.stop)
+        return precision.narrowed(found, problem) if options.precise else found
+
+    prepared, state = each(begin, problem)
+    width = _width(batch_size(problem), max(problem.scenarios, 1) * k * r * p + 4 * order**2)
+    updates = _GPU_UPDATES if options.method == "multiplicative" and not on_cpu() else 1
+    state = driver.drive(advance, prepared, driver.with_path(state, options.record), width, updates)
+    return each(end, problem, prepared, state)
 
 
 def evaluate(problem: Problem) -> Verdict:
@@ -68,22 +84,6 @@ def least_multipliers(problem: Problem, dual: Array, given: Array) -> Multiplier
 
 def exchange(problem: Problem, request: RunRequest, starts: int) -> Counts:
     return each(functools.partial(find_counts, starts=starts), problem, request)
-
-
-def _solve(problem: Problem, prepared: Prepared, options: Options) -> Optimum:
-    """Choose the method, and drive it to the end."""
-    k, r, p = problem.candidates.array.shape[-3:]
-    order = 0 if options.method == "multiplicative" else working_set.newton_size(problem)
-    in_rounds = order > 0 and (order < k or problem.m > 0)
-    if not in_rounds:  # a round whitens its own members
-        prepared = each(Prepared.whitened, prepared)
-    start, advance = _method(options, order, in_rounds)
-    entries = max(problem.scenarios, 1) * k * r * p + 4 * order**2
-    updates = _GPU_UPDATES if options.method == "multiplicative" and not on_cpu() else 1
-    state = driver.with_path(each(start, prepared), options.record)
-    width = _width(batch_size(problem), entries)
-    state = driver.drive(advance, prepared, state, width, updates)
-    return each(functools.partial(driver.conclude, stop=options.stop), problem, prepared, state)
 
 
 def _method(

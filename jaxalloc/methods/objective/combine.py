@@ -4,7 +4,8 @@ Each part has a score and sensitivities, as in `assess`. An emphasis ρ on the p
 gives the sensitivities Σ ρ g. No design can then beat Σ ρ score + log(the best response to those).
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,9 @@ from jaxalloc._arrays import nonzero
 from jaxalloc._linalg import eigh, qr_triangle
 from jaxalloc.methods.objective.assess import Assessment, assess_weights, curvature, pair_curvature
 from jaxalloc.methods.prepare.prepared import Prepared
+from jaxalloc.methods.prepare.whiten import Basis
+
+T = TypeVar("T")
 
 _HESSIAN_ENTRIES = 1 << 20  # of the scenarios whose Hessians are formed at once
 
@@ -101,7 +105,7 @@ def combined_curvature(problem: Prepared, combined: Combined, emphasis: Array | 
         focus = _compressed(found.focus * jnp.sqrt(emphasis / _variances(found)))
         total = pair_curvature(problem.factors @ found.inverse_root.T, focus, 0)
     else:
-        total = _mean_curvature(problem, found, emphasis)
+        total = sum_over_scenarios(problem, curvature, found, emphasis)
     # The curvature of a trace is that of the variance, and already has the outer products.
     outer = int(rule == "mean") - int(not problem.basis.determinant)
     if not outer:
@@ -109,18 +113,20 @@ def combined_curvature(problem: Prepared, combined: Combined, emphasis: Array | 
     return total + outer * (combined.sensitivities.T * emphasis) @ combined.sensitivities
 
 
-def _mean_curvature(problem: Prepared, found: Assessment, emphasis: Array) -> Array:
-    """Over the scenarios, a few at a time."""
+def sum_over_scenarios(
+    problem: Prepared, function: Callable[[Array, Basis, T], Array], more: T, emphasis: Array
+) -> Array:
+    """Σ emphasis · `function(factors, basis, more)`, for results (k, k) too large to keep."""
     count, k, r, _ = problem.factors.shape
     size = min(max(_HESSIAN_ENTRIES // (k * r) ** 2, 1), count)
 
     def add(step: Array, total: Array) -> Array:
         places = step * size + jnp.arange(size)
         some = jax.tree.map(
-            lambda leaf: leaf.take(places, 0, mode="clip"), (problem.factors, problem.basis, found)
+            lambda leaf: leaf.take(places, 0, mode="clip"), (problem.factors, problem.basis, more)
         )
         shares = emphasis.take(places, mode="fill", fill_value=0)
-        return total + jnp.tensordot(shares, jax.vmap(curvature)(*some), 1)
+        return total + jnp.tensordot(shares, jax.vmap(function)(*some), 1)
 
     first = add(jnp.asarray(0), jnp.zeros((k, k), emphasis.dtype))
     return first if size == count else lax.fori_loop(1, -(-count // size), add, first)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from jaxalloc.methods.prepare.prepared import Prepared
-from jaxalloc.problem.problem import LIMIT_NOISE
+from jaxalloc.methods.prepare.prepared import Prepared, bounds_of
+from jaxalloc.problem.problem import LIMIT_NOISE, Problem
 from jaxalloc.problem.results import Optimum
 
 T = TypeVar("T")
@@ -44,10 +44,11 @@ def widened(narrow: Prepared) -> Prepared:
     )
 
 
-def narrowed(found: Optimum, narrow: Prepared) -> Optimum:
+def narrowed(found: Optimum, problem: Problem) -> Optimum:
     """The answer in float32, within the bounds as they were given."""
-    found = _cast(found, narrow.lower.dtype)
-    return found._replace(weights=jnp.clip(found.weights, narrow.lower, narrow.upper))
+    found = _cast(found, problem.dtype)
+    bounds = bounds_of(problem)
+    return found._replace(weights=jnp.clip(found.weights, bounds.lower, bounds.upper))
 
 
 def _cast(tree: T, dtype: DTypeLike) -> T:

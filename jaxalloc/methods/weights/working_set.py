@@ -18,8 +18,9 @@ from jaxalloc.methods.objective.certificate import Certified, best_response
 from jaxalloc.methods.prepare.constraints import Elastic
 from jaxalloc.methods.prepare.passes import whitened_information
 from jaxalloc.methods.prepare.prepared import Prepared
-from jaxalloc.methods.weights import interior_point, selection
-from jaxalloc.methods.weights.driver import State, unstarted
+from jaxalloc.methods.weights import interior_point, selection, ties
+from jaxalloc.methods.weights.bounds import has_total
+from jaxalloc.methods.weights.driver import Progress, State, unstarted
 from jaxalloc.methods.weights.selection import entries_at
 from jaxalloc.problem.problem import LIMIT_NOISE, MAX_NEWTON_SIZE, Problem
 from jaxalloc.solution import Status
@@ -47,6 +48,7 @@ class Pool(NamedTuple):
     merit: Array  # the best so far, at this penalty
     idle: Array  # rounds since the last progress
     rises: Array | None  # of the penalty
+    sharing: Array  # the set is empty, and this last round only judges weights that share ties
 
 
 def newton_size(problem: Problem) -> int:
@@ -77,6 +79,7 @@ def start(problem: Prepared, size: int) -> State[Pool]:
         merit=progress.score - jnp.inf,
         idle=progress.iterations,
         rises=None if problem.constraints is None else progress.iterations,
+        sharing=jnp.zeros_like(progress.live),
     )
     return State(progress._replace(bound=progress.bound - 1), pool)
 
@@ -106,7 +109,13 @@ def advance(problem: Prepared, state: State[Pool]) -> State[Pool]:
     iterations = before.iterations + solved.progress.iterations
     settled = feasible & ~rough & ((1 - bound <= problem.tol) | (gap <= best.gap))
     live = ~settled & (idle < ROUNDS_OF_PATIENCE) & (iterations < problem.max_iter)
-    progress = select(improved | (before.bound == 0), latest, before)
+    accepted = improved | (before.bound == 0)
+    if not everyone:
+        shared, as_good = _after_sharing(problem, before, latest, best)
+        latest = latest if shared is latest else select(pool.sharing, shared, latest)
+        accepted = jnp.where(pool.sharing, as_good, accepted)
+        live &= ~pool.sharing
+    progress = select(accepted, latest, before)
     after = State(
         progress._replace(iterations=iterations, live=live),
         pool._replace(weights=weights, merit=jnp.fmax(best.merit, pool.merit), idle=idle),
@@ -123,7 +132,29 @@ def advance(problem: Prepared, state: State[Pool]) -> State[Pool]:
         lambda: selection.refresh(problem, pool.members, weights, sensitivities, anchors),
         pool.members,
     )
-    return State(after.progress, after.private._replace(members=members))
+    tied = ties.tied_at(problem, weights, sensitivities, gap)
+    finished = settled & (1 - bound <= problem.tol) & before.live & ~pool.sharing
+    sharing = finished & ties.may_be_lopsided(small, best.weights, tied)
+    following = after.private._replace(
+        members=jnp.where(sharing, problem.k, members),
+        weights=if_needed(
+            sharing, lambda: ties.shared(problem, weights, tied, best.duals), weights
+        ),
+        sharing=sharing,
+    )
+    return State(after.progress._replace(live=after.progress.live | sharing), following)
+
+
+def _after_sharing(
+    problem: Prepared, before: Progress, latest: Progress, best: Certified
+) -> tuple[Progress, Array]:
+    """The progress with the design that shares ties, and whether that is as good as the last."""
+    if before.duals is not None:  # the weights alone cannot certify it, but the earlier duals do
+        bound = before.bound * jnp.exp(jnp.minimum(latest.score - before.score, 0))
+        latest = latest._replace(bound=bound, duals=before.duals)
+    as_good = (1 - latest.bound <= problem.tol) & (latest.score >= before.score - 2 * best.rounding)
+    as_good &= has_total(problem, latest.weights)
+    return latest, as_good if best.excess is None else as_good & (best.excess == 0)
 
 
 def _restricted(problem: Prepared, state: State[Pool], rough: Array) -> Prepared:

@@ -89,7 +89,8 @@ def _by_known_hessian(
 def _by_dense_system(problem: Problem, near: Near, at: ActiveSet, broken: Conditions) -> Array:
     """Solves H·moves − J'·multipliers = broken.reduced and −J·moves = broken.equations."""
     k, room = problem.candidates.k, room_of(problem)
-    places = jnp.nonzero(at.free, size=min(k, room), fill_value=k)[0]
+    n = min(k, room)
+    places = jnp.nonzero(at.free, size=n, fill_value=k)[0]
     units = at.curvatures.take(places, mode="fill", fill_value=jnp.inf) ** -0.5
     members = near.among(places)
 
@@ -100,22 +101,26 @@ def _by_dense_system(problem: Problem, near: Near, at: ActiveSet, broken: Condit
         change = _response(members, at, moves * units)
         return -change.reduced * units, change.equations
 
-    def system_times(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        moves, multipliers = unknowns
-        (pushed, changed), transposed = jax.vjp(response, moves)
-        return pushed - transposed((0 * pushed, multipliers))[0], -changed
+    def system_times(unknowns: Array) -> Array:
+        (pushed, changed), transposed = jax.vjp(response, unknowns[:n])
+        return jnp.concatenate([pushed - transposed((0 * pushed, unknowns[n:]))[0], -changed])
 
-    def solve(_: object, misses: tuple[Array, Array]) -> tuple[Array, Array]:
-        hessian, jacobian = _columns(response, at.free.sum(), units, len(broken.equations))
+    def solve(_: object, right: Array) -> Array:
+        pull, misses = right[:n], right[n:]
+        hessian, jacobian = _columns(response, at.free.sum(), units, len(misses))
         support = _Support(
-            hessian, jacobian, in_units(at.sensitivities), in_units(at.unmet), units > 0
+            hessian=hessian,
+            jacobian=jacobian,
+            sensitivities=in_units(at.sensitivities),
+            unmet=in_units(at.unmet),
+            present=units > 0,
         )
         on_pull, on_miss = _inverse_blocks(support, problem.m, usual_support(problem))
-        moves = on_pull @ misses[0] - on_miss @ misses[1]
-        return moves, -on_miss.T @ (misses[0] + hessian @ (on_miss @ misses[1]))
+        multipliers = -on_miss.T @ (pull + hessian @ (on_miss @ misses))
+        return jnp.concatenate([on_pull @ pull - on_miss @ misses, multipliers])
 
-    misses = varying((in_units(broken.reduced), broken.equations), problem)
-    moves = lax.custom_linear_solve(system_times, misses, solve, symmetric=True)[0]
+    right = varying(jnp.concatenate([in_units(broken.reduced), broken.equations]), problem)
+    moves = lax.custom_linear_solve(system_times, right, solve, symmetric=True)[:n]
     fits = jnp.maximum(at.free.sum(), at.parts.tied.sum()) <= room
     moves *= jnp.where(fits, units, jnp.nan)
     return jnp.zeros(k, moves.dtype).at[places].add(moves, mode="drop")
