@@ -59,6 +59,8 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`where` over two pytrees, with `condition` matched to the leading axes of each leaf."""
 
     def pick(a: Array, b: Array) -> Array:
+        if condition.ndim == 0:
+            return jnp.where(condition, a, b)
         trailing = (1,) * (max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim)
         return jnp.where(condition.reshape(condition.shape + trailing), a, b)
 
