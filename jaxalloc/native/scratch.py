@@ -1,7 +1,7 @@
 """The scratch memory of a launch on a grid of threads, and so which problems a grid can take.
 
 A thread cannot ask for more memory, so these are upper bounds on what the C++ takes from
-`cpp/grid/arena.h`, from the shapes alone. A working set never has more than all k candidates.
+`cpp/platform/grid/arena.h`, from the shapes alone. A working set never has more than k members.
 """
 
 import math
@@ -17,7 +17,7 @@ MOST_BYTES_EACH = 1 << 20
 
 _MOST_BYTES = 1 << 31  # for all threads. With fewer threads than problems, each takes several.
 _MOST_THREADS = {"cuda": 1 << 16, "cpu": 96}  # the emulation's are few, so that tests reuse them
-_WARP = 32  # kWarp in cpp/grid/launch.h
+_WARP = 32  # kWarp in cpp/platform/grid/launch.h
 _SPARE = 3  # places beside each axis, for padding and for a sanitizer's guards
 _BLOCK = 240  # the most rows that one step of the blocked QR holds
 
@@ -37,7 +37,7 @@ def fits(problem: Problem, options: Options) -> bool:
 def buffers(
     problem: Problem, options: Options, count: int, platform: str
 ) -> list[jax.ShapeDtypeStruct]:
-    """The two arrays of `Scratch` in cpp/grid/launch.h, for a batch of `count` problems."""
+    """The two arrays of `Scratch` in cpp/platform/grid/launch.h, for `count` problems."""
     threads = min(count, _MOST_THREADS[platform], _MOST_BYTES // _bytes_each(problem, options))
     warps, each = -(-threads // _WARP), need(problem, options)
     return [

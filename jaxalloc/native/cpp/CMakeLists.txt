@@ -26,6 +26,8 @@ endforeach()
 string(SHA256 digest ${digests})
 add_compile_definitions(JAXALLOC_SOURCES="${digest}")
 
+include_directories("${CMAKE_CURRENT_SOURCE_DIR}")
+
 function(add_ffi_library name binding)
   add_library(${name} MODULE ${binding})
   target_include_directories(${name} SYSTEM PRIVATE "${CMAKE_CURRENT_BINARY_DIR}/include")
@@ -33,7 +35,7 @@ function(add_ffi_library name binding)
   install(TARGETS ${name} LIBRARY DESTINATION jaxalloc/native)
 endfunction()
 
-include(cpu/kernels.cmake)
+include(platform/cpu/kernels.cmake)
 if(JAXALLOC_CUDA)
-  include(grid/kernels.cmake)
+  include(platform/grid/kernels.cmake)
 endif()

@@ -1,0 +1,127 @@
+// The equivalence theorem: how much better than a design the optimum can be. The twin of
+// methods/objective/certificate.py.
+#pragma once
+
+#include "algebra/ranking.h"
+#include "objective/members.h"
+#include "prepare/prepared.h"
+
+namespace jaxalloc {
+namespace {
+
+// Weights, with a dual H that bounds the optimum's score by witness + log(1 + its gap).
+template <class V>
+struct Design {
+  const int k, p, s, m;
+  const Vector<V> weights;
+  const Matrix<V> dual;
+  const Vector<V> multipliers;  // (m) of the constraints; part of the dual
+  V excess = {};                // the penalty for violating them, which the gap includes
+  V score = all<V>(kNaN), witness = {};
+  V bound = all<V>(-1);
+  V gap = all<V>(kInfinity);  // as the bound has it, before the allowance for rounding
+  FlagsOf<V> landed = {};     // weights off the support are exactly on their bounds
+
+  PORTABLE Design(Arena& arena, int k, int p, int s, int m)
+      : k(k),
+        p(p),
+        s(s),
+        m(m),
+        weights(arena.vector<V>(k)),
+        dual(arena.matrix<V>(p, s)),
+        multipliers(arena.vector<V>(m)) {}
+
+  PORTABLE void take_dual(FlagsOf<V> where, const Design& other) {
+    for (int i = 0; i < p; ++i) {
+      for (int j = 0; j < s; ++j) dual(i, j) = where ? other.dual(i, j) : dual(i, j);
+    }
+    for (int j = 0; j < m; ++j) multipliers[j] = where ? other.multipliers[j] : multipliers[j];
+    witness = where ? other.witness : witness;
+  }
+
+  PORTABLE void take(FlagsOf<V> where, const Design& other) {
+    if (!any(where)) return;
+    take_dual(where, other);
+    for (int l = 0; l < k; ++l) weights[l] = where ? other.weights[l] : weights[l];
+    score = where ? other.score : score, bound = where ? other.bound : bound;
+    excess = where ? other.excess : excess;
+    gap = where ? other.gap : gap, landed = where ? other.landed : landed;
+  }
+};
+
+// The most that the spare weight can add to g·w. Under caps that is, by duality, the least of
+// level · spare + Σ room · (g − level)₊, and the best level is one of the sensitivities.
+template <class V>
+STAGE V most_added(const Members<V>& problem, View<V> g, View<V> room, V spare) {
+  V reach = all<V>(-kHuge);
+  if (!problem.capped) {
+    for (int l = 0; l < problem.k; ++l) reach = max(reach, room[l] > 0 ? g[l] : reach);
+    return reach * spare;
+  }
+  Chunk<V> least = all<Chunk<V>>(kInfinity);
+  for_tiles(0, problem.k / kSpan<V>, [&](int first, auto size) {
+    const View<Chunk<V>> levels = chunks(g) + first;
+    Chunk<V> sums[size.value];
+    unrolled<size.value>([&](int n) { sums[n] = levels[n] * spare; });
+    for (int l = 0; l < problem.k; ++l) {
+      unrolled<size.value>([&](int n) { sums[n] += room[l] * max(g[l] - levels[n], Chunk<V>{}); });
+    }
+    // Padding adds the level 0, which must not show: a lone problem may have no padding.
+    unrolled<size.value>(
+        [&](int n) { least = chunks(problem.upper)[first + n] > 0 ? min(least, sums[n]) : least; });
+  });
+  if constexpr (kAlone<V>) {
+    return -largest_of(-least);
+  } else {
+    return least;
+  }
+}
+
+// The largest g·v over weights v within the bounds that sum to 1. `weights` is one such design.
+STAGE inline double best_response(Arena& arena, const Prepared& problem, View<Real> g,
+                                  View<Real> weights) {
+  const Arena::Scope scope(arena);
+  View<Real> lower = problem.lower, upper = problem.upper;
+  const int count = problem.usable.count;
+  double reach = 0, spare = 1;
+  for (int l = 0; problem.floored && l < count; ++l) reach += g[l] * lower[l], spare -= lower[l];
+  spare = max(spare, 0.0);
+  Strip highest = all<Strip>(-kHuge), least_held = all<Strip>(kInfinity), unknown = {};
+  for (int n = 0; n * kStrip < count; ++n) {
+    const Strip price = chunks(g)[n];
+    highest = max(highest, chunks(upper)[n] > 0 ? price : highest), unknown += 0 * price;
+    if (problem.capped) {
+      least_held = chunks(weights)[n] > chunks(lower)[n] ? min(least_held, price) : least_held;
+    }
+  }
+  if (sum_of(unknown) != 0) return kInfinity;
+  if (!problem.capped) return reach + spare * largest_of(highest);
+
+  // Those that hold the spare weight now have room for it, so none below them is needed.
+  const Real cut = min(-largest_of(-least_held), largest_of(highest));
+  int contenders = 0;
+  for (int l = 0; l < count; ++l) contenders += g[l] >= cut;
+  Ranked* const items = arena.array<Ranked>(contenders);
+  for (int l = 0, n = 0; l < count; ++l) {
+    if (g[l] >= cut) items[n++] = {g[l], l};
+  }
+  const auto room = [=](int l) { return upper[l] - lower[l]; };
+  const Poured poured(items, contenders, spare, room);
+  for (int n = 0; n < poured.full; ++n) reach += double(items[n].merit) * room(items[n].place);
+  return reach + poured.rest * (poured.full < contenders ? items[poured.full].merit : cut);
+}
+
+PORTABLE inline Design<Real> from_lane(Arena& arena, const Design<Lanes>& all, int lane) {
+  Design<Real> one(arena, all.k, all.p, all.s, all.m);
+  for (int l = 0; l < all.k; ++l) one.weights[l] = all.weights[l][lane];
+  for (int i = 0; i < all.p; ++i) {
+    for (int j = 0; j < all.s; ++j) one.dual(i, j) = all.dual(i, j)[lane];
+  }
+  for (int j = 0; j < all.m; ++j) one.multipliers[j] = all.multipliers[j][lane];
+  one.score = all.score[lane], one.witness = all.witness[lane], one.bound = all.bound[lane];
+  one.gap = all.gap[lane], one.excess = all.excess[lane], one.landed = all.landed[lane];
+  return one;
+}
+
+}  // namespace
+}  // namespace jaxalloc

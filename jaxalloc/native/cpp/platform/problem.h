@@ -1,0 +1,212 @@
+// What the binding hands to the tasks: a flat batch, as problem/problem.py has it, and its results.
+#pragma once
+
+#include <atomic>
+#include <cstddef>
+#include <cstdint>
+
+// PORTABLE marks the functions that are compiled for a GPU too. So does STAGE, for the large ones:
+// inlined there, they would spill registers and take minutes to compile.
+#if defined(__CUDACC__)
+#define PORTABLE __device__
+#define STAGE __device__ __noinline__
+#define UNROLL _Pragma("unroll")
+#define KEEP_ROLLED _Pragma("unroll 1")  // nvcc unrolls by default, which doubles the registers
+#else
+#define PORTABLE
+#define STAGE
+#define UNROLL _Pragma("GCC unroll 16")
+#define KEEP_ROLLED
+#endif
+
+namespace jaxalloc {
+
+// The values are those of jaxalloc.Status.
+enum Status : int32_t {
+  kConverged,
+  kMaxIterations,
+  kStalled,
+  kSingular,
+  kInvalidInput,
+  kInfeasible,
+};
+constexpr Status kNoFault = kConverged;
+
+constexpr int kLargestSet = 8192;  // of one Newton system: MAX_NEWTON_SIZE in problem/problem.py
+
+struct Interrupted {};  // thrown to end a call after Ctrl-C
+
+// Where K comes from, in the order of GoalKind.
+enum class Goal : int32_t { kAll, kMean, kColumns, kMatrix };
+
+// An array with one slice for each problem. The stride is 0 if they all share one.
+template <class T>
+struct Slices {
+  T* data;  // null for an argument that was not given
+  int64_t stride;
+  [[gnu::always_inline]] PORTABLE T* operator[](int64_t problem) const {
+    return data + problem * stride;
+  }
+};
+
+template <class Real>
+struct Information {
+  Slices<const Real> factors;  // (k, r, p)
+  Slices<const bool> mask;     // (k)
+  int k, r, p;                 // as stored, padding included
+  bool squared;                // the factors are roots of matrices, and have half the digits
+};
+
+// rows · w <= limits, or = where `equal`.
+template <class Real>
+struct Constraints {
+  int m = 0;
+  Slices<const Real> rows, limits;  // (m, k) and (m)
+  Slices<const Real> sizes;         // (m) of the limits as given, which sets their rounding
+  Slices<const bool> equal;
+};
+
+// A problem's numbers of candidates and parameters, without masked ones and padding.
+struct TrueSize {
+  int k, p;
+  bool valid;
+};
+
+template <class Real>
+struct Problems {
+  Information<Real> candidates, prior;
+  Slices<const int32_t> parameters;
+  Goal goal;
+  bool determinant;
+  int s;                      // the columns of the target
+  Slices<const Real> target;  // K, (p, s); for Goal::kMatrix, its transpose
+  Slices<const Real> lower, upper, init, tol;
+  Slices<const int32_t> max_iter;
+  Constraints<Real> constraints = {};
+  // With scenarios, each problem has that many factors, priors, targets and numbers of parameters.
+  int scenarios = 0;
+  Slices<const Real> probabilities = {};
+  bool logarithmic = true;  // the mean is of the scores; otherwise of the variances
+
+  [[gnu::always_inline]] PORTABLE TrueSize size_of(int64_t problem) const {
+    const bool* const mask = candidates.mask[problem];
+    const int p = parameters.data ? *parameters[problem] : candidates.p;
+    int k = mask ? 0 : candidates.k;
+    for (int l = 0; mask && l < candidates.k; ++l) k += mask[l];
+    return {k, p, k > 0 && p >= 1 && p <= candidates.p};
+  }
+
+  // The same problems, with one scenario's data in front.
+  PORTABLE Problems scenario(int64_t which) const {
+    Problems view = *this;
+    const auto skip = [=](auto& slices, int64_t length) {
+      if (slices.data) slices.data += which * length;
+    };
+    skip(view.candidates.factors, int64_t{candidates.k} * candidates.r * candidates.p);
+    skip(view.prior.factors, int64_t{prior.k} * prior.r * prior.p);
+    skip(view.parameters, 1), skip(view.target, int64_t{candidates.p} * s);
+    return view;
+  }
+};
+
+// The arguments and results of each task. solver/dispatch.py says what they mean.
+
+template <class Real>
+struct Solve {
+  Problems<Real> problems;
+  bool multiplicative;
+  bool step_rule;  // stop on the step; otherwise on the efficiency bound
+  Slices<Real> weights, value, bound;
+  Slices<int32_t> iterations, status;
+  Slices<Real> dual;  // (p, dual_columns) for each scenario
+  int dual_columns;
+  Slices<Real> multipliers;  // (m)
+  Slices<int32_t> faults;    // of each scenario
+  bool as_score;             // `value` is to be the score, in the caller's units
+};
+
+template <class Real>
+struct Evaluate {
+  Problems<Real> problems;
+  Slices<Real> value, sensitivities, bound;
+};
+
+template <class Real>
+struct DependentColumns {
+  Problems<Real> problems;
+  Slices<bool> columns;
+};
+
+template <class Real>
+struct OwnTransform {
+  Problems<Real> problems;
+  Slices<const Real> dual;
+  int dual_columns;
+  Slices<Real> transform;
+};
+
+template <class Real>
+struct Respond {
+  Information<Real> candidates;  // the mask marks the free weights
+  bool determinant;
+  Slices<const Real> transform, slope, pulls;
+  int pull_count;
+  Slices<Real> moves;
+};
+
+// The problems have their optimal weights as `init`.
+template <class Real>
+struct LeastMultipliers {
+  Problems<Real> problems;
+  Slices<const Real> dual;  // (p, dual_columns) for each scenario
+  int dual_columns;
+  Slices<const Real> given;  // (m) zero for an inequality that does not bind
+  Slices<Real> least;
+  Slices<bool> free;  // (k)
+};
+
+// The problems are per run, with the optimal weights as `init`. Their constraints count runs.
+template <class Real>
+struct Exchange {
+  Problems<Real> problems;
+  Slices<const int32_t> runs, lower, upper, key;
+  Slices<const Real> ceiling;     // the optimum's score
+  Slices<const Real> allowances;  // (m) the share of a constraint's terms that may be rounding
+  int starts;
+  Slices<int32_t> counts, needed;
+};
+
+template <class Real>
+struct MatrixRoot {
+  int p;
+  Slices<const Real> matrices;
+  Slices<Real> roots;
+};
+
+// Problems of one true size, which threads claim as they go.
+struct Bucket {
+  int k = 0, p = 0;                   // k is the most candidates that any of them has
+  const int64_t* problems = nullptr;  // null for 0, 1, 2, ...
+  int64_t count = 0;
+  int scenarios = 0;
+#if defined(JAXALLOC_GRID)
+  int64_t claimed = 0;  // each thread has a bucket of its own
+#else
+  std::atomic<int64_t> claimed{0};
+#endif
+
+  [[gnu::always_inline]] PORTABLE int64_t at(int64_t place) const {
+    return problems ? problems[place] : place;
+  }
+  // Claims some places, and returns the first. They may lie past the end.
+  [[gnu::always_inline]] PORTABLE int64_t advance(int places) {
+    return (claimed += places) - places;
+  }
+  // -1 when none is left.
+  [[gnu::always_inline]] PORTABLE int64_t claim() {
+    const int64_t place = advance(1);
+    return place < count ? at(place) : -1;
+  }
+};
+
+}  // namespace jaxalloc

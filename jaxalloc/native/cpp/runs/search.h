@@ -1,0 +1,219 @@
+// The search for whole runs: where its walks start, and how many there are. The twin of
+// methods/runs/search.py.
+//
+// Walks run side by side in waves, and what each finds depends only on its number and on the waves
+// before it. So the result is the same on any number of threads.
+#pragma once
+
+#include "runs/tabu.h"
+
+namespace jaxalloc {
+namespace {
+
+constexpr double kMostScanned = 3e7;  // multiply-adds in a step, up to which everyone is listed
+constexpr double kFullEffort = 1e11;  // multiply-adds, spent in full on a gap this wide:
+constexpr double kWideGap = 0.02;
+constexpr int kFirstWave = 2, kWave = 4;
+constexpr int kMostWalks = 4096;
+constexpr int kConvincing =
+    6;  // this many walks for each parameter that end at the same best design settle it
+constexpr int kFruitless =
+    96;  // walks; it then ends once the latter half have found nothing better
+constexpr int kLongestStride = 32;
+constexpr int kBisections = 60;
+
+class Exchanger {
+ public:
+  Exchanger(Arena& arena, const Terrain& terrain, uint64_t seed)
+      : best{arena.array<int>(terrain.count)}, arena_(arena), terrain_(terrain), seed_(seed) {}
+
+  Find best;
+
+  void run(int starts) {
+    Find finds[kWave];
+    for (Find& find : finds) find.counts = arena_.array<int>(terrain_.count);
+    for (int done = 0, size = kFirstWave; !finished(done, starts); done += size, size = kWave) {
+      // The first to reach the goal wins, counted in steps.
+      std::atomic<int> deadline{kLongestWalk};
+      arena_.share(size, done ? best.work : kInfinity, [&](int n, Arena& own) {
+        finds[n] = {finds[n].counts};
+        Random random(Random(seed_ + done + n).bits());
+        int* const counts = start(own, done + n, random);
+        Walk(own, terrain_, counts, random).run(finds[n], deadline);
+        for (int seen = deadline; finds[n].score >= terrain_.goal && finds[n].steps < seen;) {
+          deadline.compare_exchange_weak(seen, finds[n].steps);
+        }
+      });
+      for (int n = 0; n < size; ++n) {
+        const bool won = finds[n].score >= terrain_.goal && finds[n].steps == deadline;
+        if (deadline == kLongestWalk || (won && best.score < terrain_.goal))
+          take(finds[n], done + n);
+      }
+    }
+  }
+
+ private:
+  bool finished(int done, int starts) const {
+    if (done == 0 || best.score >= terrain_.goal) return done > 0;
+    const double gap = min((terrain_.goal - best.score) / kWideGap, 1.0);
+    // Under constraints the last digits are a packing problem, which takes many tries.
+    const double effort = kFullEffort * (terrain_.charges.m > 0 ? sqrt(gap) : gap);
+    const bool stale = terrain_.charges.m == 0 && done >= max(kFruitless, 2 * last_record_);
+    const bool convinced = confirmations_ >= kConvincing * terrain_.scenarios.p;
+    return done >= starts && (best.work >= effort || done >= kMostWalks || stale || convinced);
+  }
+
+  void take(const Find& find, int number) {
+    best.work += find.work, best.feasible |= find.feasible;
+    const Real noise = kRecordNoise * kEpsilon;
+    if (find.score > best.score + noise) {
+      best.score = find.score, confirmations_ = 0, last_record_ = number;
+      __builtin_memcpy(best.counts, find.counts, sizeof(int) * terrain_.count);
+    }
+    confirmations_ += find.score >= best.score - noise && !resumes(number);
+  }
+
+  // Whether a walk starts near the best design so far.
+  bool resumes(int number) const {
+    return number >= kFirstWave && (number % 2 == 1 || (terrain_.charges.m > 0 && number % 4 == 2));
+  }
+
+  // The rounded optimum, then random roundings or the best so far, with some runs moved at random.
+  int* start(Arena& arena, int number, Random& random) const {
+    int* const counts = arena.array<int>(terrain_.count);
+    const Arena::Scope scope(arena);
+    if (number == 0) return round_efficiently(arena, counts), counts;
+    const bool resumed = resumes(number) && best.score > -kInfinity;
+    resumed ? void(std::copy_n(best.counts, terrain_.count, counts))
+            : round_randomly(arena, random, counts);
+    const int reach = min(terrain_.runs, 4 * terrain_.scenarios.p + 8);
+    scatter(arena, number == 1 ? 0 : 1 + random.below(resumed ? reach / 2 + 1 : reach), random,
+            counts);
+    return counts;
+  }
+
+  Real weight(int l) const { return terrain_.scenarios[0].init[l]; }
+  int within(int l, double runs) const {
+    return min<double>(max<double>(runs, terrain_.lower[l]), terrain_.upper[l]);
+  }
+
+  // Pukelsheim and Rieder's ⌈t w⌉, with ties going to the larger weight.
+  void round_efficiently(Arena& arena, int* counts) const {
+    int* const held = arena.array<int>(terrain_.count);
+    int size = 0;
+    int64_t fixed = 0;
+    for (int l = 0; l < terrain_.count; ++l)
+      weight(l) > 0 ? void(held[size++] = l) : void(fixed += terrain_.lower[l]);
+    const auto rounded = [&](int l, double t) { return within(l, __builtin_ceil(t * weight(l))); };
+    double low = 0, high = 1.01 * terrain_.runs + 1;
+    for (int round = 0; round < kBisections; ++round) {
+      int64_t sum = fixed;
+      for (int n = 0; n < size; ++n) sum += rounded(held[n], (low + high) / 2);
+      (sum <= terrain_.runs ? low : high) = (low + high) / 2;
+    }
+    Real* const merit = arena.vector(terrain_.count);
+    for (int l = 0; l < terrain_.count; ++l) {
+      counts[l] = rounded(l, low), merit[l] = weight(l) + (rounded(l, high) > counts[l]);
+    }
+    fill(arena, merit, counts);
+  }
+
+  // Each candidate gets its share rounded down, and the rest of it as a chance of one run more.
+  // Under constraints the draws are systematic, which keeps the totals of neighbours.
+  void round_randomly(Arena& arena, Random& random, int* counts) const {
+    Real* const merit = arena.vector(terrain_.count);
+    double carried = random.uniform();
+    int64_t sum = 0;
+    for (int l = 0; l < terrain_.count; ++l) {
+      const double share = double(weight(l)) * terrain_.runs;
+      sum += counts[l] = within(l, __builtin_floor(share));
+      const double rest = max(share - counts[l], 0.0);
+      merit[l] =
+          terrain_.charges.m ? __builtin_floor(carried += rest) + rest : rest / random.uniform();
+      carried -= __builtin_floor(carried);
+    }
+    sum > terrain_.runs ? round_efficiently(arena, counts) : fill(arena, merit, counts);
+  }
+
+  // Adds runs in order of merit, one to each candidate with room, until they are all placed.
+  void fill(Arena& arena, const Real* merit, int* counts) const {
+    Real* const open = arena.vector(terrain_.count);
+    for (int64_t placed = 1; placed > 0;) {
+      int64_t missing = terrain_.runs;
+      for (int l = 0; l < terrain_.count; ++l)
+        missing -= counts[l], open[l] = counts[l] < terrain_.upper[l] ? merit[l] : -kInfinity;
+      placed = 0;
+      if (missing > 0)
+        take_best(arena, open, terrain_.count, min<int64_t>(missing, terrain_.count),
+                  [&](int l) { ++counts[l], ++placed; });
+    }
+  }
+
+  void scatter(Arena& arena, int moves, Random& random, int* counts) const {
+    int* const support = arena.array<int>(terrain_.count);
+    int size = 0;
+    for (int l = 0; l < terrain_.count; ++l) {
+      if (counts[l] > terrain_.lower[l]) support[size++] = l;
+    }
+    // Designs that use up a limit exactly may lie far along the support, so many runs go together.
+    if (terrain_.charges.m > 0 && size > 1 && moves > 0 && random.below(4) > 0) {
+      const int from = support[random.below(size)], to = support[random.below(size)];
+      const int most = min(counts[from] - terrain_.lower[from], terrain_.upper[to] - counts[to]);
+      const int runs = random.below(min(most, kLongestStride) + 1);
+      if (runs > 1) return counts[from] -= runs, void(counts[to] += runs);
+    }
+    for (int tries = 0; size > 0 && moves > 0 && tries < 4 * moves + 16; ++tries) {
+      const int from = support[random.below(size)], to = random.below(terrain_.count);
+      if (counts[from] > terrain_.lower[from] && counts[to] < terrain_.upper[to])
+        --counts[from], ++counts[to], --moves;
+    }
+  }
+
+  Arena& arena_;
+  const Terrain& terrain_;
+  const uint64_t seed_;
+  int confirmations_ = 0, last_record_ = 0;
+};
+
+// Leaves the counts zero if it finds no design. `needed` is then the runs that would estimate the
+// criterion, or 0 if it was the constraints that could not be met.
+inline void exchange(const Exchange<Real>& call, int64_t index, Arena& arena) {
+  const Real ceiling = *call.ceiling[index];
+  if (!finite(ceiling)) return;
+  const Scenarios scenarios(arena, call.problems, index);
+  if (scenarios.fault != kNoFault) return;
+  const List& usable = scenarios[0].usable;
+  const int count = usable.count, runs = *call.runs[index], p = scenarios.p;
+  int *const lower = arena.array<int>(count), *const upper = arena.array<int>(count),
+             *const places = arena.array<int>(count);
+  int least = 0;
+  for (int l = 0; l < count; ++l) {
+    least += lower[l] = call.lower[index][usable.position(l)];
+    upper[l] = call.upper[index][usable.position(l)], places[l] = l;
+  }
+  const double scanned = scenarios.count * usable.entries() * (min<int>(runs, kLeaving) + p);
+  const Shortlist* everyone = nullptr;
+  if (scanned <= kMostScanned || count <= 2 * kListed) {
+    everyone = new (arena.array<Shortlist>(1)) Shortlist(arena, scenarios, places, count, runs);
+  }
+  const Charges charges(arena, call.problems.constraints, call.allowances[index],
+                        call.problems.candidates.k, scenarios[0]);
+  const Real slack =
+      max(*call.problems.tol[index] / 100, kRecordNoise * kEpsilon * (1 + abs(ceiling)));
+  const Terrain terrain = {
+      scenarios, charges, lower, upper, count, runs, Real(ceiling - scenarios.shift - slack),
+      everyone};
+  const int32_t* const key = call.key[index];
+  Exchanger search(arena, terrain,
+                   Random(uint64_t{uint32_t(key[0])} << 32 | uint32_t(key[1])).bits());
+  search.run(call.starts);
+  for (int l = 0; l < count; ++l) call.counts[index][usable.position(l)] = search.best.counts[l];
+  if (search.best.score > -kInfinity || !search.best.feasible) return;
+  int* const counts = arena.array<int>(count);
+  std::copy_n(lower, count, counts);
+  *call.needed[index] =
+      max(least + Walk(arena, terrain, counts, Random(0)).runs_to_estimate(), runs + 1);
+}
+
+}  // namespace
+}  // namespace jaxalloc

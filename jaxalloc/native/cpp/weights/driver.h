@@ -1,0 +1,146 @@
+// The loop of the certified method. The twin of methods/weights/driver.py.
+//
+// A few problems are in hand at once. Those whose working sets are small share a round, one in each
+// lane; a large set has its round alone. The choice rests on the set's size and nothing else, so a
+// problem gets the same bits in any batch. A finished problem gives up its lane between rounds.
+#pragma once
+
+#include "objective/average.h"
+#include "weights/status.h"
+#include "weights/working_set.h"
+
+namespace jaxalloc {
+namespace {
+
+constexpr int kMostInLanes = 60;                // larger systems in lanes overflow the second cache
+constexpr double kMostEntriesInHand = 1 << 16;  // longer lists are taken on one at a time
+
+// One problem in hand, with the memory that lasts as long as it does.
+class Slot {
+ public:
+  Slot() = default;
+  PORTABLE explicit Slot(Team* team) : arena_(team) {}
+
+  PORTABLE bool busy() const { return set_ != nullptr; }
+  PORTABLE WorkingSet& set() { return *set_; }
+
+  PORTABLE const Scenarios& scenarios() const { return *scenarios_; }
+
+  STAGE void begin(const Solve<Real>& call, int64_t index) {
+    arena_.clear();
+    scenarios_ = make<Scenarios>(arena_, call.problems, index);
+    const Scenarios& each = *scenarios_;
+    for (int n = 0; n < call.problems.scenarios; ++n) call.faults[index][n] = each[n].fault;
+    if (each.fault != kNoFault) return fail(call, index, each.fault);
+    set_ = make<WorkingSet>(arena_, call.problems, each);
+  }
+
+  PORTABLE void advance(const Solve<Real>& call, const Round& round) {
+    set_->advance(round);
+    if (!set_->live) finish(call), set_ = nullptr;
+  }
+
+ private:
+  STAGE void finish(const Solve<Real>& call) {
+    const Scenarios& each = *scenarios_;
+    const int64_t index = each[0].index;
+    for (int j = 0; j < call.problems.constraints.m; ++j)
+      call.multipliers[index][j] = set_->multipliers[j];
+    if (set_->fault != kNoFault) return fail(call, index, set_->fault);
+    set_->write_weights(call.weights[index]);
+    for (int n = 0; n < each.count && call.dual_columns > 0; ++n) {
+      const Arena::Scope scope(arena_);
+      const int s = min(call.dual_columns, each[n].basis.s);
+      Real* const stored =
+          call.dual[index] + int64_t{n} * call.problems.candidates.p * call.dual_columns;
+      store(each[n].unwhitened(arena_, set_->dual.at(n * each.p, 0), s), each[n].basis.p, s, stored,
+            call.dual_columns);
+    }
+    const Real value = call.as_score ? set_->score + each.shift : each[0].value(set_->score);
+    conclude(call, index, {value, set_->bound, 0, set_->iterations});
+  }
+
+  Arena arena_;
+  const Scenarios* scenarios_ = nullptr;
+  WorkingSet* set_ = nullptr;
+};
+
+class Driver {
+ public:
+  PORTABLE Driver(const Solve<Real>& call, Bucket& bucket, Team& team)
+      : call_(call), bucket_(bucket), scratch_(&team), slots_{Slot(&team)} {}
+
+  PORTABLE void run() {
+    const double entries = double(bucket_.k) * call_.problems.candidates.r * bucket_.p;
+    const int width = entries > kMostEntriesInHand ? 1 : kLanes;
+    for (;;) {
+      int largest = 0;
+      for (int lane = 0; lane < width; ++lane) {
+        if (make_ready(slots_[lane])) largest = max(largest, slots_[lane].set().size());
+      }
+      if (largest == 0) return;
+      round_in_lanes(largest);
+    }
+  }
+
+ private:
+  // Brings a slot to a round with a small set. False when the bucket is used up.
+  STAGE bool make_ready(Slot& slot) {
+    for (;;) {
+      if (!slot.busy()) {
+        const int64_t index = bucket_.claim();
+        if (index < 0) return false;
+        slot.begin(call_, index);
+      } else if (call_.problems.scenarios > 0 ||
+                 slot.set().size() + call_.problems.constraints.m > kMostInLanes) {
+        round_alone(slot);
+      } else {
+        return true;
+      }
+    }
+  }
+
+  STAGE void round_alone(Slot& slot) {
+    const Arena::Scope scope(scratch_);
+    const Members<Real> members = slot.set().restricted(scratch_);
+    const auto search_with = [&](auto objective) {
+      const InteriorPoint<Real, decltype(objective)> search(scratch_, members, objective);
+      slot.advance(call_, {search.best, search.tightest.weights, int(search.iterations)});
+    };
+    if (call_.problems.scenarios == 0) return search_with(Assessor<Real>(scratch_, members));
+    const auto model = [&](Arena& arena, int n) { return slot.set().model(arena, n); };
+    search_with(Average(scratch_, slot.scenarios(), slot.set().size(), model));
+  }
+
+  STAGE void round_in_lanes(int largest) {
+    const Arena::Scope scope(scratch_);
+    Members<Lanes>* members = nullptr;
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (!slots_[lane].busy()) continue;
+      const Members<Real> one = slots_[lane].set().restricted(scratch_);
+      if (!members) {
+        members =
+            make<Members<Lanes>>(scratch_, largest, one.r, one.capped, one.basis, one.rules.m);
+      }
+      put_in_lane(one, slots_[lane].set().size(), *members, lane);
+    }
+    Assessor<Lanes> assessor(scratch_, *members);
+    const InteriorPoint<Lanes, Assessor<Lanes>> search(scratch_, *members, assessor);
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (!slots_[lane].busy()) continue;
+      const Arena::Scope own(scratch_);
+      const Design<Real> best = from_lane(scratch_, search.best, lane);
+      const Vector<Real> interior = scratch_.vector(members->k);
+      for (int l = 0; l < members->k; ++l) interior[l] = search.tightest.weights[l][lane];
+      slots_[lane].advance(call_, {best, interior, int(search.iterations[lane])});
+    }
+  }
+
+  const Solve<Real>& call_;
+  Bucket& bucket_;
+  Arena scratch_;
+  Slot slots_[kLanes];  // only the first is ever long enough to want the team
+};
+
+}  // namespace
+}  // namespace jaxalloc

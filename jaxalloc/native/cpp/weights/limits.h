@@ -1,0 +1,96 @@
+// A problem's constraints on all its usable candidates, and the penalty that enforces them.
+#pragma once
+
+#include "weights/elastic.h"
+
+namespace jaxalloc {
+namespace {
+
+// The penalty only has to exceed the multipliers, which are seldom much above 1. Each rise costs a
+// few digits, so it rises only when a design that violates a constraint cannot be improved.
+constexpr Real kFirstPenalty = sizeof(Real) == 8 ? 100 : 30;
+constexpr Real kPenaltyGrowth = sizeof(Real) == 8 ? 1000 : 30;
+constexpr int kMostRises = 3;
+
+class Limits {
+ public:
+  const int m;
+  Real penalty = kFirstPenalty;
+  int rises = 0;
+
+  STAGE Limits(Arena& arena, const Constraints<Real>& given, int stored, const Prepared& problem)
+      : m(given.m),
+        problem_(problem),
+        rows_(arena.matrix(m, problem.usable.count)),
+        limits_(given.limits[problem.index]),
+        sizes_(given.sizes[problem.index]),
+        equal_(given.equal[problem.index]) {
+    for (int j = 0; j < m; ++j) {
+      const Real* const row = given.rows[problem.index] + int64_t{j} * stored;
+      for (int l = 0; l < count(); ++l) rows_(j, l) = row[problem.usable.position(l)];
+    }
+  }
+
+  // Calls take(place) for the candidates at both ends of each row.
+  template <class Take>
+  PORTABLE void extremes(Take take) const {
+    for (int j = 0; j < m; ++j) {
+      int low = 0, high = 0;
+      for (int l = 0; l < count(); ++l) {
+        low = rows_(j, l) < rows_(j, low) ? l : low, high = rows_(j, l) > rows_(j, high) ? l : high;
+      }
+      take(low), take(high);
+    }
+  }
+
+  // The rules for the candidates at `places`. Those `outside` keep their weights.
+  template <class Outside>
+  PORTABLE void restrict(const int* places, int size, bool frozen, Outside outside,
+                         Rules<Real>& rules) const {
+    rules.penalty = penalty;
+    for (int j = 0; j < m; ++j) {
+      for (int n = 0; n < size; ++n) rules.rows(j, n) = rows_(j, places[n]);
+      double offset = -limits_[j], mass = sizes_[j];
+      for (int l = 0; frozen && l < count(); ++l) {
+        const double term = double(rows_(j, l)) * outside(l);
+        offset += term, mass += abs(term);
+      }
+      rules.offsets[j] = offset, rules.sizes[j] = mass, rules.equal[j] = equal_[j];
+    }
+  }
+
+  // Takes multipliers · (row − limit) from each candidate's price.
+  PORTABLE void charge(View<Real> multipliers, Vector<Real> prices) const {
+    Real refund = 0;
+    for (int j = 0; j < m; ++j) {
+      add_multiple(-multipliers[j], rows_[j], count(), prices),
+          refund += multipliers[j] * limits_[j];
+    }
+    for (int l = 0; m > 0 && l < count(); ++l) prices[l] += refund;
+  }
+
+  // Whether the multipliers prove that no design meets the constraints, as in Farkas's lemma.
+  STAGE bool refuted(Arena& arena, View<Real> multipliers, View<Real> weights) const {
+    const Arena::Scope scope(arena);
+    const Vector<Real> prices = arena.vector(count());
+    charge(multipliers, prices);
+    double noise = 0;
+    for (int j = 0; j < m; ++j) {
+      double mass = sizes_[j];
+      for (int l = 0; l < count(); ++l) mass += abs(rows_(j, l)) * weights[l];
+      noise += kLimitNoise * kEpsilon * abs(multipliers[j]) * mass;
+    }
+    return best_response(arena, problem_, prices, weights) < -noise;
+  }
+
+ private:
+  PORTABLE int count() const { return problem_.usable.count; }
+
+  const Prepared& problem_;
+  const Table rows_;
+  const Real *const limits_, *const sizes_;
+  const bool* const equal_;
+};
+
+}  // namespace
+}  // namespace jaxalloc

@@ -1,0 +1,306 @@
+// Many candidates: solve on a small set of them, price all the rest, exchange and repeat. The twin
+// of methods/weights/working_set.py, except that this set grows and shrinks with the support.
+//
+// Weights outside the set stay where they are, and their information joins the prior. So each round
+// can only improve the design. A short list is a set that holds everyone, and takes one round.
+#pragma once
+
+#include "weights/duplicates.h"
+#include "weights/first_set.h"
+#include "weights/interior_point.h"
+#include "weights/ties.h"
+
+namespace jaxalloc {
+namespace {
+
+constexpr int kRoundsOfPatience = 24;  // without progress, before giving up
+constexpr Real kFar = 0.9;             // a round that follows a bound below this is solved roughly
+constexpr Real kRough = 0.1;           // the tolerance of such a round
+constexpr int kSpareRoom = 6;          // a round takes in at least this many more newcomers than p
+constexpr int kPlacesPerLimit = 4;     // a constraint adds to the support, and to the rounds
+constexpr int kMostTies = 256;         // up to this many tied candidates all share the weight
+constexpr Real kTieWidth = 100;        // a tie is a sensitivity within this many gaps of the level
+constexpr Real kTieGap = 1000;  // a gap of this many ε shows the ties, whatever the tolerance
+
+// What the interior-point method made of one round's members.
+struct Round {
+  const Design<Real>& best;
+  View<Real> interior;  // the tightest interior weights, where M may be singular
+  int iterations;
+};
+
+class WorkingSet {
+ public:
+  bool live = true;
+  Status fault = kNoFault;
+  // The best design so far.
+  Real score = kNaN, bound = -1;
+  const Table dual;
+  const Vector<Real> multipliers;
+  int iterations = 0;
+
+  STAGE WorkingSet(Arena& arena, const Problems<Real>& problems, const Scenarios& scenarios)
+      : dual(arena.matrix(scenarios.count * scenarios.p, scenarios.s)),
+        multipliers(arena.vector(problems.constraints.m)),
+        arena_(arena),
+        scenarios_(scenarios),
+        problem_(scenarios[0]),
+        limits_(arena, problems.constraints, problems.candidates.k, problem_),
+        duplicates_(problem_),
+        count_(merged_count(arena, scenarios[0])),
+        set_(arena, count_),
+        whole_(count_ <= min(direct_size(scenarios.p) + kPlacesPerLimit * limits_.m, kLargestSet)),
+        weights_(arena.vector(count_)),
+        best_weights_(whole_ ? weights_ : arena.vector(count_)),
+        prices_(arena.vector(whole_ ? 0 : count_)) {
+    if (whole_) {
+      for (int l = 0; l < count_; ++l)
+        set_.add(l), weights_[l] = problem_.init ? problem_.init[l] : 0;
+      warm_ = true;
+      return;
+    }
+    const FirstSet first(arena, scenarios, limits_, set_, weights_, prices_);
+    crowded_ = first.crowded, warm_ = first.warm;
+    rough_ = !warm_ && problem_.tol < kRough;
+    frozen_ = problem_.bounded();
+  }
+
+  PORTABLE int size() const { return set_.size; }
+
+  // One scenario's whitened candidates and basis, on the members.
+  STAGE Members<Real> model(Arena& arena, int scenario, int constraints = 0) const {
+    const Prepared& problem = scenarios_[scenario];
+    const Basis<Real>& basis = problem.basis;
+    const int p = basis.p;
+    Members<Real> small(arena, set_.size, problem.usable.r, problem.capped, basis, constraints);
+    const List list = problem.usable.at(set_.places, set_.size, arena);
+    whiten_rows(arena, list, problem.transform, small.k, small.rows);
+    copy(basis.prior, p, p, small.basis.prior);
+    if (!basis.is_d()) copy(basis.target, p, basis.s, small.basis.target);
+    for (int i = 0; i < p; ++i) small.basis.real[i] = basis.real[i];
+    small.basis.rank = basis.rank, small.basis.rounding = basis.rounding;
+    if (frozen_)
+      add_information(arena, problem.usable, outside(), problem.transform, small.basis.prior);
+    return small;
+  }
+
+  // The members' whole problem, with the first scenario's model.
+  STAGE Members<Real> restricted(Arena& arena) const {
+    Members<Real> small = model(arena, 0, limits_.m);
+    double held = 0;
+    for (int n = 0; n < set_.size; ++n) {
+      const int l = set_.places[n];
+      small.lower[n] = problem_.lower[l], small.upper[n] = problem_.upper[l];
+      small.init[n] = warm_ ? weights_[l] : 0, held += weights_[l];
+    }
+    small.wants_dual = !whole_ || !problem_.basis.full_rank || limits_.m > 0;
+    small.total = frozen_ ? held : 1;
+    small.tol = rough_ ? kRough : problem_.tol, small.max_iter = problem_.max_iter - iterations;
+    limits_.restrict(set_.places, set_.size, frozen_, outside(), small.rules);
+    return small;
+  }
+
+  // Takes in a round's result, and either ends the search or chooses the next members.
+  STAGE void advance(const Round& round) {
+    const Arena::Scope scope(arena_);
+    const Design<Real>& best = round.best;
+    for (int n = 0; n < set_.size; ++n) weights_[set_.places[n]] = best.weights[n];
+    iterations += round.iterations;
+    const bool feasible = best.excess == 0;
+    if (whole_ && feasible) return record(best, best.bound), void(live = false);
+
+    const Real gap = whole_ ? best.gap : whole_gap(best), merit = best.score - best.excess;
+    const Real scaled = best.bound * (1 + best.gap) / (1 + gap);
+    const Real latest = feasible && scaled > 0 ? scaled : 0;
+    const bool met = feasible && 1 - latest <= problem_.tol;
+    const bool progressed = latest > bound || merit > best_merit_ + best.gap;
+    idle_ = progressed ? 0 : idle_ + 1, stuck_ |= idle_ > 0;
+    best_merit_ = max(merit, best_merit_);
+    const bool settled = !rough_ && (met || gap <= best.gap);
+    if (latest > bound || bound == 0 || (settled && met && best.landed)) record(best, latest);
+    live = !shared_ && idle_ < kRoundsOfPatience && iterations < problem_.max_iter;
+    if (live && !feasible) press(best, idle_ > 1 || gap <= best.gap + kNear * best.excess);
+    if (live && feasible && settled) live = shared_ = met && gather_ties(gap);
+    if (live && !shared_ && !whole_) exchange(round);
+    // While the set is still far from the optimum's support, a rough answer shows what it lacks.
+    rough_ = bound < kFar && idle_ == 0 && problem_.tol < kRough && !shared_ && feasible;
+    warm_ = !shared_;
+  }
+
+  PORTABLE void write_weights(Real* stored) const {
+    duplicates_.share_out(problem_, best_weights_, stored);
+  }
+
+ private:
+  struct Outside {
+    const WorkingSet& owner;
+    PORTABLE Real operator()(int l) const { return owner.set_.holds(l) ? 0 : owner.weights_[l]; }
+  };
+  PORTABLE Outside outside() const { return {*this}; }
+
+  PORTABLE int merged_count(Arena& arena, Prepared& problem) {
+    const bool many = problem.usable.count > direct_size(problem.basis.p);
+    const bool plain = !scenarios_.averaged && limits_.m == 0;
+    if (problem.capped && many && plain) duplicates_.merge(arena, problem);
+    return problem.usable.count;
+  }
+
+  PORTABLE void record(const Design<Real>& best, Real latest) {
+    score = best.score, bound = latest;
+    // A singular M has many duals. The earlier one holds for every optimum, and has more room.
+    if (!shared_ || problem_.basis.full_rank) copy(best.dual, best.p, best.s, dual);
+    for (int j = 0; j < limits_.m; ++j) multipliers[j] = best.multipliers[j];
+    for (int l = 0; l < count_; ++l) best_weights_[l] = weights_[l];
+  }
+
+  // After a design that violates a constraint. A proof that all do is taken only at a raised
+  // penalty, where the constraints that have no part in it have next to no multiplier.
+  PORTABLE void press(const Design<Real>& best, bool exhausted) {
+    const bool refuted = bound <= 0 && limits_.refuted(arena_, best.multipliers, weights_);
+    if (!refuted && !exhausted) return;
+    if (refuted && limits_.rises > 0) return fault = kInfeasible, void(live = false);
+    if (limits_.rises == kMostRises)
+      return fault = bound > 0 ? kNoFault : kSingular, void(live = false);
+    limits_.penalty *= kPenaltyGrowth, ++limits_.rises;
+    best_merit_ = -kInfinity, idle_ = 0;
+  }
+
+  // Prices every candidate, and returns the gap of the set's best design against them all.
+  PORTABLE Real whole_gap(const Design<Real>& best) const {
+    double reach = scenarios_.price_all(arena_, best.dual, prices_);
+    limits_.charge(best.multipliers, prices_);
+    reach += best_response(arena_, problem_, prices_, weights_);
+    const Real gap = reach * __builtin_exp(double(best.witness) - best.score) - 1 + best.excess;
+    return gap == gap ? max(gap, best.gap) : kInfinity;
+  }
+
+  PORTABLE Real room(int l) const {
+    return min(weights_[l] - problem_.lower[l], problem_.upper[l] - weights_[l]);
+  }
+
+  // The sensitivity that the free weights share, or else the least among those with weight.
+  PORTABLE Real level() const {
+    double sum = 0, all_room = 0;
+    Real least = kInfinity, most = -kHuge;
+    for (int n = 0; n < set_.size; ++n) {
+      const int l = set_.places[n];
+      sum += prices_[l] * room(l), all_room += room(l), most = max(most, prices_[l]);
+      if (weights_[l] > problem_.lower[l]) least = min(least, prices_[l]);
+    }
+    return all_room > 0 ? Real(sum / all_room) : min(least, most);
+  }
+
+  // Where the optimum is not unique, one more round on just those that tie, from equal weights,
+  // gives a symmetric design for a symmetric list, and equal shares to repeated rows. False if
+  // there is no call for it.
+  PORTABLE bool gather_ties(Real gap) {
+    if (gap > max(problem_.tol * kMargin, kTieGap * kEpsilon)) return false;
+    const Real at = level(), width = kTieWidth * (gap + kVisibleGap * kEpsilon) * at;
+    int* const tied = arena_.array<int>(kMostTies + 1);
+    int count = 0, outside = 0;
+    for (int l = 0; l < count_ && count <= kMostTies; ++l) {
+      if (abs(prices_[l] - at) <= width || room(l) > 0)
+        tied[count++] = l, outside += !set_.holds(l);
+    }
+    const bool plain = !scenarios_.averaged && limits_.m == 0;
+    if (count > kMostTies || (!plain && outside == 0)) return false;
+    if (!can_trade(arena_, problem_, tied, count, dual)) return false;
+    if (plain) keep_only_weighted();
+    for (int n = 0; n < count; ++n) set_.add(tied[n]);
+    return true;
+  }
+
+  // Outsiders may have weight only in a frozen set.
+  PORTABLE void keep_only_weighted() {
+    int* const staying = arena_.array<int>(set_.size);
+    int count = 0;
+    for (int n = 0; n < set_.size && !frozen_; ++n) {
+      if (weights_[set_.places[n]] > 0) staying[count++] = set_.places[n];
+    }
+    set_.clear();
+    for (int n = 0; n < count; ++n) set_.add(staying[n]);
+  }
+
+  STAGE void exchange(const Round& round) {
+    const int p = scenarios_.p;
+    const Real at = level();
+    const int wanted = max(p + kSpareRoom, crowded_ ? kCrowdedRoom : 0);
+    const double support = double(scenarios_.count) * p * (p + 1) / 2 + 2 * limits_.m;
+    retain(round, min<double>(2 * usual_size(p) + support + kMostTies, kLargestSet * 7 / 8));
+    const Vector<Real> violation = arena_.vector(count_);
+    const int most = min(max(wanted, set_.size / 2), kLargestSet - set_.size);
+    const int least = min(max(wanted, set_.size / 8), most);
+    const bool giving = frozen_ && recruit(violation, at, -1, least / 2, most / 2);
+    recruit(violation, at, 1, giving ? least / 2 : least, giving ? most / 2 : most);
+  }
+
+  // Keeps the free weights and, where M may be singular, the members that pin its dual down: those
+  // that the interior iterate leans on most. A search that has stuck keeps everyone.
+  PORTABLE void retain(const Round& round, int most) {
+    Leaders staying(arena_, min(most, set_.size));
+    const bool pinned = !problem_.basis.full_rank || limits_.m > 0;
+    Real anchored = kInfinity;
+    const auto slack = [&](int n) {
+      const int l = set_.places[n];
+      const Real found =
+          min(round.interior[n] - problem_.lower[l], problem_.upper[l] - round.interior[n]);
+      return found > 0 ? found : 0;
+    };
+    if (pinned) {
+      Leaders anchors(arena_, set_.size / 2);
+      for (int n = 0; n < set_.size; ++n) anchors.offer(slack(n), n);
+      anchors.each([&](int n) { anchored = min(anchored, slack(n)); });
+    }
+    int free = 0;
+    for (int n = 0; n < set_.size; ++n) {
+      const int l = set_.places[n];
+      if (room(l) > 0) {
+        staying.offer(1 + room(l), l), ++free;
+      } else if (pinned && (stuck_ || slack(n) >= anchored)) {
+        staying.offer(slack(n), l);
+      } else if (stuck_) {
+        staying.offer(-abs(prices_[l] - 1), l);
+      }
+    }
+    frozen_ |= free > most;
+    set_.clear();
+    staying.each([this](int l) { set_.add(l); });
+  }
+
+  // Adds outsiders that should gain weight, or with `sign` -1 lose it, and some that nearly should.
+  // False if none is able to.
+  PORTABLE bool recruit(Vector<Real> violation, Real at, Real sign, int least, int most) {
+    const View<Real> limit = sign > 0 ? problem_.upper : problem_.lower;
+    Strip violators = {};
+    for (int n = 0; n * kStrip < count_; ++n) {
+      const auto able = sign * (chunks(limit)[n] - chunks(weights_)[n]) > 0;
+      const Strip excess = sign * (chunks(prices_)[n] - at);
+      chunks(violation)[n] = able ? excess : all<Strip>(-kInfinity);
+      violators += keep(able & (excess > 0), all<Strip>(1));
+    }
+    for (int n = 0; n < set_.size; ++n) violation[set_.places[n]] = -kInfinity;
+    const int before = set_.size;
+    const int wanted = max<Real>(least, min<Real>(sum_of(violators) - before / 2, most));
+    take_spread(arena_, violation, count_, wanted, [this](int l) { set_.add(l); });
+    return set_.size > before;
+  }
+
+  Arena& arena_;
+  const Scenarios& scenarios_;
+  const Prepared& problem_;  // the first of them, for the bounds that they share
+  Limits limits_;
+  Duplicates duplicates_;
+  const int count_;  // of the usable candidates
+  Set set_;
+  const bool whole_;
+  const Vector<Real> weights_, best_weights_, prices_;  // the first holds the latest design
+  Real best_merit_ = -kInfinity;
+  int idle_ = 0;
+  bool crowded_ = false, warm_ = false, rough_ = false;
+  bool frozen_ = false;  // some outsiders may have weight
+  bool stuck_ = false;   // a round has made no progress
+  bool shared_ = false;  // this is the last round, among ties
+};
+
+}  // namespace
+}  // namespace jaxalloc
