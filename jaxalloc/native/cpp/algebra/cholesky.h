@@ -56,7 +56,10 @@ STAGE void cholesky_solve(Matrix<Lanes> root, int order, Matrix<Lanes> x) {
     }
     unrolled<kTile>([&](int back) __attribute__((always_inline)) {
       const int m = kTile - 1 - back;
-      unrolled<N>([&](int j) { x(j, row + m) = tile.sum[m][j] *= root(row + m, row + m); });
+      unrolled<N>([&](int j) {
+        tile.sum[m][j] *= root(row + m, row + m);
+        x(j, row + m) = tile.sum[m][j];
+      });
       tile.each([&](int i, int j, Lanes& s) {
         if (i < m) s -= root(row + i, row + m) * tile.sum[m][j];
       });

@@ -108,7 +108,8 @@ PORTABLE inline Singular singular_values(Arena& arena, Table columns, int count,
   const auto rotate = [](Vector<Real> x, Vector<Real> y, int size, Real cosine, Real sine) {
     for (int j = 0; j * kStrip < size; ++j) {
       const Strip a = chunks(x)[j], b = chunks(y)[j];
-      chunks(x)[j] = cosine * a - sine * b, chunks(y)[j] = sine * a + cosine * b;
+      chunks(x)[j] = cosine * a - sine * b;
+      chunks(y)[j] = sine * a + cosine * b;
     }
   };
   // Columns far below the rounding of the whole would go on rotating, and change nothing.
@@ -149,14 +150,19 @@ struct PivotedRoot {
   PORTABLE PivotedRoot(Arena& arena, Table matrix, int order, Real noise)
       : rows(arena.matrix(order, order)), pivots(arena.array<int>(order)) {
     const Vector<Real> left = arena.vector(order);
-    for (int i = 0; i < order; ++i) pivots[i] = i, left[i] = matrix(i, i);
+    for (int i = 0; i < order; ++i) {
+      pivots[i] = i;
+      left[i] = matrix(i, i);
+    }
     for (; rank < order; ++rank) {
       stop_if_interrupted();
       int best = rank;
       for (int n = rank + 1; n < order; ++n) best = left[pivots[n]] > left[pivots[best]] ? n : best;
       const int pivot = pivots[best];
       if (!(left[pivot] > noise)) break;
-      pivots[best] = pivots[rank], pivots[rank] = pivot, last_pivot = left[pivot];
+      pivots[best] = pivots[rank];
+      pivots[rank] = pivot;
+      last_pivot = left[pivot];
       const Table row = rows.at(rank, 0);
       copy(matrix.at(pivot, 0), 1, order, row);
       multiply(rows.at(0, pivot), rows, {rank, 1, order}, row, Result::kSubtract);

@@ -16,7 +16,10 @@ template <int J, bool Add>
   for (int first = 0; first < count; first += k) {
     for (int l = 0; l < k; ++l) {
       Lanes x[J], wx[J];
-      unrolled<J>([&](int j) { x[j] = rows(first + l, column + j), wx[j] = weights[l] * x[j]; });
+      unrolled<J>([&](int j) {
+        x[j] = rows(first + l, column + j);
+        wx[j] = weights[l] * x[j];
+      });
       if (column > 0) unrolled<J>([&](int j) { weighted(first + l, j) = wx[j]; });
       corner.each([&](int i, int j, Lanes& s) { s += x[i] * wx[j]; });
     }

@@ -22,7 +22,8 @@ inline bool to_unit_diagonal(Table a, int p, const Real* scales) {
       const Real row = 1 / max(scales[i], least), column = 1 / max(scales[j], least);
       const Real below = a(i, j) * row * column, above = a(j, i) * row * column;
       sound &= abs(below - above) <= slack && abs(below) <= 2;
-      a(i, j) = a(j, i) = (below + above) / 2;
+      a(i, j) = (below + above) / 2;
+      a(j, i) = a(i, j);
     }
   }
   return sound;

@@ -112,7 +112,8 @@ PORTABLE void multiply(Matrix<V> a, Matrix<V> b, Shape shape, Matrix<V> c,
   for (; large && shape.terms > kTermsAtOnce; shape.terms -= kTermsAtOnce) {
     stop_if_interrupted();
     multiply_tiles(a, b, {kTermsAtOnce, shape.rows, shape.columns}, c, result, skip);
-    a.data += kTermsAtOnce * a.stride, b.data += kTermsAtOnce * b.stride;
+    a.data += kTermsAtOnce * a.stride;
+    b.data += kTermsAtOnce * b.stride;
     if (result == Result::kAssign) result = Result::kAdd;
   }
   multiply_tiles(a, b, shape, c, result, skip);
@@ -166,7 +167,8 @@ PORTABLE V careful_sum(View<V> terms, int length) {
   V sum = {}, lost = {};
   for (int j = 0; j < length; ++j) {
     const V term = terms[j] + lost, next = sum + term;
-    lost = term - (next - sum), sum = next;
+    lost = term - (next - sum);
+    sum = next;
   }
   return sum;
 }

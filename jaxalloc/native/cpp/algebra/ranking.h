@@ -26,7 +26,10 @@ STAGE inline void split_at(Ranked* first, Ranked* nth, Ranked* end) {
       while (*low < pivot) ++low;
       while (pivot < *high) --high;
       const Ranked held = *low;
-      *low++ = *high, *high-- = held;
+      *low = *high;
+      *high = held;
+      ++low;
+      --high;
     }
     if (high < nth) first = low;
     if (nth < low) last = high;
@@ -57,7 +60,8 @@ class Leaders {
  private:
   PORTABLE void trim() {
     split_at(items_, items_ + size_, items_ + count_);
-    threshold_ = items_[size_].merit, count_ = size_;
+    threshold_ = items_[size_].merit;
+    count_ = size_;
   }
 
   Ranked* const items_;
@@ -72,7 +76,10 @@ STAGE void take_best(Arena& arena, Vector<Real> merit, int count, int wanted, Ta
   const Arena::Scope scope(arena);
   Leaders leaders(arena, wanted);
   for (int l = 0; l < count; ++l) leaders.offer(merit[l], l);
-  leaders.each([&](int l) { take(l), merit[l] = -kInfinity; });
+  leaders.each([&](int l) {
+    take(l);
+    merit[l] = -kInfinity;
+  });
 }
 
 // The same, but from different parts of the list where they have a positive merit. On a fine grid
@@ -90,7 +97,11 @@ STAGE void take_spread(Arena& arena, Vector<Real> merit, int count, int wanted, 
     }
     if (best.place >= 0) leaders.offer(best.merit, best.place);
   }
-  leaders.each([&](int l) { take(l), merit[l] = -kInfinity, --wanted; });
+  leaders.each([&](int l) {
+    take(l);
+    merit[l] = -kInfinity;
+    --wanted;
+  });
   take_best(arena, merit, count, wanted, take);
 }
 
@@ -108,7 +119,8 @@ struct Poured {
       double room = 0;
       for (int n = full; n <= middle; ++n) room += room_of(items[n].place);
       if (room <= rest) {
-        rest -= room, full = middle + 1;
+        rest -= room;
+        full = middle + 1;
       } else {
         end = middle;
       }

@@ -64,7 +64,8 @@ class Assessment {
       score = basis_.determinant ? orthonormalise_focus() : normalise_focus();
       multiply(inverse_root_, focus, {p, p, s}, dual);
       const V size = squared_norm(dual, p, s);
-      rounding = noise * size, score -= ridge * size;
+      rounding = noise * size;
+      score -= ridge * size;
     }
     trusted = (basis_.full_rank ? spread < kLargestError : without_leaks(noise)) & finite(score);
     regular = spread < kRegular * sqrt(kEpsilon);
@@ -95,7 +96,8 @@ class Assessment {
     cholesky(block_, s, arena_);
     for (int i = 0; i < p; ++i) {
       for (int j = 0; j < s; ++j) {
-        const V known = focus(i, j) *= block_(j, j);
+        const V known = focus(i, j) * block_(j, j);
+        focus(i, j) = known;
         for (int m = j + 1; m < s; ++m) focus(i, m) -= known * block_(j, m);
       }
     }
@@ -112,7 +114,8 @@ class Assessment {
       const V unit = 1 / nonzero(size);
       for (int i = 0; i < basis_.p; ++i) {
         const V leaked = dual(i, j) * unit, focused = focus(i, j) * unit;
-        leak += leaked * leaked, seen += focused * focused;
+        leak += leaked * leaked;
+        seen += focused * focused;
       }
       sound &= noise * leak <= kLargestError * seen;
     }
@@ -205,8 +208,8 @@ struct Curvature {
       const Matrix<V> entries = arena.matrix<V>(s * rows, k);
       for (int n = 0; n < s * rows; ++n) {
         for (int a = 0; a < r; ++a) {
-          View<Chunk<V>> left = chunks(y[n / rows] + a * k),
-                         right = chunks(other[n % rows] + a * k);
+          View<Chunk<V>> left = chunks(y[n / rows] + a * k);
+          View<Chunk<V>> right = chunks(other[n % rows] + a * k);
           for (int l = 0; l * kSpan<V> < k; ++l) chunks(entries[n])[l] += left[l] * right[l];
         }
       }

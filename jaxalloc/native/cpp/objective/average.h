@@ -131,10 +131,14 @@ class Average {
   PORTABLE void blend_scores() {
     double sum = 0;
     Real least = kInfinity;
-    found.trusted = found.regular = true, found.rounding = found.whitening = 0;
+    found.trusted = true;
+    found.regular = true;
+    found.rounding = 0;
+    found.whitening = 0;
     for (int n = 0; n < count_; ++n) {
       const Assessment<Lanes>& own = groups_[n]->assessor.found;
-      found.trusted &= !any(!own.trusted), found.regular &= !any(!own.regular);
+      found.trusted &= !any(!own.trusted);
+      found.regular &= !any(!own.regular);
       for (int lane = 0; lane < kLanes; ++lane) least = min<Real>(least, own.score[lane]);
     }
     for (int n = 0; n < count_; ++n) {

@@ -43,9 +43,11 @@ struct Design {
     if (!any(where)) return;
     take_dual(where, other);
     for (int l = 0; l < k; ++l) weights[l] = where ? other.weights[l] : weights[l];
-    score = where ? other.score : score, bound = where ? other.bound : bound;
+    score = where ? other.score : score;
+    bound = where ? other.bound : bound;
     excess = where ? other.excess : excess;
-    gap = where ? other.gap : gap, landed = where ? other.landed : landed;
+    gap = where ? other.gap : gap;
+    landed = where ? other.landed : landed;
   }
 };
 
@@ -84,12 +86,16 @@ STAGE inline double best_response(Arena& arena, const Prepared& problem, View<Re
   View<Real> lower = problem.lower, upper = problem.upper;
   const int count = problem.usable.count;
   double reach = 0, spare = 1;
-  for (int l = 0; problem.floored && l < count; ++l) reach += g[l] * lower[l], spare -= lower[l];
+  for (int l = 0; problem.floored && l < count; ++l) {
+    reach += g[l] * lower[l];
+    spare -= lower[l];
+  }
   spare = max(spare, 0.0);
   Strip highest = all<Strip>(-kHuge), least_held = all<Strip>(kInfinity), unknown = {};
   for (int n = 0; n * kStrip < count; ++n) {
     const Strip price = chunks(g)[n];
-    highest = max(highest, chunks(upper)[n] > 0 ? price : highest), unknown += 0 * price;
+    highest = max(highest, chunks(upper)[n] > 0 ? price : highest);
+    unknown += 0 * price;
     if (problem.capped) {
       least_held = chunks(weights)[n] > chunks(lower)[n] ? min(least_held, price) : least_held;
     }
@@ -118,8 +124,12 @@ PORTABLE inline Design<Real> from_lane(Arena& arena, const Design<Lanes>& all, i
     for (int j = 0; j < all.s; ++j) one.dual(i, j) = all.dual(i, j)[lane];
   }
   for (int j = 0; j < all.m; ++j) one.multipliers[j] = all.multipliers[j][lane];
-  one.score = all.score[lane], one.witness = all.witness[lane], one.bound = all.bound[lane];
-  one.gap = all.gap[lane], one.excess = all.excess[lane], one.landed = all.landed[lane];
+  one.score = all.score[lane];
+  one.witness = all.witness[lane];
+  one.bound = all.bound[lane];
+  one.gap = all.gap[lane];
+  one.excess = all.excess[lane];
+  one.landed = all.landed[lane];
   return one;
 }
 

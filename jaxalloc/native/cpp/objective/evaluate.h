@@ -35,7 +35,9 @@ inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table d
   Real level = 0, best = 0, total = 0;
   for (int l = 0; l < count; ++l) {
     Real& highest = unused(l) ? best : level;
-    highest = max(highest, prices[l]), total += emphasis[l] = unused(l);
+    highest = max(highest, prices[l]);
+    emphasis[l] = unused(l);
+    total += emphasis[l];
   }
   const Table first = arena.matrix(p, s);
   copy(dual, p, s, first);
@@ -56,14 +58,20 @@ inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table d
     price(arena, problem.usable, problem.unwhitened(arena, tried, s), s, latest);
 
     Real largest = 0, check = 0;
-    for (int l = 0; l < count; ++l)
-      largest = max(largest, keep(unused(l), latest[l])), check += latest[l];
+    for (int l = 0; l < count; ++l) {
+      largest = max(largest, keep(unused(l), latest[l]));
+      check += latest[l];
+    }
     if (!finite(check)) return;
     const Real shrink = 1 / (nonzero(largest) * nonzero(total));
     total = 0;
-    for (int l = 0; l < count; ++l) total += emphasis[l] *= latest[l] * shrink;
+    for (int l = 0; l < count; ++l) {
+      emphasis[l] *= latest[l] * shrink;
+      total += emphasis[l];
+    }
     if (largest >= best) continue;
-    best = largest, copy(tried, p, s, dual);
+    best = largest;
+    copy(tried, p, s, dual);
     for (int l = 0; l < count; ++l) prices[l] = latest[l];
   }
 }
@@ -72,7 +80,8 @@ inline void evaluate(const Evaluate<Real>& call, int64_t index, Arena& arena) {
   const Prepared problem(arena, call.problems, index, Prepared::kJudge);
   const Basis<Real>& basis = problem.basis;
   const auto give_up = [&](Real value, Real bound) {
-    *call.value[index] = value, *call.bound[index] = bound;
+    *call.value[index] = value;
+    *call.bound[index] = bound;
     for (int l = 0; l < call.problems.candidates.k; ++l) call.sensitivities[index][l] = kNaN;
   };
   const Real worst = basis.determinant ? -kInfinity : kInfinity;

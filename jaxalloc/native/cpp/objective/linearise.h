@@ -34,7 +34,10 @@ inline void own_transform(const OwnTransform<Real>& call, int64_t index, Arena& 
 
   const Table root = arena.matrix(p, p), own = arena.matrix(p, p);  // its rows become T's columns
   copy(matrix, p, p, root);
-  for (int i = 0; i < p; ++i) root(i, i) += 1 - (own(i, i) = problem.basis.real[i]);
+  for (int i = 0; i < p; ++i) {
+    own(i, i) = problem.basis.real[i];
+    root(i, i) += 1 - own(i, i);
+  }
   cholesky(root, p, arena);
   divide_by_root(root, p, own, p, own, true);
   if (!(noise * squared_norm(own, p, p) < 1)) {
@@ -123,7 +126,10 @@ class HessianFactor {
     const PseudoInverse inverse(arena_, gram, width_, size);
     const auto solved = [&](Table right) {
       const Table lifted = lift(right, n);
-      for (int pull = 0; pull < n; ++pull) inverse.apply(lifted[pull]), inverse.apply(lifted[pull]);
+      for (int pull = 0; pull < n; ++pull) {
+        inverse.apply(lifted[pull]);
+        inverse.apply(lifted[pull]);
+      }
       return lifted;
     };
     // Inverting twice costs digits, which one refinement wins back.
@@ -143,7 +149,8 @@ class HessianFactor {
     int* const positions = arena_.array<int>(kBlock);
     for (int first = 0; first < free_.count; first += kBlock) {
       List block = free_;
-      block.positions = positions, block.count = min(kBlock, free_.count - first);
+      block.positions = positions;
+      block.count = min(kBlock, free_.count - first);
       for (int l = 0; l < block.count; ++l) positions[l] = free_.position(first + l);
       whiten_rows(arena_, block, transform_, kBlock, z);
       for (int l = 0; l < block.count; ++l) {

@@ -152,7 +152,8 @@ PORTABLE inline void put_model_in_lane(const Members<Real>& one, int count, Memb
     if (!one.basis.is_d()) put(one.basis.target[i], one.basis.s, all.basis.target[i]);
   }
   put(one.basis.real, p, all.basis.real);
-  all.basis.rank[lane] = one.basis.rank, all.basis.rounding[lane] = one.basis.rounding;
+  all.basis.rank[lane] = one.basis.rank;
+  all.basis.rounding[lane] = one.basis.rounding;
 }
 
 // The same, with its bounds, constraints and settings.
@@ -162,14 +163,19 @@ PORTABLE inline void put_in_lane(const Members<Real>& one, int count, Members<La
   const auto put = [=](View<Real> from, int length, Vector<Lanes> to) {
     for (int j = 0; j < length; ++j) to[j][lane] = from[j];
   };
-  put(one.lower, count, all.lower), put(one.upper, count, all.upper);
+  put(one.lower, count, all.lower);
+  put(one.upper, count, all.upper);
   put(one.init, count, all.init);
   all.wants_dual |= one.wants_dual;
-  all.total[lane] = one.total, all.tol[lane] = one.tol, all.max_iter[lane] = one.max_iter;
+  all.total[lane] = one.total;
+  all.tol[lane] = one.tol;
+  all.max_iter[lane] = one.max_iter;
   const int m = one.rules.m;
   for (int j = 0; j < m; ++j) put(one.rules.rows[j], count, all.rules.rows[j]);
-  put(one.rules.offsets, m, all.rules.offsets), put(one.rules.sizes, m, all.rules.sizes);
-  put(one.rules.equal, m, all.rules.equal), all.rules.penalty[lane] = one.rules.penalty;
+  put(one.rules.offsets, m, all.rules.offsets);
+  put(one.rules.sizes, m, all.rules.sizes);
+  put(one.rules.equal, m, all.rules.equal);
+  all.rules.penalty[lane] = one.rules.penalty;
 }
 
 }  // namespace

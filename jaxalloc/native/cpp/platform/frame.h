@@ -94,7 +94,8 @@ class Frame {
                            required<int32_t>(1)};
     const int m = argument_axis(1);
     read.constraints = {m, optional(int64_t{m} * k), optional(m), optional(m), optional<bool>(m)};
-    read.scenarios = scenarios, read.probabilities = optional(scenarios);
+    read.scenarios = scenarios;
+    read.probabilities = optional(scenarios);
     read.logarithmic = attribute<bool>("logarithmic");
     const bool targeted = goal == Goal::kColumns || goal == Goal::kMatrix;
     if (!candidates.factors.data || (prior.k > 0 && prior.p != p)) throw Mismatch{};
@@ -106,7 +107,9 @@ class Frame {
     Solve<Real> call = {problems(), attribute<bool>("multiplicative"),
                         attribute<bool>("step_rule")};
     const int k = call.problems.candidates.k;
-    call.weights = result(k), call.value = result(1), call.bound = result(1);
+    call.weights = result(k);
+    call.value = result(1);
+    call.bound = result(1);
     call.iterations = result<int32_t>(1);
     call.status = result<int32_t>(1);
     call.dual_columns = result_axis(2);

@@ -141,7 +141,10 @@ class LogProduct {
   [[gnu::always_inline]] PORTABLE void include(V factor) {
     const V next = product_ * factor;
     const FlagsOf<V> extreme = (next < Real(1e-30)) | (next > Real(1e30));
-    if (!any(extreme)) return void(product_ = next);
+    if (!any(extreme)) {
+      product_ = next;
+      return;
+    }
     sum_ += keep(extreme, logarithm(product_) + logarithm(factor));
     product_ = extreme ? all<V>(1) : next;
   }

@@ -104,7 +104,8 @@ struct Problems {
     };
     skip(view.candidates.factors, int64_t{candidates.k} * candidates.r * candidates.p);
     skip(view.prior.factors, int64_t{prior.k} * prior.r * prior.p);
-    skip(view.parameters, 1), skip(view.target, int64_t{candidates.p} * s);
+    skip(view.parameters, 1);
+    skip(view.target, int64_t{candidates.p} * s);
     return view;
   }
 };
@@ -200,7 +201,12 @@ struct Bucket {
   }
   // Claims some places, and returns the first. They may lie past the end.
   [[gnu::always_inline]] PORTABLE int64_t advance(int places) {
-    return (claimed += places) - places;
+#if defined(JAXALLOC_GRID)
+    claimed += places;
+    return claimed - places;
+#else
+    return claimed.fetch_add(places);
+#endif
   }
   // -1 when none is left.
   [[gnu::always_inline]] PORTABLE int64_t claim() {

@@ -152,7 +152,10 @@ STAGE void add_information(Arena& arena, const List& list, Weight weight_of, Tab
     for (int l = parts.first(part), end = parts.end(part); l < end; held.count = 0) {
       for (; l < end && held.count < kBlock; ++l) {
         const Real weight = weight_of(l);
-        if (weight > 0) roots[held.count] = weight, positions[held.count++] = list.position(l);
+        if (weight > 0) {
+          roots[held.count] = weight;
+          positions[held.count++] = list.position(l);
+        }
       }
       stop_if_interrupted();
       const int strips = divide_up(held.count, kStrip);

@@ -100,8 +100,10 @@ class Prepared {
       double least = 0, most = 0;
       for (int l = 0; l < listed.count; ++l) {
         const int at = listed.position(l);
-        valid &= low(at) >= 0 && high(at) == high(at), feasible_ &= low(at) <= high(at);
-        least += low(at), most += high(at);
+        valid &= low(at) >= 0 && high(at) == high(at);
+        feasible_ &= low(at) <= high(at);
+        least += low(at);
+        most += high(at);
       }
       const double slack = kSumNoise * kEpsilon;
       feasible_ &= least <= 1 + slack && most >= 1 - slack;
@@ -113,7 +115,8 @@ class Prepared {
         return (!mask || mask[at]) && (allowed || (weights && weights[at] > 0));
       });
     }
-    lower = arena.vector(usable.count), upper = arena.vector(usable.count);
+    lower = arena.vector(usable.count);
+    upper = arena.vector(usable.count);
     for (int l = 0; l < usable.count; ++l) {
       lower[l] = low(usable.position(l));
       upper[l] = used_up ? lower[l] : high(usable.position(l));
@@ -171,7 +174,8 @@ class Prepared {
       bool valid = true, empty = true, on_padding = false;
       for (int i = 0; i < rows; ++i) {
         for (int j = 0; j < s; ++j) {
-          valid &= finite(target(i, j)), empty &= target(i, j) == 0;
+          valid &= finite(target(i, j));
+          empty &= target(i, j) == 0;
           on_padding |= i >= p && target(i, j) != 0;
         }
       }

@@ -32,7 +32,8 @@ class Dependence {
     for (int i = 0, found = 0; i < p_; ++i) {
       const Real length = own.values[i];
       if (length > spectrum.noise) {
-        proven &= length > clear, inverse_squares += 1 / (length * length);
+        proven &= length > clear;
+        inverse_squares += 1 / (length * length);
       } else {
         copy(own.vectors.at(i, 0), 1, p_, vectors_.at(found++, 0));
       }
@@ -96,7 +97,8 @@ class Dependence {
     const Vector<Real> sizes = arena.vector(nullity_);
     for (int n = 0; n < nullity_; ++n) {
       for (int j = 0; j < p_; ++j) {
-        null(n, j) = vectors_(n, j) / nonzero(spectrum_.scale[j]), sizes[n] += abs(vectors_(n, j));
+        null(n, j) = vectors_(n, j) / nonzero(spectrum_.scale[j]);
+        sizes[n] += abs(vectors_(n, j));
       }
     }
     // The vectors have errors of their own, which show as a residual inside the columns' span.
@@ -141,7 +143,8 @@ class Dependence {
     Block block = {arena.matrix(p_, width), arena.matrix(p_, width), arena.matrix(nullity_, width)};
     const auto over = [&](const List& list, double share) {
       for (int first = 0; first < list.count; first += kBlock) {
-        block.count = min(kBlock, list.count - first), block.share = share;
+        block.count = min(kBlock, list.count - first);
+        block.share = share;
         for (int a = 0; a < list.r; ++a) {
           gather(list, first, block.count, a, block.rows);
           multiply(transform, block.rows, {p_, p_, block.count}, block.whitened);

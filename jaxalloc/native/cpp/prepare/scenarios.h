@@ -28,7 +28,8 @@ class Scenarios {
           *new (each_ + n) Prepared(arena, problems.scenario(n), index, Prepared::kSolve);
       fault = fault == kInvalidInput || one.fault == kInvalidInput ? kInvalidInput
                                                                    : max(fault, one.fault);
-      p = max(p, one.basis.p), s = max(s, one.basis.s);
+      p = max(p, one.basis.p);
+      s = max(s, one.basis.s);
     }
     if (fault == kNoFault) weigh(problems.probabilities[index]);
   }
@@ -75,8 +76,10 @@ class Scenarios {
     arena.share(groups, count * each_->usable.entries() * (p + kGatherCost),
                 [&](int group, Arena& own) {
                   const Vector<Real> term = own.vector(k);
-                  for (int n = group; n < count; n += groups)
-                    one(own, n, term), add_multiple<Real>(1, term, k, sums[group]);
+                  for (int n = group; n < count; n += groups) {
+                    one(own, n, term);
+                    add_multiple<Real>(1, term, k, sums[group]);
+                  }
                 });
     for (int l = 0; l < k; ++l) prices[l] = 0;
     for (int group = 0; group < groups; ++group) add_multiple<Real>(1, sums[group], k, prices);
@@ -87,12 +90,15 @@ class Scenarios {
     const auto probability = [=](int n) { return probabilities ? probabilities[n] : 1; };
     double least = kInfinity, sum = 0;
     for (int n = 0; n < count; ++n) {
-      shares[n] = probability(n), shift += shares[n] * each_[n].shift();
+      shares[n] = probability(n);
+      shift += shares[n] * each_[n].shift();
       if (shares[n] > 0) least = min(least, each_[n].shift());
     }
     if (logarithmic) return;
     for (int n = 0; n < count; ++n) {
-      if (shares[n] > 0) sum += shares[n] *= __builtin_exp(least - each_[n].shift());
+      if (!(shares[n] > 0)) continue;
+      shares[n] *= __builtin_exp(least - each_[n].shift());
+      sum += shares[n];
     }
     for (int n = 0; n < count; ++n) shares[n] /= sum;
     shift = least - __builtin_log(sum);

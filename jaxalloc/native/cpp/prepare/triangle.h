@@ -52,7 +52,8 @@ class Triangle {
     const int strips = divide_up(count, kStrip);
     const Real below = dot(block[j], block[j], count), above = upper_(j, j);
     if (below == 0) return;
-    const Real length = upper_(j, j) = sqrt(above * above + below);
+    const Real length = sqrt(above * above + below);
+    upper_(j, j) = length;
     const Real head = above + length, weight = 1 / (length * head);
     for_tiles(j + 1, p_, [&](int column, auto size) {
       Strip along[size.value] = {};

@@ -103,8 +103,10 @@ class Spectrum {
     int nonempty = 0;
     for (int j = 0; j < p; ++j) {
       const Real norm = sqrt(shrink[j]);
-      scale[j] = norm * triangle.units()[j], shrink[j] = 1 / nonzero(norm);
-      finite &= jaxalloc::finite(scale[j]), nonempty += scale[j] > 0;
+      scale[j] = norm * triangle.units()[j];
+      shrink[j] = 1 / nonzero(norm);
+      finite &= jaxalloc::finite(scale[j]);
+      nonempty += scale[j] > 0;
     }
     for (int i = 0; i < p; ++i) {
       for (int n = 0; n * kStrip < p; ++n) {
@@ -120,7 +122,10 @@ class Spectrum {
     if (plainly_singular()) return false;
     const Table pivoted = arena.matrix(p, p);
     copy(root, p, p, pivoted);
-    for (int i = 0; i < p; ++i) pivoted(i, i) = 1 / root(i, i), undo(i, i) = 1;
+    for (int i = 0; i < p; ++i) {
+      pivoted(i, i) = 1 / root(i, i);
+      undo(i, i) = 1;
+    }
     divide_by_root(pivoted, p, undo, p, undo, true);
     return condition() * noise < 1;
   }

@@ -26,14 +26,16 @@ struct Chooser {
   int step_;
   double price_;  // of a unit of violation, in score
 
-  // Calls take(n, first, ratios) for one scenario, and returns its score.
+  // Calls take(n, first, ratios) for scenario s, as `Outlook::exchanges` does.
   template <class Take>
-  Real gains(int s, const int* leaving, int count, Take take) const {
+  void gains(int s, const int* leaving, int count, Take take) const {
     const Arena::Scope scope(arena_);
     const Basis<Real>& basis = scenarios_[s].basis;
     const Outlook now(arena_, basis, matrices_[s]);
-    if (list_->r == 1)
-      return now.exchanges(arena_, *list_, s, leaving, count, take), now.found.score;
+    if (list_->r == 1) {
+      now.exchanges(arena_, *list_, s, leaving, count, take);
+      return;
+    }
     for (int n = 0; n < count; ++n) {
       const Arena::Scope own(arena_);
       const Table less = arena_.matrix(basis.p, basis.p);
@@ -44,7 +46,6 @@ struct Chooser {
       without.additions(arena_, *list_, s, factor,
                         [&](int first, const Real* ratios) { take(n, first, ratios); });
     }
-    return now.found.score;
   }
 
   Move best_move(const int* leaving, int count, double violation) {
@@ -111,7 +112,7 @@ struct Chooser {
       if ((ratios[j] - 1) / degree - cost <= best.worth) continue;  // that bounds the logarithm
       const double worth = __builtin_log(ratios[j]) / degree - cost;
       if (!(worth > best.worth)) continue;
-      best = {from, first + j, worth},
+      best = {from, first + j, worth};
       needed = __builtin_exp(degree * (worth - price_ * violation));
     }
     if (from >= 0) ledger_.enter(source, 1);

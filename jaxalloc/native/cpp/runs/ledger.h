@@ -32,7 +32,8 @@ class Charges {
       firsts_[l + 1] = firsts_[l];
       for (int j = 0; j < m; ++j) firsts_[l + 1] += amount(l, j) != 0;
     }
-    Entry* next = entries_ = arena.array<Entry>(m ? firsts_[count] : 0);
+    entries_ = arena.array<Entry>(m ? firsts_[count] : 0);
+    Entry* next = entries_;
     for (int l = 0; l < count; ++l) {
       for (int j = 0; j < m; ++j) {
         if (amount(l, j) != 0) *next++ = {j, amount(l, j)};
@@ -62,13 +63,17 @@ class Ledger {
   // Adds up the runs of the `size` members in `support`. Running totals would keep the rounding of
   // a dear candidate after it had left.
   void recount(const int* counts, const int* places, const int* support, int size) {
-    for (int j = 0; j < charges_.m; ++j)
-      balances_[j] = -charges_.limits[j], noise_[j] = abs(balances_[j]);
+    for (int j = 0; j < charges_.m; ++j) {
+      balances_[j] = -charges_.limits[j];
+      noise_[j] = abs(balances_[j]);
+    }
     for (int n = 0; n < size; ++n) {
       const int place = places[support[n]];
       const double runs = counts[place];
-      charges_.of(place,
-                  [&](int j, Real a) { balances_[j] += runs * a, noise_[j] += runs * abs(a); });
+      charges_.of(place, [&](int j, Real a) {
+        balances_[j] += runs * a;
+        noise_[j] += runs * abs(a);
+      });
     }
     for (int j = 0; j < charges_.m; ++j) noise_[j] *= charges_.allowances[j];
   }

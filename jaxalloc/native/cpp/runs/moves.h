@@ -96,8 +96,8 @@ class Outlook {
                  Take take) const {
     const int width = min(list.size, kBlock);
     const Seen out(arena, *this, count), in(arena, *this, width);
-    const Table rows = arena.matrix(p_, count), cross = arena.matrix(count, width),
-                focused = arena.matrix(count, width);
+    const Table rows = arena.matrix(p_, count);
+    const Table cross = arena.matrix(count, width), focused = arena.matrix(count, width);
     Real* const gains = arena.vector(width);
     for (int n = 0; n < count; ++n) {
       for (int j = 0; j < p_ && leaving[n] >= 0; ++j)
@@ -122,15 +122,16 @@ class Outlook {
   void additions(Arena& arena, const Shortlist& list, int scenario, Real factor, Take take) const {
     const int width = min(list.size, kBlock), r = list.r;
     const Table z = arena.matrix(r * p_, width), y = arena.matrix(r * s_, width);
-    const Matrix<Strip> whole = {arena.array<Strip>(r * r), r},
-                        aimed = {arena.array<Strip>(r * r), r};
+    const Matrix<Strip> whole = {arena.array<Strip>(r * r), r};
+    const Matrix<Strip> aimed = {arena.array<Strip>(r * r), r};
     Real* const gains = arena.vector(width);
     for (int first = 0; first < list.size; first += kBlock) {
       const int size = min(kBlock, list.size - first);
       for (int a = 0; a < r; ++a)
         see(list.block(scenario, first, a), size, z.at(a * p_, 0), y.at(a * s_, 0));
       for (int n = 0; n * kStrip < size; ++n) {
-        gram(z, p_, r, n, 1, whole), gram(y, basis_.is_d() ? 0 : s_, r, n, 0, aimed);
+        gram(z, p_, r, n, 1, whole);
+        gram(y, basis_.is_d() ? 0 : s_, r, n, 0, aimed);
         chunks(gains)[n] = factor * addition(whole, aimed, r);
       }
       take(first, gains);
@@ -153,7 +154,10 @@ class Outlook {
 
     void set(Table x, int count) const {
       outlook.see(x, count, z, y);
-      for (int n = 0; n * kStrip < count; ++n) chunks(d)[n] = chunks(e)[n] = Strip{};
+      for (int n = 0; n * kStrip < count; ++n) {
+        chunks(d)[n] = Strip{};
+        chunks(e)[n] = Strip{};
+      }
       add_column_squares(z, outlook.p_, count, d);
       if (!outlook.basis_.is_d()) add_column_squares(y, outlook.s_, count, e);
     }
@@ -181,7 +185,8 @@ class Outlook {
         Strip sum = all<Strip>(a == b ? diagonal : 0);
         for (int j = 0; j < rows; ++j)
           sum += chunks(stacked[a * rows + j])[n] * chunks(stacked[b * rows + j])[n];
-        result(a, b) = result(b, a) = sum;
+        result(a, b) = sum;
+        result(b, a) = sum;
       }
     }
   }

@@ -38,7 +38,8 @@ class Exchanger {
       arena_.share(size, done ? best.work : kInfinity, [&](int n, Arena& own) {
         finds[n] = {finds[n].counts};
         Random random(Random(seed_ + done + n).bits());
-        int* const counts = start(own, done + n, random);
+        int* const counts = own.array<int>(terrain_.count);
+        start(own, done + n, random, counts);
         Walk(own, terrain_, counts, random).run(finds[n], deadline);
         for (int seen = deadline; finds[n].score >= terrain_.goal && finds[n].steps < seen;) {
           deadline.compare_exchange_weak(seen, finds[n].steps);
@@ -64,10 +65,13 @@ class Exchanger {
   }
 
   void take(const Find& find, int number) {
-    best.work += find.work, best.feasible |= find.feasible;
+    best.work += find.work;
+    best.feasible |= find.feasible;
     const Real noise = kRecordNoise * kEpsilon;
     if (find.score > best.score + noise) {
-      best.score = find.score, confirmations_ = 0, last_record_ = number;
+      best.score = find.score;
+      confirmations_ = 0;
+      last_record_ = number;
       __builtin_memcpy(best.counts, find.counts, sizeof(int) * terrain_.count);
     }
     confirmations_ += find.score >= best.score - noise && !resumes(number);
@@ -79,17 +83,18 @@ class Exchanger {
   }
 
   // The rounded optimum, then random roundings or the best so far, with some runs moved at random.
-  int* start(Arena& arena, int number, Random& random) const {
-    int* const counts = arena.array<int>(terrain_.count);
+  void start(Arena& arena, int number, Random& random, int* counts) const {
     const Arena::Scope scope(arena);
-    if (number == 0) return round_efficiently(arena, counts), counts;
+    if (number == 0) return round_efficiently(arena, counts);
     const bool resumed = resumes(number) && best.score > -kInfinity;
-    resumed ? void(std::copy_n(best.counts, terrain_.count, counts))
-            : round_randomly(arena, random, counts);
+    if (resumed) {
+      std::copy_n(best.counts, terrain_.count, counts);
+    } else {
+      round_randomly(arena, random, counts);
+    }
     const int reach = min(terrain_.runs, 4 * terrain_.scenarios.p + 8);
-    scatter(arena, number == 1 ? 0 : 1 + random.below(resumed ? reach / 2 + 1 : reach), random,
-            counts);
-    return counts;
+    const int moves = number == 1 ? 0 : 1 + random.below(resumed ? reach / 2 + 1 : reach);
+    scatter(arena, moves, random, counts);
   }
 
   Real weight(int l) const { return terrain_.scenarios[0].init[l]; }
@@ -102,18 +107,29 @@ class Exchanger {
     int* const held = arena.array<int>(terrain_.count);
     int size = 0;
     int64_t fixed = 0;
-    for (int l = 0; l < terrain_.count; ++l)
-      weight(l) > 0 ? void(held[size++] = l) : void(fixed += terrain_.lower[l]);
+    for (int l = 0; l < terrain_.count; ++l) {
+      if (weight(l) > 0) {
+        held[size++] = l;
+      } else {
+        fixed += terrain_.lower[l];
+      }
+    }
     const auto rounded = [&](int l, double t) { return within(l, __builtin_ceil(t * weight(l))); };
     double low = 0, high = 1.01 * terrain_.runs + 1;
     for (int round = 0; round < kBisections; ++round) {
+      const double middle = (low + high) / 2;
       int64_t sum = fixed;
-      for (int n = 0; n < size; ++n) sum += rounded(held[n], (low + high) / 2);
-      (sum <= terrain_.runs ? low : high) = (low + high) / 2;
+      for (int n = 0; n < size; ++n) sum += rounded(held[n], middle);
+      if (sum <= terrain_.runs) {
+        low = middle;
+      } else {
+        high = middle;
+      }
     }
     Real* const merit = arena.vector(terrain_.count);
     for (int l = 0; l < terrain_.count; ++l) {
-      counts[l] = rounded(l, low), merit[l] = weight(l) + (rounded(l, high) > counts[l]);
+      counts[l] = rounded(l, low);
+      merit[l] = weight(l) + (rounded(l, high) > counts[l]);
     }
     fill(arena, merit, counts);
   }
@@ -126,13 +142,15 @@ class Exchanger {
     int64_t sum = 0;
     for (int l = 0; l < terrain_.count; ++l) {
       const double share = double(weight(l)) * terrain_.runs;
-      sum += counts[l] = within(l, __builtin_floor(share));
+      counts[l] = within(l, __builtin_floor(share));
+      sum += counts[l];
       const double rest = max(share - counts[l], 0.0);
-      merit[l] =
-          terrain_.charges.m ? __builtin_floor(carried += rest) + rest : rest / random.uniform();
+      carried += rest;
+      merit[l] = terrain_.charges.m ? __builtin_floor(carried) + rest : rest / random.uniform();
       carried -= __builtin_floor(carried);
     }
-    sum > terrain_.runs ? round_efficiently(arena, counts) : fill(arena, merit, counts);
+    if (sum > terrain_.runs) return round_efficiently(arena, counts);
+    fill(arena, merit, counts);
   }
 
   // Adds runs in order of merit, one to each candidate with room, until they are all placed.
@@ -140,12 +158,16 @@ class Exchanger {
     Real* const open = arena.vector(terrain_.count);
     for (int64_t placed = 1; placed > 0;) {
       int64_t missing = terrain_.runs;
-      for (int l = 0; l < terrain_.count; ++l)
-        missing -= counts[l], open[l] = counts[l] < terrain_.upper[l] ? merit[l] : -kInfinity;
+      for (int l = 0; l < terrain_.count; ++l) {
+        missing -= counts[l];
+        open[l] = counts[l] < terrain_.upper[l] ? merit[l] : -kInfinity;
+      }
       placed = 0;
       if (missing > 0)
-        take_best(arena, open, terrain_.count, min<int64_t>(missing, terrain_.count),
-                  [&](int l) { ++counts[l], ++placed; });
+        take_best(arena, open, terrain_.count, min<int64_t>(missing, terrain_.count), [&](int l) {
+          ++counts[l];
+          ++placed;
+        });
     }
   }
 
@@ -160,12 +182,19 @@ class Exchanger {
       const int from = support[random.below(size)], to = support[random.below(size)];
       const int most = min(counts[from] - terrain_.lower[from], terrain_.upper[to] - counts[to]);
       const int runs = random.below(min(most, kLongestStride) + 1);
-      if (runs > 1) return counts[from] -= runs, void(counts[to] += runs);
+      if (runs > 1) {
+        counts[from] -= runs;
+        counts[to] += runs;
+        return;
+      }
     }
     for (int tries = 0; size > 0 && moves > 0 && tries < 4 * moves + 16; ++tries) {
       const int from = support[random.below(size)], to = random.below(terrain_.count);
-      if (counts[from] > terrain_.lower[from] && counts[to] < terrain_.upper[to])
-        --counts[from], ++counts[to], --moves;
+      if (counts[from] > terrain_.lower[from] && counts[to] < terrain_.upper[to]) {
+        --counts[from];
+        ++counts[to];
+        --moves;
+      }
     }
   }
 
@@ -184,12 +213,14 @@ inline void exchange(const Exchange<Real>& call, int64_t index, Arena& arena) {
   if (scenarios.fault != kNoFault) return;
   const List& usable = scenarios[0].usable;
   const int count = usable.count, runs = *call.runs[index], p = scenarios.p;
-  int *const lower = arena.array<int>(count), *const upper = arena.array<int>(count),
-             *const places = arena.array<int>(count);
+  int *const lower = arena.array<int>(count), *const upper = arena.array<int>(count);
+  int* const places = arena.array<int>(count);
   int least = 0;
   for (int l = 0; l < count; ++l) {
-    least += lower[l] = call.lower[index][usable.position(l)];
-    upper[l] = call.upper[index][usable.position(l)], places[l] = l;
+    lower[l] = call.lower[index][usable.position(l)];
+    least += lower[l];
+    upper[l] = call.upper[index][usable.position(l)];
+    places[l] = l;
   }
   const double scanned = scenarios.count * usable.entries() * (min<int>(runs, kLeaving) + p);
   const Shortlist* everyone = nullptr;

@@ -28,8 +28,9 @@ class Random {
  public:
   explicit Random(uint64_t seed) : state_(seed) {}
   uint64_t bits() {
-    uint64_t z = state_ += 0x9e3779b97f4a7c15;
-    z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9, z = (z ^ (z >> 27)) * 0x94d049bb133111eb;
+    state_ += 0x9e3779b97f4a7c15;
+    uint64_t z = (state_ ^ (state_ >> 30)) * 0xbf58476d1ce4e5b9;
+    z = (z ^ (z >> 27)) * 0x94d049bb133111eb;
     return z ^ (z >> 31);
   }
   int below(int end) { return (bits() >> 32) * end >> 32; }
@@ -87,9 +88,13 @@ class Walk {
       open();
       for (const int end = step_ + steps_per_list(); step_ < end; ++step_) {
         const double violation = ledger_.violation();
-        if (violation < least_violation) least_violation = violation, last_record = step_;
+        if (violation < least_violation) {
+          least_violation = violation;
+          last_record = step_;
+        }
         if (violation == 0 && keep_if_best(find)) last_record = step_;
-        find.steps = step_, find.work += step_cost();
+        find.steps = step_;
+        find.work += step_cost();
         const bool tired = step_ - last_record >= patience || step_ >= deadline.load();
         if (tired || find.score >= terrain_.goal) return;
         price_ =
@@ -123,9 +128,9 @@ class Walk {
   }
   int count_of(int member) const { return counts_[list_->places[member]]; }
   double step_cost() const {
-    const double p = scenarios_.p, rows = list_->r == 1
-                                              ? min<int>(kLeaving, support_size_) + p
-                                              : min<int>(kLeaving, support_size_) * list_->r * p;
+    const double p = scenarios_.p;
+    const int leaving = min<int>(kLeaving, support_size_);
+    const double rows = list_->r == 1 ? leaving + p : leaving * list_->r * p;
     const int products = scenarios_[0].basis.is_d() ? 1 : 6;  // measured: the divisions weigh much
     return scenarios_.count *
            (list_->size * (p + 8) * rows * products + 8 * p * p * p + kStepOverhead);
@@ -137,7 +142,8 @@ class Walk {
   // Chooses the shortlist, and adds up the information and the ledger afresh.
   void open() {
     list_ = terrain_.everyone ? terrain_.everyone : new_shortlist();
-    support_ = arena_.array<int>(list_->size), support_size_ = 0;
+    support_ = arena_.array<int>(list_->size);
+    support_size_ = 0;
     barred_ = arena_.vector(list_->size + kStrip);
     for (int n = 0; n < list_->size; ++n) {
       if (count_of(n) > 0) support_[support_size_++] = n;
@@ -173,7 +179,10 @@ class Walk {
     }
     int* const places = arena_.array<int>(min(count, terrain_.runs + 2 * kListed));
     int size = 0;
-    const auto take = [&](int l) { places[size++] = l, merit[l] = -kInfinity; };
+    const auto take = [&](int l) {
+      places[size++] = l;
+      merit[l] = -kInfinity;
+    };
     for (int l = 0; l < count; ++l) {
       if (counts_[l] > 0) take(l);
     }
@@ -228,7 +237,8 @@ class Walk {
     const int count = choose_leaving(leaving);
     const Move move = count ? chooser().best_move(leaving, count, violation) : Move{};
     if (move.to < 0) return;
-    shift(move.from, -1), shift(move.to, 1);
+    shift(move.from, -1);
+    shift(move.to, 1);
     if (terrain_.charges.m > 0) ledger_.recount(counts_, list_->places, support_, support_size_);
     const auto tenure = [&](int longest) {
       return step_ + kLeastTenure + random_.below(longest - kLeastTenure);
@@ -240,9 +250,10 @@ class Walk {
   void shift(int member, int runs) {
     if (count_of(member) == 0) support_[support_size_++] = member;
     counts_[list_->places[member]] += runs;
-    if (count_of(member) == 0)
-      *std::find(support_, support_ + support_size_, member) = support_[support_size_ - 1],
-                                                     --support_size_;
+    if (count_of(member) == 0) {
+      *std::find(support_, support_ + support_size_, member) = support_[support_size_ - 1];
+      --support_size_;
+    }
     barred_[member] = may_enter(member) ? 0 : -kInfinity;
     for (int s = 0; s < scenarios_.count; ++s) add(s, member, runs, matrices_[s]);
   }
@@ -256,8 +267,8 @@ class Walk {
       if (counts_[l] > terrain_.lower[l] && step_ >= kept_until_[l]) able[count++] = support_[n];
     }
     if (count <= kLeaving) return std::copy(able, able + count, leaving) - leaving;
-    const int s = random_.below(scenarios_.count), p = scenarios_[s].basis.p,
-              columns = scenarios_[s].basis.s;
+    const int s = random_.below(scenarios_.count);
+    const int p = scenarios_[s].basis.p, columns = scenarios_[s].basis.s;
     const Outlook outlook(arena_, scenarios_[s].basis, matrices_[s]);
     const Table rows = arena_.matrix(p, count), seen = arena_.matrix(columns, count);
     Real* const merit = arena_.vector(count);

@@ -37,7 +37,10 @@ class Slot {
 
   PORTABLE void advance(const Solve<Real>& call, const Round& round) {
     set_->advance(round);
-    if (!set_->live) finish(call), set_ = nullptr;
+    if (!set_->live) {
+      finish(call);
+      set_ = nullptr;
+    }
   }
 
  private:

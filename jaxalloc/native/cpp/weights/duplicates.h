@@ -28,7 +28,8 @@ class Duplicates {
       return result;
     };
     problem.usable = all_.at(firsts, count, arena);
-    problem.lower = summed(Weights{lower_}), problem.upper = summed(Weights{upper_});
+    problem.lower = summed(Weights{lower_});
+    problem.upper = summed(Weights{upper_});
     if (problem.init) problem.init = summed(Weights{problem.init});
     rooms_ = summed([this](int l) { return room(l); });
   }
@@ -68,7 +69,10 @@ class Duplicates {
       while (table[at].kind && !(table[at].check == check && same(l, firsts[table[at].kind - 1]))) {
         at = (at + 1) & (slots - 1);
       }
-      if (!table[at].kind) firsts[count++] = l, table[at] = {check, count};
+      if (!table[at].kind) {
+        firsts[count++] = l;
+        table[at] = {check, count};
+      }
       kinds[l] = table[at].kind - 1;
     }
     return count;
@@ -83,7 +87,8 @@ class Duplicates {
         const Real entry = row[j] + 0;  // the two zeros are one
         uint64_t bits = 0;
         __builtin_memcpy(&bits, &entry, sizeof entry);
-        code = (code ^ bits) * kOdd, code ^= code >> 32;
+        code = (code ^ bits) * kOdd;
+        code ^= code >> 32;
       }
     }
     return code * kOdd ^ (code * kOdd) >> 32;

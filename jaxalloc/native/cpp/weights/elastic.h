@@ -41,9 +41,11 @@ class Elastic {
       V value = rules_.offsets[j], mass = rules_.sizes[j];
       for (int l = 0; l < k_; ++l) {
         const V term = rules_.rows(j, l) * weights[l];
-        value += term, mass += abs(term);
+        value += term;
+        mass += abs(term);
       }
-      values_[j] = value, masses_[j] = mass;
+      values_[j] = value;
+      masses_[j] = mass;
       excess += rules_.penalty * violation(j);
     }
   }
@@ -56,8 +58,10 @@ class Elastic {
       const V width = product / (rules_.penalty + cost(j)), half = abs(values_[j]) / 2;
       const V lesser = width + width * width / (sqrt(width * width + half * half) + half);
       const V s = lesser + max(-values_[j], V{}), t = lesser + max(values_[j], V{});
-      activate(k_ + j, s), activate(k_ + m_ + j, t);
-      at.duals(0, k_ + j) = product / s, at.duals(0, k_ + m_ + j) = product / t;
+      activate(k_ + j, s);
+      activate(k_ + m_ + j, t);
+      at.duals(0, k_ + j) = product / s;
+      at.duals(0, k_ + m_ + j) = product / t;
     }
   }
 
@@ -72,7 +76,8 @@ class Elastic {
   }
 
   PORTABLE void reduce(View<V> sensitivities, View<V> multipliers) {
-    charge = rounding = V{};
+    charge = V{};
+    rounding = V{};
     for (int l = 0; l < k_; ++l) reduced[l] = sensitivities[l];
     for (int j = 0; j < m_; ++j) {
       add_multiple(-multipliers[j], rules_.rows[j], k_, reduced);

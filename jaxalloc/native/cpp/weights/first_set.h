@@ -37,7 +37,10 @@ class Set {
 
   PORTABLE bool holds(int place) const { return inside_[place]; }
   PORTABLE void add(int place) {
-    if (!inside_[place]) inside_[place] = true, places[size++] = place;
+    if (!inside_[place]) {
+      inside_[place] = true;
+      places[size++] = place;
+    }
   }
   PORTABLE void clear() {
     while (size > 0) inside_[places[--size]] = false;
@@ -64,7 +67,11 @@ STAGE void take_spanning(Arena& arena, const Prepared& problem, const int* short
     const Arena::Scope round(arena);
     int widest = 0;
     for (int i = 0; i < p; ++i) widest = missed(i, i) > missed(widest, widest) ? i : widest;
-    for (int i = 0; i < p; ++i) column(i, 0) = direction[i] = missed(widest, i), gained[i] = 0;
+    for (int i = 0; i < p; ++i) {
+      direction[i] = missed(widest, i);
+      column(i, 0) = direction[i];
+      gained[i] = 0;
+    }
     Ranked furthest = {-1, 0};
     for (int n = 0; n < count; ++n) {
       Real reach = 0;
@@ -116,7 +123,10 @@ class FirstSet {
     const Arena::Scope scope(arena);
     measure_room();
     if (problem_.init) {
-      for (int l = 0; l < count_; ++l) merit_[l] = weights_[l] = problem_.init[l];
+      for (int l = 0; l < count_; ++l) {
+        weights_[l] = problem_.init[l];
+        merit_[l] = weights_[l];
+      }
       warm = true;
     } else {
       scenarios.leverages(arena, merit_);
@@ -146,7 +156,9 @@ class FirstSet {
     int* const places = arena_.array<int>(count_);
     int length = 0;
     if (problem_.bounded() || count_ <= kSiftedPerMember * size_) {
-      for (int l = 0; l < count_; ++l) places[length] = l, length += room(l) > 0;
+      for (int l = 0; l < count_; ++l) {
+        if (room(l) > 0) places[length++] = l;
+      }
     } else {
       const Vector<Real> leverage = arena_.vector(count_);
       for (int l = 0; l < count_; ++l) leverage[l] = merit_[l];
@@ -174,14 +186,20 @@ class FirstSet {
     for (int l = 0; problem_.capped && l < count_; ++l) merit[l] = merit_[l];
     const auto take = [this](int l) { set_.add(l); };
     const int wanted = max(size_ - 1, 1);  // the spanning ones are mostly among them
-    warm ? take_best(arena_, merit, count_, wanted, take)
-         : take_spread(arena_, merit, count_, wanted, take);
+    if (warm) {
+      take_best(arena_, merit, count_, wanted, take);
+    } else {
+      take_spread(arena_, merit, count_, wanted, take);
+    }
     Set needed(arena_, scenarios_.averaged || limits_.m > 0 ? count_ : 0);
     int* const spanning = arena_.array<int>(problem_.basis.p);
     int found = 0;
     take_spanning(arena_, problem_, set_.places, set_.size, [&](int l) { spanning[found++] = l; });
     const auto need = [&](int l) {
-      if (set_.size < kLargestSet - found) needed.add(l), set_.add(l);
+      if (set_.size < kLargestSet - found) {
+        needed.add(l);
+        set_.add(l);
+      }
     };
     for (int n = 1; n < scenarios_.count; ++n)
       take_spanning(arena_, scenarios_[n], set_.places, set_.size, need);
@@ -192,7 +210,8 @@ class FirstSet {
     if (!roomy) set_.clear();
     for (int n = 0; n < found; ++n) set_.add(spanning[n]);
     for (int n = 0; n < needed.size; ++n) set_.add(needed.places[n]);
-    roomy ? spread_over_members() : fill_by_merit();
+    if (roomy) return spread_over_members();
+    fill_by_merit();
   }
 
   // The members hold all the spare weight: as the warm start has it, if that fits the caps.
@@ -201,12 +220,14 @@ class FirstSet {
     double total = 0;
     for (int n = 0; n < set_.size; ++n) {
       const int l = set_.places[n];
-      total += above[n] = max<Real>(weights_[l] - problem_.lower[l], 0);
+      above[n] = max<Real>(weights_[l] - problem_.lower[l], 0);
+      total += above[n];
     }
     warm &= total > 0 && !problem_.capped;
     if (!warm) {
       total = 0;
-      for (int n = 0; n < set_.size; ++n) total += above[n] = room(set_.places[n]);
+      for (int n = 0; n < set_.size; ++n) above[n] = room(set_.places[n]);
+      for (int n = 0; n < set_.size; ++n) total += above[n];
     }
     for (int l = 0; l < count_; ++l) weights_[l] = problem_.lower[l];
     for (int n = 0; n < set_.size; ++n) {
@@ -224,7 +245,8 @@ class FirstSet {
     for (int n = 0; n < set_.size; ++n) {
       const int l = set_.places[n];
       const Real share = min(room(l), spare_ / set_.size) / 2;
-      weights_[l] += share, left -= share;
+      weights_[l] += share;
+      left -= share;
     }
     Ranked* const items = arena_.array<Ranked>(count_);
     for (int l = 0; l < count_; ++l) items[l] = {merit_[l] == merit_[l] ? merit_[l] : 0, l};
@@ -232,7 +254,8 @@ class FirstSet {
     for (int n = 0; n < poured.full; ++n) weights_[items[n].place] = upper[items[n].place];
     if (poured.full < count_) {
       const int last = items[poured.full].place;
-      weights_[last] = min<Real>(weights_[last] + poured.rest, upper[last]), set_.add(last);
+      weights_[last] = min<Real>(weights_[last] + poured.rest, upper[last]);
+      set_.add(last);
     }
     const int side = min(size_ + kCrowdedRoom, kLargestSet - set_.size) / 2;
     const int first = max(poured.full - side, 0), end = min(poured.full + side, count_);

@@ -134,7 +134,10 @@ class Loader {
       largest = max(largest, group.start[l]);
     }
     const Lanes shrink = 1 / min(largest, all(1 / kTiny));
-    for (int l = 0; l < group.k; ++l) total += group.start[l] *= shrink;
+    for (int l = 0; l < group.k; ++l) {
+      group.start[l] *= shrink;
+      total += group.start[l];
+    }
     const Lanes share = 1 / total;
     for (int l = 0; l < group.k; ++l) group.start[l] *= share;
     return valid & (largest > 0);
@@ -154,7 +157,8 @@ class Loader {
           [&](int j) { largest[j] = 1 / min(nonzero(largest[j]), all(1 / kTiny)); });
       for (int n = 0; n < rows; ++n) {
         unrolled<size.value>([&](int j) {
-          const Lanes entry = group.rows(n, column + j) *= largest[j];
+          const Lanes entry = group.rows(n, column + j) * largest[j];
+          group.rows(n, column + j) = entry;
           squares[j] += entry * entry;
         });
       }
@@ -181,7 +185,8 @@ class Loader {
     const int rows = group.r * group.k;
     Tile<1, 1> square;
     square.add_products(group.rows.at(0, column), group.rows.at(0, column), rows);
-    const Lanes inverse = triangle_(column, column) = 1 / sqrt(square.sum[0][0] * share_);
+    const Lanes inverse = 1 / sqrt(square.sum[0][0] * share_);
+    triangle_(column, column) = inverse;
     for (int n = 0; n < rows; ++n) group.rows(n, column) *= inverse;
     if constexpr (J > 1) {
       remove<J - 1>(column, column + 1);
@@ -196,7 +201,10 @@ class Loader {
     const Matrix<Lanes> x = group.rows;
     Tile<1, J> along;
     along.add_products(x.at(0, m), x.at(0, column), rows);
-    along.each([&](int, int j, Lanes& s) { triangle_(m, column + j) = s *= share_; });
+    along.each([&](int, int j, Lanes& s) {
+      s *= share_;
+      triangle_(m, column + j) = s;
+    });
     for (int n = 0; n < rows; ++n) {
       const Lanes unit = x(n, m);
       along.each([&](int, int j, Lanes& s) { x(n, column + j) -= s * unit; });
@@ -226,9 +234,13 @@ class Loader {
         const Lanes factor = scale[j] / widest / size;
         for (int i = j; i < p; ++i) group.target(i, j) *= factor;
       }
-      volume.include(size), volume.include(widest);
+      volume.include(size);
+      volume.include(widest);
     } else {
-      for (int j = 0; j < p; ++j) volume.include(scale[j]), volume.include(triangle_(j, j));
+      for (int j = 0; j < p; ++j) {
+        volume.include(scale[j]);
+        volume.include(triangle_(j, j));
+      }
     }
     group.offset = Real(trace ? 2 : -2) * volume.log();
     group.rounding =

@@ -63,12 +63,17 @@ class InteriorPoint {
     const V total = problem_.total;
     V least = {}, most = {}, movable = {}, all_room = {};
     for (int l = 0; l < k_; ++l) {
-      least += lower[l], most += upper[l], movable += keep(upper[l] > lower[l], all<V>(1));
+      least += lower[l];
+      most += upper[l];
+      movable += keep(upper[l] > lower[l], all<V>(1));
     }
     const V slack = kTotalNoise * kEpsilon * total;
     spare_ = max(total - least, V{});
     loose_ = (least < total - slack) & (most > total + slack) & (movable > 1);
-    for (int l = 0; l < k_; ++l) all_room += room_[l] = min(upper[l] - lower[l], spare_);
+    for (int l = 0; l < k_; ++l) {
+      room_[l] = min(upper[l] - lower[l], spare_);
+      all_room += room_[l];
+    }
     const Vector<V> near = landing_.weights;
     const Flag warm = fit_init(near);
     const V even = spare_ / nonzero(all_room);
@@ -81,15 +86,18 @@ class InteriorPoint {
       if (problem_.capped) activate(1, l, moves & (range < total - least), range - above);
     }
     if (m_ == 0) return;
-    for (int l = k_; l < at_.k; ++l)
-      activate(0, l, Flag{}, V{}), activate(at_.sides - 1, l, Flag{}, V{});
+    for (int l = k_; l < at_.k; ++l) {
+      activate(0, l, Flag{}, V{});
+      activate(at_.sides - 1, l, Flag{}, V{});
+    }
     elastic_.measure(inside_.weights);
     elastic_.start(at_, movable, [&](int l, V slack) { activate(0, l, slack > 0, slack); });
   }
 
   PORTABLE void activate(int side, int l, Flag active, V slack) {
     active_(side, l) = keep(active, all<V>(1));
-    origin_.slacks(side, l) = at_.slacks(side, l) = active ? slack : all<V>(1);
+    at_.slacks(side, l) = active ? slack : all<V>(1);
+    origin_.slacks(side, l) = at_.slacks(side, l);
   }
 
   // What `init` has above the lower bounds, fitted to the room and the total. False without one.
@@ -97,7 +105,8 @@ class InteriorPoint {
     V given = {}, missing = spare_, leeway = {};
     for (int l = 0; l < k_; ++l) {
       given += problem_.init[l];
-      missing -= above[l] = min(max(problem_.init[l] - problem_.lower[l], V{}), room_[l]);
+      above[l] = min(max(problem_.init[l] - problem_.lower[l], V{}), room_[l]);
+      missing -= above[l];
     }
     const auto room_of = [&](int l) { return missing > 0 ? room_[l] - above[l] : above[l]; };
     for (int l = 0; l < k_; ++l) leeway += room_of(l);
@@ -120,7 +129,10 @@ class InteriorPoint {
     const V products = at_.complementarity();
     newton_.step(products, inside_.gap);
     const Flag near = live_ & (!overshot) & (min(products, inside_.gap) < landing_gap());
-    if (any(near)) land(), offer(landing_, near);
+    if (any(near)) {
+      land();
+      offer(landing_, near);
+    }
     move(overshot);
 
     const Flag progressed = (inside_.gap < kProgress * earlier_tightest_gap) |
@@ -169,7 +181,8 @@ class InteriorPoint {
     V level = {}, inertia = {}, bounds = {};
     for (int l = 0; l < k_; ++l) {
       const V slack = active_(0, l) * min(at_.slacks(0, l), at_.slacks(at_.sides - 1, l));
-      level += g[l] * slack, inertia += slack;
+      level += g[l] * slack;
+      inertia += slack;
     }
     level /= nonzero(inertia);
     for (int l = 0; l < k_; ++l) newton_.residual[l] = g[l] - level;
@@ -190,7 +203,8 @@ class InteriorPoint {
     elastic_.set_system(at_, inside_.multipliers, newton_.residual, misses);
     misses[m_] = total_of(inside_.weights) - problem_.total;
     const V spent = elastic_.spent(at_);
-    merit_ -= spent, blur_ = elastic_.rounding + kEpsilon * spent + abs(misses[m_]);
+    merit_ -= spent;
+    blur_ = elastic_.rounding + kEpsilon * spent + abs(misses[m_]);
     for (int j = 0; j < m_; ++j) blur_ += abs(inside_.multipliers[j] * misses[j]);
   }
 
@@ -240,7 +254,7 @@ class InteriorPoint {
       shift(at_.slacks(side, l), origin_.slacks(side, l), newton_.change.slacks(side, l));
       shift(at_.duals(side, l), origin_.duals(side, l), newton_.change.duals(side, l));
     });
-    origin_merit_ = overshot ? origin_merit_ : merit_,
+    origin_merit_ = overshot ? origin_merit_ : merit_;
     origin_blur_ = overshot ? origin_blur_ : blur_;
     origin_target_ = overshot ? origin_target_ : newton_.target;
   }
@@ -279,7 +293,8 @@ class InteriorPoint {
     for (int l = 0; l < k_; ++l) gap -= g[l] * (design.weights[l] - problem_.lower[l]);
     design.gap = found.trusted ? max(V{}, gap) : all<V>(kInfinity);
     design.bound = found.certificate(design.gap);
-    design.witness = design.score = found.score;
+    design.score = found.score;
+    design.witness = found.score;
     copy(found.dual, design.p, design.s, design.dual);
   }
 

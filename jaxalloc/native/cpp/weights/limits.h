@@ -37,9 +37,11 @@ class Limits {
     for (int j = 0; j < m; ++j) {
       int low = 0, high = 0;
       for (int l = 0; l < count(); ++l) {
-        low = rows_(j, l) < rows_(j, low) ? l : low, high = rows_(j, l) > rows_(j, high) ? l : high;
+        low = rows_(j, l) < rows_(j, low) ? l : low;
+        high = rows_(j, l) > rows_(j, high) ? l : high;
       }
-      take(low), take(high);
+      take(low);
+      take(high);
     }
   }
 
@@ -53,9 +55,12 @@ class Limits {
       double offset = -limits_[j], mass = sizes_[j];
       for (int l = 0; frozen && l < count(); ++l) {
         const double term = double(rows_(j, l)) * outside(l);
-        offset += term, mass += abs(term);
+        offset += term;
+        mass += abs(term);
       }
-      rules.offsets[j] = offset, rules.sizes[j] = mass, rules.equal[j] = equal_[j];
+      rules.offsets[j] = offset;
+      rules.sizes[j] = mass;
+      rules.equal[j] = equal_[j];
     }
   }
 
@@ -63,8 +68,8 @@ class Limits {
   PORTABLE void charge(View<Real> multipliers, Vector<Real> prices) const {
     Real refund = 0;
     for (int j = 0; j < m; ++j) {
-      add_multiple(-multipliers[j], rows_[j], count(), prices),
-          refund += multipliers[j] * limits_[j];
+      add_multiple(-multipliers[j], rows_[j], count(), prices);
+      refund += multipliers[j] * limits_[j];
     }
     for (int l = 0; m > 0 && l < count(); ++l) prices[l] += refund;
   }

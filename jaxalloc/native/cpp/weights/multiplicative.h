@@ -47,12 +47,13 @@ PORTABLE inline void multiplicative_alone(const Solve<Real>& call, int64_t index
     found.reset();
     add_information(arena, list, Weights{weights}, problem.transform, found.root);
     found.assess();
-    // If precision has run out, the last design that was reported stands.
-    if (!found.trusted) return iterations == 0 ? fail(call, index, kSingular) : void();
+    if (!found.trusted && iterations == 0) return fail(call, index, kSingular);
+    if (!found.trusted) return;  // precision has run out, so the last reported design stands
     price(arena, list, problem.unwhitened(arena, found.dual, basis.s), basis.s, g);
     double gap = largest_size(g, list.count);
     for (int l = 0; l < list.count; ++l) {
-      gap -= double(g[l]) * weights[l], call.weights[index][list.position(l)] = weights[l];
+      gap -= double(g[l]) * weights[l];
+      call.weights[index][list.position(l)] = weights[l];
     }
     const Real bound = found.certificate(gap), rounding = found.rounding + basis.rounding;
     conclude(call, index, {problem.value(found.score), bound, step, iterations});
@@ -122,12 +123,14 @@ class Multiplicative {
     for (int first = 0; first < group_.k; first += kTile) {
       unrolled<kTile>([&](int j) {
         const int l = first + j;
-        const Lanes weight = weights[l],
-                    updated = trace ? update_a(weight, g[l], p) : update_d(weight, g[l]);
-        next[l] = updated, step[j] = max(step[j], abs(updated - weight));
+        const Lanes weight = weights[l];
+        const Lanes updated = trace ? update_a(weight, g[l], p) : update_d(weight, g[l]);
+        next[l] = updated;
+        step[j] = max(step[j], abs(updated - weight));
       });
     }
-    previous_ = weights_, weights_ = next;
+    previous_ = weights_;
+    weights_ = next;
     step_ = Lanes{};
     unrolled<kTile>([&](int j) { step_ = max(step_, step[j]); });
     iterations_ -= live_;  // a true flag is -1
@@ -171,7 +174,10 @@ class Multiplicative {
     }
     group_.copy_lane(lane, loader_.group, waiting_, trace_);
     for (int l = 0; l < group_.k; ++l) weights_[l][lane] = loader_.group.start[l][waiting_];
-    live_[lane] = -1, retreated_[lane] = 0, iterations_[lane] = 0, step_[lane] = kInfinity;
+    live_[lane] = -1;
+    retreated_[lane] = 0;
+    iterations_[lane] = 0;
+    step_[lane] = kInfinity;
     ++waiting_;
   }
 

@@ -77,18 +77,23 @@ class Newton {
   STAGE void step(V products, V gap) {
     V bounds = {};
     for (int l = 0; l < at_.k; ++l) {
-      barrier_[l] = solved_(kCentre, l) = solved_(kCorrection, l) = V{};
+      barrier_[l] = V{};
+      solved_(kCentre, l) = V{};
+      solved_(kCorrection, l) = V{};
       solved_(kUnit, l) = active_(0, l);
       solved_(kPull, l) = active_(0, l) * residual[l];
     }
     at_.each([&](int side, int l, Real sign) {
-      const V inverse = inverse_(side, l) = active_(side, l) / at_.slacks(side, l);
-      barrier_[l] += at_.duals(side, l) * inverse, solved_(kCentre, l) += sign * inverse;
+      const V inverse = active_(side, l) / at_.slacks(side, l);
+      inverse_(side, l) = inverse;
+      barrier_[l] += at_.duals(side, l) * inverse;
+      solved_(kCentre, l) += sign * inverse;
       bounds += active_(side, l);
     });
     factorise(active_[0]);
     cholesky_solve<3>(root_, k_, solved_);
-    complete(kPull, misses), complete(kCentre, {});
+    complete(kPull, misses);
+    complete(kCentre, {});
 
     const V ratio = predict() / products;
     target = max(products * ratio * ratio * ratio, min(kCentring * gap, products)) / bounds;
@@ -99,10 +104,14 @@ class Newton {
 
   // The change in the weights that puts the held ones exactly on their bounds. Call `step` first.
   STAGE void land(Vector<V> forced) {
-    for (int l = 0; l < k_; ++l) free_[l] = active_(0, l), forced[l] = V{};
+    for (int l = 0; l < k_; ++l) {
+      free_[l] = active_(0, l);
+      forced[l] = V{};
+    }
     at_.each([&](int side, int l, Real sign) {
       if (l >= k_) return;
-      free_[l] *= 1 - held(side, l), forced[l] -= sign * held(side, l) * at_.slacks(side, l);
+      free_[l] *= 1 - held(side, l);
+      forced[l] -= sign * held(side, l) * at_.slacks(side, l);
     });
     factorise(free_);
     const Vector<V> pull = solved_[kPull];
@@ -112,14 +121,20 @@ class Newton {
       const V own = forced[i];
       V sum = pull[i];
       for (int j = i + 1; j < k_; ++j) {
-        sum -= hessian(i, j) * forced[j], pull[j] -= hessian(i, j) * own;
+        sum -= hessian(i, j) * forced[j];
+        pull[j] -= hessian(i, j) * own;
       }
-      solved_(kUnit, i) = free_[i], pull[i] = free_[i] * sum, moved += own;
+      solved_(kUnit, i) = free_[i];
+      pull[i] = free_[i] * sum;
+      moved += own;
     }
     cholesky_solve<2>(root_, k_, solved_);
     if (m_ == 0) balance(kPull, -moved);
     for (int l = 0; l < k_; ++l) pull[l] += forced[l];
-    if (m_ > 0) complete(kPull, misses), schur_.balance(pull, misses);
+    if (m_ > 0) {
+      complete(kPull, misses);
+      schur_.balance(pull, misses);
+    }
     for (int l = 0; l < k_; ++l) forced[l] = pull[l];
     for (int l = k_; l < at_.k; ++l) landed_duals[l] = -barrier_[l] * pull[l];
   }
@@ -155,7 +170,10 @@ class Newton {
   // Moves a solution along the unit one until its entries sum to `total`.
   STAGE void balance(Solution solution, V total) {
     V sum = {}, units = {};
-    for (int l = 0; l < k_; ++l) sum += solved_(solution, l), units += solved_(kUnit, l);
+    for (int l = 0; l < k_; ++l) {
+      sum += solved_(solution, l);
+      units += solved_(kUnit, l);
+    }
     add_multiple((total - sum) / nonzero(units), solved_[kUnit], k_, solved_[solution]);
   }
 
@@ -164,11 +182,14 @@ class Newton {
     V primal = all<V>(1), dual = primal, hoped = {};
     at_.each([&](int side, int l, Real sign) {
       // The slack's relative change; the dual's is -1 less this.
-      const V growth = second_(side, l) = sign * solved_(kPull, l) * inverse_(side, l);
-      primal = max(primal, -growth), dual = max(dual, 1 + growth);
+      const V growth = sign * solved_(kPull, l) * inverse_(side, l);
+      second_(side, l) = growth;
+      primal = max(primal, -growth);
+      dual = max(dual, 1 + growth);
       held(side, l) = keep(1 + growth < kVanishing, active_(side, l));
     });
-    primal = 1 / primal, dual = 1 / dual;
+    primal = 1 / primal;
+    dual = 1 / dual;
     at_.each([&](int side, int l, Real sign) {
       const V growth = second_(side, l), product = at_.slacks(side, l) * at_.duals(side, l);
       hoped += product * (1 + primal * growth) * (1 - dual * (1 + growth));
@@ -186,7 +207,8 @@ class Newton {
       const V push = at_.sides > 1 ? inverse_(0, l) - inverse_(1, l) : inverse_(0, l);
       const V slope = residual[l] + target * push;
       moves[l] += target * solved_(kCentre, l);
-      safe_climb += slope * moves[l], extra_climb += slope * solved_(kCorrection, l);
+      safe_climb += slope * moves[l];
+      extra_climb += slope * solved_(kCorrection, l);
     }
     // Only the uncorrected step is sure to climb the barrier function.
     const FlagsOf<V> bold = on_path & (safe_climb + extra_climb > kLeastClimb * safe_climb);
@@ -194,10 +216,12 @@ class Newton {
     V primal = all<V>(kStepFraction), dual = primal;
     at_.each([&](int side, int l, Real sign) {
       const V z = at_.duals(side, l), inverse = inverse_(side, l);
-      const V ds = change.slacks(side, l) = sign * moves[l] * active_(side, l);
-      const V dz = change.duals(side, l) =
-          (target + keep(bold, second_(side, l)) - z * ds) * inverse - z;
-      primal = max(primal, -ds * inverse), dual = max(dual, -dz / nonzero(z));
+      const V ds = sign * moves[l] * active_(side, l);
+      change.slacks(side, l) = ds;
+      const V dz = (target + keep(bold, second_(side, l)) - z * ds) * inverse - z;
+      change.duals(side, l) = dz;
+      primal = max(primal, -ds * inverse);
+      dual = max(dual, -dz / nonzero(z));
     });
     scale(change.slacks, at_.sides, at_.k, kStepFraction / primal);
     scale(change.duals, at_.sides, at_.k, kStepFraction / dual);

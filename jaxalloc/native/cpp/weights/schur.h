@@ -26,7 +26,9 @@ class Schur {
 
   // R K⁻¹ R', on the weights for which `free` is 1.
   STAGE void factorise(Matrix<V> root, View<V> free, View<V> diagonal) {
-    root_ = root, free_ = free, diagonal_ = diagonal;
+    root_ = root;
+    free_ = free;
+    diagonal_ = diagonal;
     for (int l = 0; l < k_; ++l) {
       for (int j = 0; j < m_; ++j) columns_(l, j) = rows_(j, l) * free[l];
       columns_(l, m_) = free[l];

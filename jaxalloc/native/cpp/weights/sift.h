@@ -73,11 +73,14 @@ class Sieve {
     int undecided = 0;
     for (int step = 0; step < 20; ++step) {  // Newton's method on a concave, broken line
       double held = 0;
-      pliant_ = 0, undecided = 0;
+      pliant_ = 0;
+      undecided = 0;
       for (int n = 0; n < count; ++n) {
         const Real claim = factor * entries[n].claim, room = entries[n].room;
         const bool below = claim < room;
-        held += below ? 0 : room, pliant_ += below ? claim : 0, undecided += below;
+        held += below ? 0 : room;
+        pliant_ += below ? claim : 0;
+        undecided += below;
       }
       if (abs(held + pliant_ - spare_) < 1e-6 * spare_) break;
       factor *= pliant_ > 0 ? max((spare_ - held) / pliant_, 0.1) : 0.1;
@@ -93,7 +96,8 @@ class Sieve {
     const Basis<Real>& basis = problem_.basis;
     List list = problem_.usable;
     for (int n = 0; n < count; ++n) positions_[n] = list.position(entries[n].place);
-    list.positions = positions_, list.count = count;
+    list.positions = positions_;
+    list.count = count;
     copy(fixed_, basis.p, basis.p, found.root);
     const auto weight_of = [this](int n) { return entries[n].weight(); };
     add_information(arena_, list, weight_of, problem_.transform, found.root);
@@ -131,7 +135,8 @@ class Sieve {
     int kept = 0;
     for (int n = 0; n < count; ++n) {
       const bool keeps = stays(entries[n]);
-      entries[kept] = entries[n], kept += keeps;
+      entries[kept] = entries[n];
+      kept += keeps;
     }
     count = kept;
   }

@@ -18,14 +18,16 @@ PORTABLE inline void conclude(const Solve<Real>& call, int64_t index, Outcome ou
   const Real tol = *call.problems.tol[index];
   const bool met = call.step_rule ? outcome.step < tol : 1 - outcome.bound <= tol;
   const bool spent = outcome.iterations >= *call.problems.max_iter[index];
-  *call.value[index] = outcome.value, *call.bound[index] = outcome.bound;
+  *call.value[index] = outcome.value;
+  *call.bound[index] = outcome.bound;
   *call.iterations[index] = outcome.iterations;
   *call.status[index] = met ? kConverged : spent ? kMaxIterations : kStalled;
 }
 
 PORTABLE inline void fail(const Solve<Real>& call, int64_t index, Status fault) {
   for (int l = 0; l < call.problems.candidates.k; ++l) call.weights[index][l] = kNaN;
-  *call.value[index] = *call.bound[index] = kNaN;
+  *call.value[index] = kNaN;
+  *call.bound[index] = kNaN;
   *call.status[index] = fault;
 }
 

@@ -86,7 +86,10 @@ class Sweep {
     Lanes spread;                // Σ |z|²
 
     PORTABLE void include(Lanes weight, Lanes g, Lanes leverage) {
-      largest = max(largest, g), mean += weight * g, total += g, spread += leverage;
+      largest = max(largest, g);
+      mean += weight * g;
+      total += g;
+      spread += leverage;
     }
   };
 
@@ -99,7 +102,10 @@ class Sweep {
     Sums sums = {};
     for (int l = 0; l < k; l += kTile) {
       Lanes leverage[kTile], focused[kTile];
-      unrolled<kTile>([&](int j) { leverage[j] = focused[j] = Lanes{}; });
+      unrolled<kTile>([&](int j) {
+        leverage[j] = Lanes{};
+        focused[j] = Lanes{};
+      });
       for (int first = l; first < r * k; first += k) {
         const Matrix<Lanes> x = group_.rows.at(first, 0), z = z_;
         solve_tile(u, 0, p, [=](int i, int j) { return x(j, i); }, z, leverage, Trace);
@@ -139,7 +145,9 @@ class Sweep {
         });
         focused += y * y;
       });
-      sums.include(weights[l], g[l] = (Trace ? focused : leverage) * unit, leverage);
+      const Lanes sensitivity = (Trace ? focused : leverage) * unit;
+      g[l] = sensitivity;
+      sums.include(weights[l], sensitivity, leverage);
     }
     return sums;
   }

@@ -54,13 +54,16 @@ class WorkingSet {
         best_weights_(whole_ ? weights_ : arena.vector(count_)),
         prices_(arena.vector(whole_ ? 0 : count_)) {
     if (whole_) {
-      for (int l = 0; l < count_; ++l)
-        set_.add(l), weights_[l] = problem_.init ? problem_.init[l] : 0;
+      for (int l = 0; l < count_; ++l) {
+        set_.add(l);
+        weights_[l] = problem_.init ? problem_.init[l] : 0;
+      }
       warm_ = true;
       return;
     }
     const FirstSet first(arena, scenarios, limits_, set_, weights_, prices_);
-    crowded_ = first.crowded, warm_ = first.warm;
+    crowded_ = first.crowded;
+    warm_ = first.warm;
     rough_ = !warm_ && problem_.tol < kRough;
     frozen_ = problem_.bounded();
   }
@@ -78,7 +81,8 @@ class WorkingSet {
     copy(basis.prior, p, p, small.basis.prior);
     if (!basis.is_d()) copy(basis.target, p, basis.s, small.basis.target);
     for (int i = 0; i < p; ++i) small.basis.real[i] = basis.real[i];
-    small.basis.rank = basis.rank, small.basis.rounding = basis.rounding;
+    small.basis.rank = basis.rank;
+    small.basis.rounding = basis.rounding;
     if (frozen_)
       add_information(arena, problem.usable, outside(), problem.transform, small.basis.prior);
     return small;
@@ -90,12 +94,15 @@ class WorkingSet {
     double held = 0;
     for (int n = 0; n < set_.size; ++n) {
       const int l = set_.places[n];
-      small.lower[n] = problem_.lower[l], small.upper[n] = problem_.upper[l];
-      small.init[n] = warm_ ? weights_[l] : 0, held += weights_[l];
+      small.lower[n] = problem_.lower[l];
+      small.upper[n] = problem_.upper[l];
+      small.init[n] = warm_ ? weights_[l] : 0;
+      held += weights_[l];
     }
     small.wants_dual = !whole_ || !problem_.basis.full_rank || limits_.m > 0;
     small.total = frozen_ ? held : 1;
-    small.tol = rough_ ? kRough : problem_.tol, small.max_iter = problem_.max_iter - iterations;
+    small.tol = rough_ ? kRough : problem_.tol;
+    small.max_iter = problem_.max_iter - iterations;
     limits_.restrict(set_.places, set_.size, frozen_, outside(), small.rules);
     return small;
   }
@@ -107,20 +114,28 @@ class WorkingSet {
     for (int n = 0; n < set_.size; ++n) weights_[set_.places[n]] = best.weights[n];
     iterations += round.iterations;
     const bool feasible = best.excess == 0;
-    if (whole_ && feasible) return record(best, best.bound), void(live = false);
+    if (whole_ && feasible) {
+      record(best, best.bound);
+      live = false;
+      return;
+    }
 
     const Real gap = whole_ ? best.gap : whole_gap(best), merit = best.score - best.excess;
     const Real scaled = best.bound * (1 + best.gap) / (1 + gap);
     const Real latest = feasible && scaled > 0 ? scaled : 0;
     const bool met = feasible && 1 - latest <= problem_.tol;
     const bool progressed = latest > bound || merit > best_merit_ + best.gap;
-    idle_ = progressed ? 0 : idle_ + 1, stuck_ |= idle_ > 0;
+    idle_ = progressed ? 0 : idle_ + 1;
+    stuck_ |= idle_ > 0;
     best_merit_ = max(merit, best_merit_);
     const bool settled = !rough_ && (met || gap <= best.gap);
     if (latest > bound || bound == 0 || (settled && met && best.landed)) record(best, latest);
     live = !shared_ && idle_ < kRoundsOfPatience && iterations < problem_.max_iter;
     if (live && !feasible) press(best, idle_ > 1 || gap <= best.gap + kNear * best.excess);
-    if (live && feasible && settled) live = shared_ = met && gather_ties(gap);
+    if (live && feasible && settled) {
+      shared_ = met && gather_ties(gap);
+      live = shared_;
+    }
     if (live && !shared_ && !whole_) exchange(round);
     // While the set is still far from the optimum's support, a rough answer shows what it lacks.
     rough_ = bound < kFar && idle_ == 0 && problem_.tol < kRough && !shared_ && feasible;
@@ -146,7 +161,8 @@ class WorkingSet {
   }
 
   PORTABLE void record(const Design<Real>& best, Real latest) {
-    score = best.score, bound = latest;
+    score = best.score;
+    bound = latest;
     // A singular M has many duals. The earlier one holds for every optimum, and has more room.
     if (!shared_ || problem_.basis.full_rank) copy(best.dual, best.p, best.s, dual);
     for (int j = 0; j < limits_.m; ++j) multipliers[j] = best.multipliers[j];
@@ -158,11 +174,18 @@ class WorkingSet {
   PORTABLE void press(const Design<Real>& best, bool exhausted) {
     const bool refuted = bound <= 0 && limits_.refuted(arena_, best.multipliers, weights_);
     if (!refuted && !exhausted) return;
-    if (refuted && limits_.rises > 0) return fault = kInfeasible, void(live = false);
-    if (limits_.rises == kMostRises)
-      return fault = bound > 0 ? kNoFault : kSingular, void(live = false);
-    limits_.penalty *= kPenaltyGrowth, ++limits_.rises;
-    best_merit_ = -kInfinity, idle_ = 0;
+    if (refuted && limits_.rises > 0) {
+      fault = kInfeasible;
+      live = false;
+    } else if (limits_.rises == kMostRises) {
+      fault = bound > 0 ? kNoFault : kSingular;
+      live = false;
+    } else {
+      limits_.penalty *= kPenaltyGrowth;
+      ++limits_.rises;
+      best_merit_ = -kInfinity;
+      idle_ = 0;
+    }
   }
 
   // Prices every candidate, and returns the gap of the set's best design against them all.
@@ -184,7 +207,9 @@ class WorkingSet {
     Real least = kInfinity, most = -kHuge;
     for (int n = 0; n < set_.size; ++n) {
       const int l = set_.places[n];
-      sum += prices_[l] * room(l), all_room += room(l), most = max(most, prices_[l]);
+      sum += prices_[l] * room(l);
+      all_room += room(l);
+      most = max(most, prices_[l]);
       if (weights_[l] > problem_.lower[l]) least = min(least, prices_[l]);
     }
     return all_room > 0 ? Real(sum / all_room) : min(least, most);
@@ -199,8 +224,10 @@ class WorkingSet {
     int* const tied = arena_.array<int>(kMostTies + 1);
     int count = 0, outside = 0;
     for (int l = 0; l < count_ && count <= kMostTies; ++l) {
-      if (abs(prices_[l] - at) <= width || room(l) > 0)
-        tied[count++] = l, outside += !set_.holds(l);
+      if (abs(prices_[l] - at) <= width || room(l) > 0) {
+        tied[count++] = l;
+        outside += !set_.holds(l);
+      }
     }
     const bool plain = !scenarios_.averaged && limits_.m == 0;
     if (count > kMostTies || (!plain && outside == 0)) return false;
@@ -255,7 +282,8 @@ class WorkingSet {
     for (int n = 0; n < set_.size; ++n) {
       const int l = set_.places[n];
       if (room(l) > 0) {
-        staying.offer(1 + room(l), l), ++free;
+        staying.offer(1 + room(l), l);
+        ++free;
       } else if (pinned && (stuck_ || slack(n) >= anchored)) {
         staying.offer(slack(n), l);
       } else if (stuck_) {

@@ -34,7 +34,9 @@ void solve(Frame<Real> frame, Threads& threads) {
   Buckets buckets(frame.count(), call.problems, [&](int64_t index) {
     constexpr Real kNaN = std::numeric_limits<Real>::quiet_NaN();
     std::fill_n(call.weights[index], k, kNaN);
-    *call.value[index] = *call.bound[index] = kNaN, *call.status[index] = kInvalidInput;
+    *call.value[index] = kNaN;
+    *call.bound[index] = kNaN;
+    *call.status[index] = kInvalidInput;
   });
   for (Bucket& bucket : buckets.list) bucket.scenarios = scenarios;
   threads.run(buckets.list, [&](Bucket& bucket) {
@@ -74,9 +76,11 @@ template <class Real>
 void respond(Frame<Real> frame, Threads& threads) {
   Respond<Real> call = {frame.information(false), frame.template attribute<bool>("determinant")};
   const int64_t k = call.candidates.k, p = call.candidates.p;
-  call.transform = frame.required(p * p), call.slope = frame.required(p * p);
+  call.transform = frame.required(p * p);
+  call.slope = frame.required(p * p);
   call.pull_count = frame.argument_axis(1);
-  call.pulls = frame.optional(call.pull_count * k), call.moves = frame.result(call.pull_count * k);
+  call.pulls = frame.optional(call.pull_count * k);
+  call.moves = frame.result(call.pull_count * k);
   run(chosen_tasks<Real>().respond, call, whole(frame, call.candidates), threads);
 }
 
@@ -101,11 +105,15 @@ void exchange(Frame<Real> frame, Threads& threads) {
   if (!call.problems.init.data) throw Mismatch{};
   const int k = call.problems.candidates.k;
   const auto whole_numbers = [&](int length) { return frame.template required<int32_t>(length); };
-  call.runs = whole_numbers(1), call.lower = whole_numbers(k), call.upper = whole_numbers(k);
-  call.key = whole_numbers(2), call.ceiling = frame.required(1);
+  call.runs = whole_numbers(1);
+  call.lower = whole_numbers(k);
+  call.upper = whole_numbers(k);
+  call.key = whole_numbers(2);
+  call.ceiling = frame.required(1);
   call.allowances = frame.optional(call.problems.constraints.m);
   call.starts = frame.template attribute<int32_t>("starts");
-  call.counts = frame.template result<int32_t>(k), call.needed = frame.template result<int32_t>(1);
+  call.counts = frame.template result<int32_t>(k);
+  call.needed = frame.template result<int32_t>(1);
   run(chosen_tasks<Real>().exchange, call, whole(frame, call.problems.candidates), threads);
 }
 

@@ -106,7 +106,7 @@ class Job {
   void drain() try {
     [[maybe_unused]] const FlushDenormals flush{};
     const InterruptWatch::Working working(watch_);
-    for (int64_t index; (index = next_++) < count_;) part_(context_, index);
+    for (int64_t index = next_++; index < count_; index = next_++) part_(context_, index);
   } catch (const std::bad_alloc&) {
     out_of_memory_ = true;
   } catch (const Interrupted&) {
@@ -208,7 +208,10 @@ class Buckets {
 
   void add(int k, int p, const int64_t* problems, int64_t count) {
     Bucket& bucket = list.emplace_back();
-    bucket.k = k, bucket.p = p, bucket.problems = problems, bucket.count = count;
+    bucket.k = k;
+    bucket.p = p;
+    bucket.problems = problems;
+    bucket.count = count;
   }
 
   std::map<std::pair<int, int>, Members> sizes_;

@@ -12,9 +12,10 @@ namespace {
 template <class Call, void (*task)(const Call&, int64_t, Arena&)>
 void one_by_one(const Call& call, Bucket& bucket, Team& team) {
   Arena arena(&team);
-  for (int64_t index; (index = bucket.claim()) >= 0; arena.clear()) {
+  for (int64_t index = bucket.claim(); index >= 0; index = bucket.claim()) {
     stop_if_interrupted();
     task(call, index, arena);
+    arena.clear();
   }
 }
 

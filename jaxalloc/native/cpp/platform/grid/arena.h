@@ -68,16 +68,22 @@ class Arena {
   [[gnu::noinline]] PORTABLE T* array(size_t length) {
     const size_t words = (length * sizeof(T) + kWord - 1) / kWord;
     char* const start = team_->records + team_->used.bytes;
-    if ((team_->used.bytes += (words + kGuard) * kWord) > team_->most.bytes) overflow();
-    allow(start, words * kWord), forbid(start + words * kWord, kWord);
+    team_->used.bytes += (words + kGuard) * kWord;
+    if (team_->used.bytes > team_->most.bytes) overflow();
+    allow(start, words * kWord);
+    forbid(start + words * kWord, kWord);
     return static_cast<T*>(__builtin_memset(start, 0, words * kWord));
   }
 
   template <class V = Real>
   [[gnu::noinline]] PORTABLE Vector<V> vector(size_t length) {
     const Vector<V> start = {{reinterpret_cast<V*>(team_->numbers + team_->used.numbers * kWarp)}};
-    if ((team_->used.numbers += length + kGuard) > team_->most.numbers) overflow();
-    for (size_t n = 0; n < length; ++n) allow(&start[n], sizeof(V)), start[n] = V{};
+    team_->used.numbers += length + kGuard;
+    if (team_->used.numbers > team_->most.numbers) overflow();
+    for (size_t n = 0; n < length; ++n) {
+      allow(&start[n], sizeof(V));
+      start[n] = V{};
+    }
     if (kGuard) forbid(&start[length], sizeof(V));
     return start;
   }

@@ -11,7 +11,10 @@ namespace {
 // XLA flushes denormals on a CPU, but a GPU keeps them.
 class KeepDenormals {
  public:
-  KeepDenormals() { std::fegetenv(&saved_), std::fesetenv(FE_DFL_ENV); }
+  KeepDenormals() {
+    std::fegetenv(&saved_);
+    std::fesetenv(FE_DFL_ENV);
+  }
   ~KeepDenormals() { std::fesetenv(&saved_); }
 
  private:
@@ -29,9 +32,13 @@ class Fence {
       std::memset(first_.numbers, -1, number_bytes_);
       std::memset(first_.records, -1, record_bytes_);
     }
-    forbid(first_.numbers, number_bytes_), forbid(first_.records, record_bytes_);
+    forbid(first_.numbers, number_bytes_);
+    forbid(first_.records, record_bytes_);
   }
-  ~Fence() { allow(first_.numbers, number_bytes_), allow(first_.records, record_bytes_); }
+  ~Fence() {
+    allow(first_.numbers, number_bytes_);
+    allow(first_.records, record_bytes_);
+  }
 
  private:
   const Team first_;

@@ -18,8 +18,14 @@ STAGE inline void clear_results(const Solve<Real>& call, int64_t index) {
   const auto clear = [=](auto slices) {
     for (int64_t n = 0; n < slices.stride; ++n) slices[index][n] = 0;
   };
-  clear(call.weights), clear(call.value), clear(call.bound), clear(call.iterations);
-  clear(call.status), clear(call.dual), clear(call.multipliers), clear(call.faults);
+  clear(call.weights);
+  clear(call.value);
+  clear(call.bound);
+  clear(call.iterations);
+  clear(call.status);
+  clear(call.dual);
+  clear(call.multipliers);
+  clear(call.faults);
 }
 
 template <bool Paper>
