@@ -32,7 +32,7 @@ class Assessment {
         basis_(basis),
         real_(arena.matrix<V>(basis.p, basis.p)),
         inverse_root_(arena.matrix<V>(basis.p, basis.p)),
-        block_(arena.matrix<V>(basis.determinant && !basis.full_rank ? basis.s : 0, basis.s)) {
+        gram_(arena.matrix<V>(basis.determinant && !basis.full_rank ? basis.s : 0, basis.s)) {
     for (int i = 0; i < basis.p; ++i) real_(i, i) = basis.real[i];
   }
 
@@ -92,17 +92,17 @@ class Assessment {
 
   PORTABLE V orthonormalise_focus() const {
     const int p = basis_.p, s = basis_.s;
-    multiply(focus, focus, {p, s, s}, block_, Result::kAssign, Skip::kLowerResult);
-    cholesky(block_, s, arena_);
+    multiply(focus, focus, {p, s, s}, gram_, Result::kAssign, Skip::kLowerResult);
+    cholesky(gram_, s, arena_);
     for (int i = 0; i < p; ++i) {
       for (int j = 0; j < s; ++j) {
-        const V known = focus(i, j) * block_(j, j);
+        const V known = focus(i, j) * gram_(j, j);
         focus(i, j) = known;
-        for (int m = j + 1; m < s; ++m) focus(i, m) -= known * block_(j, m);
+        for (int m = j + 1; m < s; ++m) focus(i, m) -= known * gram_(j, m);
       }
     }
     scale(focus, p, s, all<V>(1 / sqrt(Real(s))));
-    return Real(2) / s * log_of_diagonal(block_, s);
+    return Real(2) / s * log_of_diagonal(gram_, s);
   }
 
   // Column by column, since a faint target still has to be estimable.
@@ -124,7 +124,7 @@ class Assessment {
 
   Arena& arena_;
   const Basis<V>& basis_;
-  const Matrix<V> real_, inverse_root_, block_;
+  const Matrix<V> real_, inverse_root_, gram_;
 };
 
 // The Hessian in the weights: unit · (2 G∘E − discount · E∘E), with G = z'z and E = y'y, and the

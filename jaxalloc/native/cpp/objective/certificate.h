@@ -11,7 +11,7 @@ namespace {
 
 // Weights, with a dual H that bounds the optimum's score by witness + log(1 + its gap).
 template <class V>
-struct Design {
+struct Certified {
   const int k, p, s, m;
   const Vector<V> weights;
   const Matrix<V> dual;
@@ -22,7 +22,7 @@ struct Design {
   V gap = all<V>(kInfinity);  // as the bound has it, before the allowance for rounding
   FlagsOf<V> landed = {};     // weights off the support are exactly on their bounds
 
-  PORTABLE Design(Arena& arena, int k, int p, int s, int m)
+  PORTABLE Certified(Arena& arena, int k, int p, int s, int m)
       : k(k),
         p(p),
         s(s),
@@ -31,7 +31,7 @@ struct Design {
         dual(arena.matrix<V>(p, s)),
         multipliers(arena.vector<V>(m)) {}
 
-  PORTABLE void take_dual(FlagsOf<V> where, const Design& other) {
+  PORTABLE void take_dual(FlagsOf<V> where, const Certified& other) {
     for (int i = 0; i < p; ++i) {
       for (int j = 0; j < s; ++j) dual(i, j) = where ? other.dual(i, j) : dual(i, j);
     }
@@ -39,7 +39,7 @@ struct Design {
     witness = where ? other.witness : witness;
   }
 
-  PORTABLE void take(FlagsOf<V> where, const Design& other) {
+  PORTABLE void take(FlagsOf<V> where, const Certified& other) {
     if (!any(where)) return;
     take_dual(where, other);
     for (int l = 0; l < k; ++l) weights[l] = where ? other.weights[l] : weights[l];
@@ -93,11 +93,11 @@ STAGE inline double best_response(Arena& arena, const Prepared& problem, View<Re
   spare = max(spare, 0.0);
   Strip highest = all<Strip>(-kHuge), least_held = all<Strip>(kInfinity), unknown = {};
   for (int n = 0; n * kStrip < count; ++n) {
-    const Strip price = chunks(g)[n];
-    highest = max(highest, chunks(upper)[n] > 0 ? price : highest);
-    unknown += 0 * price;
+    const Strip own = chunks(g)[n];
+    highest = max(highest, chunks(upper)[n] > 0 ? own : highest);
+    unknown += 0 * own;
     if (problem.capped) {
-      least_held = chunks(weights)[n] > chunks(lower)[n] ? min(least_held, price) : least_held;
+      least_held = chunks(weights)[n] > chunks(lower)[n] ? min(least_held, own) : least_held;
     }
   }
   if (sum_of(unknown) != 0) return kInfinity;
@@ -117,8 +117,8 @@ STAGE inline double best_response(Arena& arena, const Prepared& problem, View<Re
   return reach + poured.rest * (poured.full < contenders ? items[poured.full].merit : cut);
 }
 
-PORTABLE inline Design<Real> from_lane(Arena& arena, const Design<Lanes>& all, int lane) {
-  Design<Real> one(arena, all.k, all.p, all.s, all.m);
+PORTABLE inline Certified<Real> from_lane(Arena& arena, const Certified<Lanes>& all, int lane) {
+  Certified<Real> one(arena, all.k, all.p, all.s, all.m);
   for (int l = 0; l < all.k; ++l) one.weights[l] = all.weights[l][lane];
   for (int i = 0; i < all.p; ++i) {
     for (int j = 0; j < all.s; ++j) one.dual(i, j) = all.dual(i, j)[lane];

@@ -21,8 +21,9 @@ inline Table information_at_init(Arena& arena, const Prepared& problem) {
 }
 
 // Adding to a dual anything in the null space of M leaves the bound true. Lawson's reweighted least
-// squares looks for the addition that keeps the largest sensitivity low. It overwrites `matrix`.
-inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table dual, Real* prices) {
+// squares looks for the addition that keeps the largest of the sensitivities g low. It overwrites
+// `matrix`, and updates `dual` and g.
+inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table dual, Real* g) {
   const int p = problem.basis.p, s = problem.basis.s, count = problem.usable.count;
   const Real noise = kNullEigenvalue * kEpsilon * trace(matrix, p);
   const Singular eigen = singular_values(arena, matrix, p, p);
@@ -35,7 +36,7 @@ inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table d
   Real level = 0, best = 0, total = 0;
   for (int l = 0; l < count; ++l) {
     Real& highest = unused(l) ? best : level;
-    highest = max(highest, prices[l]);
+    highest = max(highest, g[l]);
     emphasis[l] = unused(l);
     total += emphasis[l];
   }
@@ -55,7 +56,7 @@ inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table d
     for (int j = 0; j < s; ++j) cholesky_solve<1>(system, p, shift.at(j, 0));
     copy(first, p, s, tried);
     multiply(null_rows, transposed(arena, shift, s, p), {p, p, s}, tried, Result::kSubtract);
-    price(arena, problem.usable, problem.unwhitened(arena, tried, s), s, latest);
+    problem.sensitivities(arena, problem.usable, tried, latest);
 
     Real largest = 0, check = 0;
     for (int l = 0; l < count; ++l) {
@@ -72,7 +73,7 @@ inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table d
     if (largest >= best) continue;
     best = largest;
     copy(tried, p, s, dual);
-    for (int l = 0; l < count; ++l) prices[l] = latest[l];
+    for (int l = 0; l < count; ++l) g[l] = latest[l];
   }
 }
 
@@ -93,24 +94,23 @@ inline void evaluate(const Evaluate<Real>& call, int64_t index, Arena& arena) {
   found.assess();
   if (!found.trusted) return give_up(worst, 0);
 
-  Real* const prices = arena.vector(problem.listed.count);
-  const auto price_all = [&](const List& list) {
-    price(arena, list, problem.unwhitened(arena, found.dual, basis.s), basis.s, prices);
-  };
-  price_all(problem.usable);
-  if (!basis.full_rank && !found.regular) sharpen(arena, problem, matrix, found.dual, prices);
+  Real* const g = arena.vector(problem.listed.count);  // the sensitivities
+  problem.sensitivities(arena, problem.usable, found.dual, g);
+  if (!basis.full_rank && !found.regular) sharpen(arena, problem, matrix, found.dual, g);
   bool within = problem.fault != kInfeasible;
-  double gap = best_response(arena, problem, prices, problem.init);
+  double gap = best_response(arena, problem, g, problem.init);
   for (int l = 0; l < problem.usable.count; ++l) {
     const Real weight = problem.init[l], slack = kBoundSlack * sqrt(kEpsilon) * weight;
     within &= weight + slack >= problem.lower[l] && weight - slack <= problem.upper[l];
-    gap -= double(prices[l]) * weight;
+    gap -= double(g[l]) * weight;
   }
   *call.value[index] = problem.value(found.score);
   *call.bound[index] = within ? found.certificate(gap) : 0;
-  if (problem.usable.count < problem.listed.count) price_all(problem.listed);
+  if (problem.usable.count < problem.listed.count) {
+    problem.sensitivities(arena, problem.listed, found.dual, g);
+  }
   for (int l = 0; l < problem.listed.count; ++l) {
-    call.sensitivities[index][problem.listed.position(l)] = prices[l];
+    call.sensitivities[index][problem.listed.position(l)] = g[l];
   }
 }
 

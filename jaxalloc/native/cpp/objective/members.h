@@ -9,13 +9,13 @@ namespace {
 
 // Constraints on the members: rows · w + offsets <= 0, or = 0 where `equal` is 1.
 template <class V>
-struct Rules {
+struct MemberConstraints {
   const int m;
   const Matrix<V> rows;  // (m, k)
   const Vector<V> offsets, sizes, equal;
   V penalty = all<V>(1);  // what one unit of violation costs
 
-  PORTABLE Rules(Arena& arena, int m, int k)
+  PORTABLE MemberConstraints(Arena& arena, int m, int k)
       : m(m),
         rows(arena.matrix<V>(m, k)),
         offsets(arena.vector<V>(m)),
@@ -32,8 +32,8 @@ struct Members {
   const Matrix<V> rows;  // (r k, p); row a of candidate l is at a k + l
   const Vector<V> lower, upper;
   const Vector<V> init;  // all zero if there is none
-  Rules<V> rules;
-  bool wants_dual = false;  // to price others with, or for the caller
+  MemberConstraints<V> constraints;
+  bool wants_dual = false;  // for the other candidates' sensitivities, or for the caller
   V total = {}, tol = {};
   V max_iter = all<V>(-1);  // negative in a lane without a problem
 
@@ -47,7 +47,7 @@ struct Members {
         lower(arena.vector<V>(k)),
         upper(arena.vector<V>(k)),
         init(arena.vector<V>(k)),
-        rules(arena, m, k) {}
+        constraints(arena, m, k) {}
 };
 
 // The assessment of designs on those members.
@@ -137,21 +137,24 @@ class Assessor {
   const Matrix<V> columns_, weighted_, z_, y_;
 };
 
+PORTABLE inline void copy_to_lane(View<Real> from, int length, Vector<Lanes> to, int lane) {
+  for (int j = 0; j < length; ++j) to[j][lane] = from[j];
+}
+
 // Copies the whitened candidates and basis of one problem into a lane.
 PORTABLE inline void put_model_in_lane(const Members<Real>& one, int count, Members<Lanes>& all,
                                        int lane) {
   const int p = one.basis.p;
-  const auto put = [=](View<Real> from, int length, Vector<Lanes> to) {
-    for (int j = 0; j < length; ++j) to[j][lane] = from[j];
-  };
   for (int a = 0; a < one.r; ++a) {
-    for (int l = 0; l < count; ++l) put(one.rows[a * one.k + l], p, all.rows[a * all.k + l]);
+    for (int l = 0; l < count; ++l)
+      copy_to_lane(one.rows[a * one.k + l], p, all.rows[a * all.k + l], lane);
   }
   for (int i = 0; i < p; ++i) {
-    put(one.basis.prior[i] + i, p - i, all.basis.prior[i] + i);
-    if (!one.basis.is_d()) put(one.basis.target[i], one.basis.s, all.basis.target[i]);
+    copy_to_lane(one.basis.prior[i] + i, p - i, all.basis.prior[i] + i, lane);
+    if (!one.basis.is_d())
+      copy_to_lane(one.basis.target[i], one.basis.s, all.basis.target[i], lane);
   }
-  put(one.basis.real, p, all.basis.real);
+  copy_to_lane(one.basis.real, p, all.basis.real, lane);
   all.basis.rank[lane] = one.basis.rank;
   all.basis.rounding[lane] = one.basis.rounding;
 }
@@ -160,22 +163,20 @@ PORTABLE inline void put_model_in_lane(const Members<Real>& one, int count, Memb
 PORTABLE inline void put_in_lane(const Members<Real>& one, int count, Members<Lanes>& all,
                                  int lane) {
   put_model_in_lane(one, count, all, lane);
-  const auto put = [=](View<Real> from, int length, Vector<Lanes> to) {
-    for (int j = 0; j < length; ++j) to[j][lane] = from[j];
-  };
-  put(one.lower, count, all.lower);
-  put(one.upper, count, all.upper);
-  put(one.init, count, all.init);
+  copy_to_lane(one.lower, count, all.lower, lane);
+  copy_to_lane(one.upper, count, all.upper, lane);
+  copy_to_lane(one.init, count, all.init, lane);
   all.wants_dual |= one.wants_dual;
   all.total[lane] = one.total;
   all.tol[lane] = one.tol;
   all.max_iter[lane] = one.max_iter;
-  const int m = one.rules.m;
-  for (int j = 0; j < m; ++j) put(one.rules.rows[j], count, all.rules.rows[j]);
-  put(one.rules.offsets, m, all.rules.offsets);
-  put(one.rules.sizes, m, all.rules.sizes);
-  put(one.rules.equal, m, all.rules.equal);
-  all.rules.penalty[lane] = one.rules.penalty;
+  const int m = one.constraints.m;
+  for (int j = 0; j < m; ++j)
+    copy_to_lane(one.constraints.rows[j], count, all.constraints.rows[j], lane);
+  copy_to_lane(one.constraints.offsets, m, all.constraints.offsets, lane);
+  copy_to_lane(one.constraints.sizes, m, all.constraints.sizes, lane);
+  copy_to_lane(one.constraints.equal, m, all.constraints.equal, lane);
+  all.constraints.penalty[lane] = one.constraints.penalty;
 }
 
 }  // namespace

@@ -79,11 +79,11 @@ class Frame {
     const Information<Real> prior = information(attribute<bool>("squared_prior"), copies);
     const Slices<const int32_t> parameters = optional<int32_t>(copies);
     const int k = candidates.k, p = candidates.p, s = argument_axis(2);
-    const Goal goal = Goal(attribute<int32_t>("goal"));
+    const TargetKind kind = TargetKind(attribute<int32_t>("goal"));
     Problems<Real> read = {candidates,
                            prior,
                            parameters,
-                           goal,
+                           kind,
                            attribute<bool>("determinant"),
                            s,
                            optional(int64_t{copies} * p * s),
@@ -97,7 +97,7 @@ class Frame {
     read.scenarios = scenarios;
     read.probabilities = optional(scenarios);
     read.logarithmic = attribute<bool>("logarithmic");
-    const bool targeted = goal == Goal::kColumns || goal == Goal::kMatrix;
+    const bool targeted = kind == TargetKind::kColumns || kind == TargetKind::kMatrix;
     if (!candidates.factors.data || (prior.k > 0 && prior.p != p)) throw Mismatch{};
     if (targeted != (read.target.data != nullptr)) throw Mismatch{};
     return read;

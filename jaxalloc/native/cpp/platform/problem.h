@@ -36,8 +36,8 @@ constexpr int kLargestSet = 8192;  // of one Newton system: MAX_NEWTON_SIZE in p
 
 struct Interrupted {};  // thrown to end a call after Ctrl-C
 
-// Where K comes from, in the order of GoalKind.
-enum class Goal : int32_t { kAll, kMean, kColumns, kMatrix };
+// Where K comes from, in the order of TargetKind in problem/objective.py.
+enum class TargetKind : int32_t { kAll, kMean, kColumns, kMatrix };
 
 // An array with one slice for each problem. The stride is 0 if they all share one.
 template <class T>
@@ -76,10 +76,10 @@ template <class Real>
 struct Problems {
   Information<Real> candidates, prior;
   Slices<const int32_t> parameters;
-  Goal goal;
+  TargetKind kind;
   bool determinant;
   int s;                      // the columns of the target
-  Slices<const Real> target;  // K, (p, s); for Goal::kMatrix, its transpose
+  Slices<const Real> target;  // K, (p, s); for TargetKind::kMatrix, its transpose
   Slices<const Real> lower, upper, init, tol;
   Slices<const int32_t> max_iter;
   Constraints<Real> constraints = {};
@@ -168,7 +168,7 @@ struct LeastMultipliers {
 
 // The problems are per run, with the optimal weights as `init`. Their constraints count runs.
 template <class Real>
-struct Exchange {
+struct RunRequest {
   Problems<Real> problems;
   Slices<const int32_t> runs, lower, upper, key;
   Slices<const Real> ceiling;     // the optimum's score

@@ -102,17 +102,18 @@ PORTABLE inline Table new_block(Arena& arena, int rows, const List& list) {
 constexpr int kGatherCost = 16;
 
 // |F_l H|² for every candidate, given H of shape (p, s).
-STAGE inline void price(Arena& arena, const List& list, Table dual, int s, Vector<Real> prices) {
+STAGE inline void find_sensitivities(Arena& arena, const List& list, Table dual, int s,
+                                     Vector<Real> into) {
   const Parts parts(list, kMostParts);
   const Skip skip = is_upper_triangular(dual, list.p, s) ? Skip::kLowerOfA : Skip::kNothing;
   arena.share(parts.count, list.entries() * (s + kGatherCost), [&](int part, Arena& own) {
     const Table block = new_block(own, list.p, list), focused = new_block(own, s, list);
     parts.for_blocks(part, [&](int first, int count) {
-      for (int j = 0; j * kStrip < count; ++j) chunks(prices + first)[j] = Strip{};
+      for (int j = 0; j * kStrip < count; ++j) chunks(into + first)[j] = Strip{};
       for (int a = 0; a < list.r; ++a) {
         gather(list, first, count, a, block);
         multiply(dual, block, {list.p, s, count}, focused, Result::kAssign, skip);
-        add_column_squares(focused, s, count, prices + first);
+        add_column_squares(focused, s, count, into + first);
       }
     });
   });

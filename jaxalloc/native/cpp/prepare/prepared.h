@@ -63,7 +63,7 @@ class Prepared {
         tol(*problems.tol[index]),
         max_iter(*problems.max_iter[index]),
         basis(arena, listed.p, problems.target.data ? problems.s : listed.p, problems.determinant,
-              problems.goal == Goal::kAll),
+              problems.kind == TargetKind::kAll),
         problems_(problems) {
     if (listed.count == 0 || listed.p == 0 || !(tol >= 0) || max_iter < 0) return;
     if (!read_bounds(arena, purpose) || !read_init(arena)) return;
@@ -82,10 +82,15 @@ class Prepared {
   // What to add to such a score, to have it in the caller's units.
   PORTABLE double shift() const { return basis.determinant ? offset / basis.s : -offset; }
 
-  // transform · dual: what `price` needs for the factors as they are stored.
+  // transform · dual: the same dual, for the factors as they are stored.
   PORTABLE Table unwhitened(Arena& arena, Table dual, int columns) const {
     const int p = basis.p;
     return product(arena, transposed(arena, transform, p, p), dual, {p, p, columns});
+  }
+
+  // The sensitivities of the candidates in `list`, under a whitened dual of the basis's shape.
+  PORTABLE void sensitivities(Arena& arena, const List& list, Table dual, Vector<Real> into) const {
+    find_sensitivities(arena, list, unwhitened(arena, dual, basis.s), basis.s, into);
   }
 
  private:
@@ -185,7 +190,7 @@ class Prepared {
     multiply(transform, target, {p, p, s}, basis.target);
     offset = normalise_target(arena, basis);
     if (estimable && !finite(offset)) return false;
-    if (problems_.goal == Goal::kMatrix) {  // taking the root of L put ε · diagonal into it
+    if (problems_.kind == TargetKind::kMatrix) {  // taking the root of L put ε · diagonal into it
       const double shrink = __builtin_exp(-offset / 2);
       const auto size = [&](int i) -> Real { return normalise(target[i], s) * shrink; };
       basis.rounding += kEpsilon * magnified(transform, p, size);
@@ -197,11 +202,11 @@ class Prepared {
   PORTABLE Table read_target(Arena& arena, const Mean& mean, const Spectrum& spectrum) const {
     const int stored = problems_.candidates.p, s = basis.s;
     const Real* const given = problems_.target[index];
-    if (problems_.goal == Goal::kColumns) return table_of(arena, given, stored, s, s);
-    if (problems_.goal == Goal::kMatrix) {
+    if (problems_.kind == TargetKind::kColumns) return table_of(arena, given, stored, s, s);
+    if (problems_.kind == TargetKind::kMatrix) {
       return transposed(arena, table_of(arena, given, s, stored, stored), s, stored);
     }
-    if (problems_.goal == Goal::kAll) return identity(arena, basis.p);
+    if (problems_.kind == TargetKind::kAll) return identity(arena, basis.p);
     if (mean.prior.count == 0 && usable.count == listed.count) return spectrum.factor(arena);
     // A direction that the candidates barely see still counts, if the prior makes it estimable.
     Spectrum own(arena, {listed, List{}, mean.squared, false});

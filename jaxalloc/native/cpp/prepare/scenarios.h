@@ -36,11 +36,12 @@ class Scenarios {
 
   PORTABLE Prepared& operator[](int n) const { return each_[n]; }
 
-  // Every candidate's sensitivity under a dual. Returns the priors' share.
-  STAGE double price_all(Arena& arena, Table dual, Vector<Real> prices) const {
-    sum_prices(
-        arena, prices,
-        [&](Arena& own, int n) { return each_[n].unwhitened(own, dual.at(n * p, 0), s); }, s);
+  // Every usable candidate's sensitivity under a dual. Returns the priors' share.
+  STAGE double sensitivities(Arena& arena, Table dual, Vector<Real> into) const {
+    const auto dual_of = [&](Arena& own, int n) {
+      return each_[n].unwhitened(own, dual.at(n * p, 0), s);
+    };
+    sum_sensitivities(arena, into, dual_of, s);
     double reach = 0;
     for (int n = 0; n < count; ++n) {
       const Basis<Real>& basis = each_[n].basis;
@@ -55,8 +56,8 @@ class Scenarios {
   }
 
   // Every candidate's variance under equal weights, summed over the scenarios.
-  PORTABLE void leverages(Arena& arena, Vector<Real> prices) const {
-    sum_prices(arena, prices, [&](Arena&, int n) { return each_[n].transform; }, 0);
+  PORTABLE void leverages(Arena& arena, Vector<Real> into) const {
+    sum_sensitivities(arena, into, [&](Arena&, int n) { return each_[n].transform; }, 0);
   }
 
  private:
@@ -64,12 +65,14 @@ class Scenarios {
 
   // Zero `columns` stands for each scenario's own p.
   template <class Dual>
-  PORTABLE void sum_prices(Arena& arena, Vector<Real> prices, Dual dual_of, int columns) const {
-    const auto one = [&](Arena& own, int n, Vector<Real> into) {
+  PORTABLE void sum_sensitivities(Arena& arena, Vector<Real> into, Dual dual_of,
+                                  int columns) const {
+    const auto one = [&](Arena& own, int n, Vector<Real> term) {
       const Arena::Scope scope(own);
-      price(own, each_[n].usable, dual_of(own, n), columns ? columns : each_[n].basis.p, into);
+      const int width = columns ? columns : each_[n].basis.p;
+      find_sensitivities(own, each_[n].usable, dual_of(own, n), width, term);
     };
-    if (count == 1) return one(arena, 0, prices);
+    if (count == 1) return one(arena, 0, into);
     const Arena::Scope scope(arena);
     const int k = each_->usable.count, groups = min(count, kMostGroups);
     const Table sums = arena.matrix(groups, k);
@@ -81,8 +84,8 @@ class Scenarios {
                     add_multiple<Real>(1, term, k, sums[group]);
                   }
                 });
-    for (int l = 0; l < k; ++l) prices[l] = 0;
-    for (int group = 0; group < groups; ++group) add_multiple<Real>(1, sums[group], k, prices);
+    for (int l = 0; l < k; ++l) into[l] = 0;
+    for (int group = 0; group < groups; ++group) add_multiple<Real>(1, sums[group], k, into);
   }
 
   // The probabilities sum to 1. Whitening has shifted each scenario's score by its own amount.

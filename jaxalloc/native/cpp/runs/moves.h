@@ -61,11 +61,11 @@ class Shortlist {
 };
 
 // One scenario's design, with a small ridge that lets the search see past singular ones.
-class Outlook {
+class MoveScorer {
  public:
   Assessment<Real> found;
 
-  Outlook(Arena& arena, const Basis<Real>& basis, Table matrix)
+  MoveScorer(Arena& arena, const Basis<Real>& basis, Table matrix)
       : found(arena, basis),
         basis_(basis),
         p_(basis.p),
@@ -83,7 +83,7 @@ class Outlook {
   }
 
   // z = U⁻ᵀx and y = B'z, for `count` columns x.
-  void see(Table x, int count, Table z, Table y) const {
+  void project(Table x, int count, Table z, Table y) const {
     multiply(undo_, x, {p_, p_, count}, z, Result::kAssign, Skip::kLowerOfA);
     if (!basis_.is_d()) multiply(focus_, z, {p_, s_, count}, y);
   }
@@ -95,7 +95,7 @@ class Outlook {
   void exchanges(Arena& arena, const Shortlist& list, int scenario, const int* leaving, int count,
                  Take take) const {
     const int width = min(list.size, kBlock);
-    const Seen out(arena, *this, count), in(arena, *this, width);
+    const Projected out(arena, *this, count), in(arena, *this, width);
     const Table rows = arena.matrix(p_, count);
     const Table cross = arena.matrix(count, width), focused = arena.matrix(count, width);
     Real* const gains = arena.vector(width);
@@ -123,16 +123,16 @@ class Outlook {
     const int width = min(list.size, kBlock), r = list.r;
     const Table z = arena.matrix(r * p_, width), y = arena.matrix(r * s_, width);
     const Matrix<Strip> whole = {arena.array<Strip>(r * r), r};
-    const Matrix<Strip> aimed = {arena.array<Strip>(r * r), r};
+    const Matrix<Strip> focused = {arena.array<Strip>(r * r), r};
     Real* const gains = arena.vector(width);
     for (int first = 0; first < list.size; first += kBlock) {
       const int size = min(kBlock, list.size - first);
       for (int a = 0; a < r; ++a)
-        see(list.block(scenario, first, a), size, z.at(a * p_, 0), y.at(a * s_, 0));
+        project(list.block(scenario, first, a), size, z.at(a * p_, 0), y.at(a * s_, 0));
       for (int n = 0; n * kStrip < size; ++n) {
         gram(z, p_, r, n, 1, whole);
-        gram(y, basis_.is_d() ? 0 : s_, r, n, 0, aimed);
-        chunks(gains)[n] = factor * addition(whole, aimed, r);
+        gram(y, basis_.is_d() ? 0 : s_, r, n, 0, focused);
+        chunks(gains)[n] = factor * addition(whole, focused, r);
       }
       take(first, gains);
     }
@@ -140,31 +140,31 @@ class Outlook {
 
  private:
   // Columns as the design sees them, with d = |z|² and e = |y|².
-  struct Seen {
-    const Outlook& outlook;
+  struct Projected {
+    const MoveScorer& scorer;
     const Table z, y;
     Real *const d, *const e;
 
-    Seen(Arena& arena, const Outlook& outlook, int count)
-        : outlook(outlook),
-          z(arena.matrix(outlook.p_, count)),
-          y(arena.matrix(outlook.s_, count)),
+    Projected(Arena& arena, const MoveScorer& scorer, int count)
+        : scorer(scorer),
+          z(arena.matrix(scorer.p_, count)),
+          y(arena.matrix(scorer.s_, count)),
           d(arena.vector(count)),
           e(arena.vector(count)) {}
 
     void set(Table x, int count) const {
-      outlook.see(x, count, z, y);
+      scorer.project(x, count, z, y);
       for (int n = 0; n * kStrip < count; ++n) {
         chunks(d)[n] = Strip{};
         chunks(e)[n] = Strip{};
       }
-      add_column_squares(z, outlook.p_, count, d);
-      if (!outlook.basis_.is_d()) add_column_squares(y, outlook.s_, count, e);
+      add_column_squares(z, scorer.p_, count, d);
+      if (!scorer.basis_.is_d()) add_column_squares(y, scorer.s_, count, e);
     }
   };
 
   // `left` is 1 − d, and `use` is e, of the run that leaves.
-  void ratios(Real left, Real use, const Seen& in, const Strip* c, const Strip* f, int size,
+  void ratios(Real left, Real use, const Projected& in, const Strip* c, const Strip* f, int size,
               Strip* gains) const {
     const Strip *const d = chunks(in.d), *const e = chunks(in.e);
     const int strips = divide_up(size, kStrip);
@@ -192,21 +192,22 @@ class Outlook {
   }
 
   // From W = I + ZZ' and E = YY': det W over det(W − E), or 1 / (1 − tr W⁻¹E).
-  Strip addition(Matrix<Strip> whole, Matrix<Strip> aimed, int r) const {
+  Strip addition(Matrix<Strip> whole, Matrix<Strip> focused, int r) const {
     const bool determinant = basis_.determinant;
-    for (int n = 0; determinant && n < r * r; ++n) aimed.data[n] = whole.data[n] - aimed.data[n];
+    for (int n = 0; determinant && n < r * r; ++n)
+      focused.data[n] = whole.data[n] - focused.data[n];
     Strip gain = all<Strip>(1), saved = {};
     for (int a = 0; a < r; ++a) {
-      gain *= basis_.is_d() ? whole(a, a) : whole(a, a) / aimed(a, a);
-      saved += aimed(a, a) / whole(a, a);
+      gain *= basis_.is_d() ? whole(a, a) : whole(a, a) / focused(a, a);
+      saved += focused(a, a) / whole(a, a);
       for (int b = a + 1; b < r; ++b) {
         const Strip share = whole(b, a) / whole(a, a);
         for (int c = a + 1; c < r; ++c) {
           const Strip other = whole(c, a) / whole(a, a);
           whole(b, c) -= share * whole(a, c);
-          aimed(b, c) -= determinant
-                             ? aimed(b, a) * aimed(a, c) / aimed(a, a)
-                             : share * aimed(a, c) + other * (aimed(b, a) - share * aimed(a, a));
+          focused(b, c) -=
+              determinant ? focused(b, a) * focused(a, c) / focused(a, a)
+                          : share * focused(a, c) + other * (focused(b, a) - share * focused(a, a));
         }
       }
     }

@@ -22,64 +22,64 @@ constexpr int kFruitless =
 constexpr int kLongestStride = 32;
 constexpr int kBisections = 60;
 
-class Exchanger {
+class RunSearch {
  public:
-  Exchanger(Arena& arena, const Terrain& terrain, uint64_t seed)
-      : best{arena.array<int>(terrain.count)}, arena_(arena), terrain_(terrain), seed_(seed) {}
+  RunSearch(Arena& arena, const SearchSpace& space, uint64_t seed)
+      : best{arena.array<int>(space.count)}, arena_(arena), space_(space), seed_(seed) {}
 
-  Find best;
+  Record best;
 
   void run(int starts) {
-    Find finds[kWave];
-    for (Find& find : finds) find.counts = arena_.array<int>(terrain_.count);
+    Record records[kWave];
+    for (Record& record : records) record.counts = arena_.array<int>(space_.count);
     for (int done = 0, size = kFirstWave; !finished(done, starts); done += size, size = kWave) {
-      // The first to reach the goal wins, counted in steps.
+      // The first to reach the ceiling wins, counted in steps.
       std::atomic<int> deadline{kLongestWalk};
       arena_.share(size, done ? best.work : kInfinity, [&](int n, Arena& own) {
-        finds[n] = {finds[n].counts};
+        records[n] = {records[n].counts};
         Random random(Random(seed_ + done + n).bits());
-        int* const counts = own.array<int>(terrain_.count);
+        int* const counts = own.array<int>(space_.count);
         start(own, done + n, random, counts);
-        Walk(own, terrain_, counts, random).run(finds[n], deadline);
-        for (int seen = deadline; finds[n].score >= terrain_.goal && finds[n].steps < seen;) {
-          deadline.compare_exchange_weak(seen, finds[n].steps);
+        Walk(own, space_, counts, random).run(records[n], deadline);
+        for (int seen = deadline; records[n].score >= space_.ceiling && records[n].steps < seen;) {
+          deadline.compare_exchange_weak(seen, records[n].steps);
         }
       });
       for (int n = 0; n < size; ++n) {
-        const bool won = finds[n].score >= terrain_.goal && finds[n].steps == deadline;
-        if (deadline == kLongestWalk || (won && best.score < terrain_.goal))
-          take(finds[n], done + n);
+        const bool won = records[n].score >= space_.ceiling && records[n].steps == deadline;
+        if (deadline == kLongestWalk || (won && best.score < space_.ceiling))
+          take(records[n], done + n);
       }
     }
   }
 
  private:
   bool finished(int done, int starts) const {
-    if (done == 0 || best.score >= terrain_.goal) return done > 0;
-    const double gap = min((terrain_.goal - best.score) / kWideGap, 1.0);
+    if (done == 0 || best.score >= space_.ceiling) return done > 0;
+    const double gap = min((space_.ceiling - best.score) / kWideGap, 1.0);
     // Under constraints the last digits are a packing problem, which takes many tries.
-    const double effort = kFullEffort * (terrain_.charges.m > 0 ? sqrt(gap) : gap);
-    const bool stale = terrain_.charges.m == 0 && done >= max(kFruitless, 2 * last_record_);
-    const bool convinced = confirmations_ >= kConvincing * terrain_.scenarios.p;
+    const double effort = kFullEffort * (space_.charges.m > 0 ? sqrt(gap) : gap);
+    const bool stale = space_.charges.m == 0 && done >= max(kFruitless, 2 * last_record_);
+    const bool convinced = confirmations_ >= kConvincing * space_.scenarios.p;
     return done >= starts && (best.work >= effort || done >= kMostWalks || stale || convinced);
   }
 
-  void take(const Find& find, int number) {
-    best.work += find.work;
-    best.feasible |= find.feasible;
+  void take(const Record& record, int number) {
+    best.work += record.work;
+    best.feasible |= record.feasible;
     const Real noise = kRecordNoise * kEpsilon;
-    if (find.score > best.score + noise) {
-      best.score = find.score;
+    if (record.score > best.score + noise) {
+      best.score = record.score;
       confirmations_ = 0;
       last_record_ = number;
-      __builtin_memcpy(best.counts, find.counts, sizeof(int) * terrain_.count);
+      __builtin_memcpy(best.counts, record.counts, sizeof(int) * space_.count);
     }
-    confirmations_ += find.score >= best.score - noise && !resumes(number);
+    confirmations_ += record.score >= best.score - noise && !resumes(number);
   }
 
   // Whether a walk starts near the best design so far.
   bool resumes(int number) const {
-    return number >= kFirstWave && (number % 2 == 1 || (terrain_.charges.m > 0 && number % 4 == 2));
+    return number >= kFirstWave && (number % 2 == 1 || (space_.charges.m > 0 && number % 4 == 2));
   }
 
   // The rounded optimum, then random roundings or the best so far, with some runs moved at random.
@@ -88,46 +88,46 @@ class Exchanger {
     if (number == 0) return round_efficiently(arena, counts);
     const bool resumed = resumes(number) && best.score > -kInfinity;
     if (resumed) {
-      std::copy_n(best.counts, terrain_.count, counts);
+      std::copy_n(best.counts, space_.count, counts);
     } else {
       round_randomly(arena, random, counts);
     }
-    const int reach = min(terrain_.runs, 4 * terrain_.scenarios.p + 8);
+    const int reach = min(space_.runs, 4 * space_.scenarios.p + 8);
     const int moves = number == 1 ? 0 : 1 + random.below(resumed ? reach / 2 + 1 : reach);
     scatter(arena, moves, random, counts);
   }
 
-  Real weight(int l) const { return terrain_.scenarios[0].init[l]; }
+  Real weight(int l) const { return space_.scenarios[0].init[l]; }
   int within(int l, double runs) const {
-    return min<double>(max<double>(runs, terrain_.lower[l]), terrain_.upper[l]);
+    return min<double>(max<double>(runs, space_.lower[l]), space_.upper[l]);
   }
 
   // Pukelsheim and Rieder's ⌈t w⌉, with ties going to the larger weight.
   void round_efficiently(Arena& arena, int* counts) const {
-    int* const held = arena.array<int>(terrain_.count);
+    int* const held = arena.array<int>(space_.count);
     int size = 0;
     int64_t fixed = 0;
-    for (int l = 0; l < terrain_.count; ++l) {
+    for (int l = 0; l < space_.count; ++l) {
       if (weight(l) > 0) {
         held[size++] = l;
       } else {
-        fixed += terrain_.lower[l];
+        fixed += space_.lower[l];
       }
     }
     const auto rounded = [&](int l, double t) { return within(l, __builtin_ceil(t * weight(l))); };
-    double low = 0, high = 1.01 * terrain_.runs + 1;
+    double low = 0, high = 1.01 * space_.runs + 1;
     for (int round = 0; round < kBisections; ++round) {
       const double middle = (low + high) / 2;
       int64_t sum = fixed;
       for (int n = 0; n < size; ++n) sum += rounded(held[n], middle);
-      if (sum <= terrain_.runs) {
+      if (sum <= space_.runs) {
         low = middle;
       } else {
         high = middle;
       }
     }
-    Real* const merit = arena.vector(terrain_.count);
-    for (int l = 0; l < terrain_.count; ++l) {
+    Real* const merit = arena.vector(space_.count);
+    for (int l = 0; l < space_.count; ++l) {
       counts[l] = rounded(l, low);
       merit[l] = weight(l) + (rounded(l, high) > counts[l]);
     }
@@ -137,34 +137,34 @@ class Exchanger {
   // Each candidate gets its share rounded down, and the rest of it as a chance of one run more.
   // Under constraints the draws are systematic, which keeps the totals of neighbours.
   void round_randomly(Arena& arena, Random& random, int* counts) const {
-    Real* const merit = arena.vector(terrain_.count);
+    Real* const merit = arena.vector(space_.count);
     double carried = random.uniform();
     int64_t sum = 0;
-    for (int l = 0; l < terrain_.count; ++l) {
-      const double share = double(weight(l)) * terrain_.runs;
+    for (int l = 0; l < space_.count; ++l) {
+      const double share = double(weight(l)) * space_.runs;
       counts[l] = within(l, __builtin_floor(share));
       sum += counts[l];
       const double rest = max(share - counts[l], 0.0);
       carried += rest;
-      merit[l] = terrain_.charges.m ? __builtin_floor(carried) + rest : rest / random.uniform();
+      merit[l] = space_.charges.m ? __builtin_floor(carried) + rest : rest / random.uniform();
       carried -= __builtin_floor(carried);
     }
-    if (sum > terrain_.runs) return round_efficiently(arena, counts);
+    if (sum > space_.runs) return round_efficiently(arena, counts);
     fill(arena, merit, counts);
   }
 
   // Adds runs in order of merit, one to each candidate with room, until they are all placed.
   void fill(Arena& arena, const Real* merit, int* counts) const {
-    Real* const open = arena.vector(terrain_.count);
+    Real* const open = arena.vector(space_.count);
     for (int64_t placed = 1; placed > 0;) {
-      int64_t missing = terrain_.runs;
-      for (int l = 0; l < terrain_.count; ++l) {
+      int64_t missing = space_.runs;
+      for (int l = 0; l < space_.count; ++l) {
         missing -= counts[l];
-        open[l] = counts[l] < terrain_.upper[l] ? merit[l] : -kInfinity;
+        open[l] = counts[l] < space_.upper[l] ? merit[l] : -kInfinity;
       }
       placed = 0;
       if (missing > 0)
-        take_best(arena, open, terrain_.count, min<int64_t>(missing, terrain_.count), [&](int l) {
+        take_best(arena, open, space_.count, min<int64_t>(missing, space_.count), [&](int l) {
           ++counts[l];
           ++placed;
         });
@@ -172,15 +172,15 @@ class Exchanger {
   }
 
   void scatter(Arena& arena, int moves, Random& random, int* counts) const {
-    int* const support = arena.array<int>(terrain_.count);
+    int* const support = arena.array<int>(space_.count);
     int size = 0;
-    for (int l = 0; l < terrain_.count; ++l) {
-      if (counts[l] > terrain_.lower[l]) support[size++] = l;
+    for (int l = 0; l < space_.count; ++l) {
+      if (counts[l] > space_.lower[l]) support[size++] = l;
     }
     // Designs that use up a limit exactly may lie far along the support, so many runs go together.
-    if (terrain_.charges.m > 0 && size > 1 && moves > 0 && random.below(4) > 0) {
+    if (space_.charges.m > 0 && size > 1 && moves > 0 && random.below(4) > 0) {
       const int from = support[random.below(size)], to = support[random.below(size)];
-      const int most = min(counts[from] - terrain_.lower[from], terrain_.upper[to] - counts[to]);
+      const int most = min(counts[from] - space_.lower[from], space_.upper[to] - counts[to]);
       const int runs = random.below(min(most, kLongestStride) + 1);
       if (runs > 1) {
         counts[from] -= runs;
@@ -189,8 +189,8 @@ class Exchanger {
       }
     }
     for (int tries = 0; size > 0 && moves > 0 && tries < 4 * moves + 16; ++tries) {
-      const int from = support[random.below(size)], to = random.below(terrain_.count);
-      if (counts[from] > terrain_.lower[from] && counts[to] < terrain_.upper[to]) {
+      const int from = support[random.below(size)], to = random.below(space_.count);
+      if (counts[from] > space_.lower[from] && counts[to] < space_.upper[to]) {
         --counts[from];
         ++counts[to];
         --moves;
@@ -199,14 +199,14 @@ class Exchanger {
   }
 
   Arena& arena_;
-  const Terrain& terrain_;
+  const SearchSpace& space_;
   const uint64_t seed_;
   int confirmations_ = 0, last_record_ = 0;
 };
 
 // Leaves the counts zero if it finds no design. `needed` is then the runs that would estimate the
 // criterion, or 0 if it was the constraints that could not be met.
-inline void exchange(const Exchange<Real>& call, int64_t index, Arena& arena) {
+inline void exchange(const RunRequest<Real>& call, int64_t index, Arena& arena) {
   const Real ceiling = *call.ceiling[index];
   if (!finite(ceiling)) return;
   const Scenarios scenarios(arena, call.problems, index);
@@ -231,11 +231,11 @@ inline void exchange(const Exchange<Real>& call, int64_t index, Arena& arena) {
                         call.problems.candidates.k, scenarios[0]);
   const Real slack =
       max(*call.problems.tol[index] / 100, kRecordNoise * kEpsilon * (1 + abs(ceiling)));
-  const Terrain terrain = {
+  const SearchSpace space = {
       scenarios, charges, lower, upper, count, runs, Real(ceiling - scenarios.shift - slack),
       everyone};
   const int32_t* const key = call.key[index];
-  Exchanger search(arena, terrain,
+  RunSearch search(arena, space,
                    Random(uint64_t{uint32_t(key[0])} << 32 | uint32_t(key[1])).bits());
   search.run(call.starts);
   for (int l = 0; l < count; ++l) call.counts[index][usable.position(l)] = search.best.counts[l];
@@ -243,7 +243,7 @@ inline void exchange(const Exchange<Real>& call, int64_t index, Arena& arena) {
   int* const counts = arena.array<int>(count);
   std::copy_n(lower, count, counts);
   *call.needed[index] =
-      max(least + Walk(arena, terrain, counts, Random(0)).runs_to_estimate(), runs + 1);
+      max(least + Walk(arena, space, counts, Random(0)).runs_to_estimate(), runs + 1);
 }
 
 }  // namespace

@@ -2,7 +2,7 @@
 //
 // Each step moves one run, to the best effect, even if that makes the design worse. A move may not
 // be undone for a few steps, which carries the walk out of local optima. Constraints may be broken
-// at a price that rises while they are and falls while they are not, so that two or more moves in
+// at a penalty that rises while they are and falls while they are not, so that two or more moves in
 // a row make the swaps that an equality needs.
 #pragma once
 
@@ -20,7 +20,7 @@ constexpr double kStepOverhead = 3e3;         // in multiply-adds
 constexpr int kPatienceUnderConstraints = 2;  // times that, as most steps are then outside them
 constexpr int kLongestWalk = 100000;
 constexpr int kListed = 2048;  // newcomers on the shortlist, where not everyone fits
-constexpr double kPriceChange = 1.3;
+constexpr double kPenaltyChange = 1.3;
 constexpr Real kRecordNoise = 64;  // a record must be better by this many ε
 
 // SplitMix64.
@@ -41,17 +41,17 @@ class Random {
 };
 
 // What all walks share. Arrays have an entry for each usable candidate.
-struct Terrain {
+struct SearchSpace {
   const Scenarios& scenarios;
   const Charges& charges;
   const int *lower, *upper;
   int count, runs;
-  Real goal;                  // a score that cannot be beaten
+  Real ceiling;               // a score that cannot be beaten
   const Shortlist* everyone;  // null if there are too many
 };
 
 // The best feasible design of a walk.
-struct Find {
+struct Record {
   int* counts;
   Real score = -kInfinity;
   bool feasible = false;  // the walk met the constraints at some time
@@ -62,26 +62,26 @@ struct Find {
 class Walk {
  public:
   // `counts` is where it starts, and is used up.
-  Walk(Arena& arena, const Terrain& terrain, int* counts, Random random)
+  Walk(Arena& arena, const SearchSpace& space, int* counts, Random random)
       : arena_(arena),
-        terrain_(terrain),
-        scenarios_(terrain.scenarios),
+        space_(space),
+        scenarios_(space.scenarios),
         counts_(counts),
         random_(random),
-        ledger_(arena, terrain.charges),
+        ledger_(arena, space.charges),
         matrices_(arena.array<Table>(scenarios_.count)),
         row_(arena.vector(scenarios_.p)),
-        banned_until_(arena.array<int>(terrain.count)),
-        kept_until_(arena.array<int>(terrain.count)),
-        price_(1.0 / terrain.runs) {
+        banned_until_(arena.array<int>(space.count)),
+        kept_until_(arena.array<int>(space.count)),
+        penalty_(1.0 / space.runs) {
     for (int n = 0; n < scenarios_.count; ++n)
       matrices_[n] = arena.matrix(scenarios_.p, scenarios_.p);
   }
 
-  // Goes on until its patience ends, it reaches the goal, or it passes step `deadline`.
-  void run(Find& find, const std::atomic<int>& deadline) {
+  // Goes on until its patience ends, it reaches the ceiling, or it passes step `deadline`.
+  void run(Record& record, const std::atomic<int>& deadline) {
     const int patience = (kWalkPatience + kPatiencePerParameter * scenarios_.p) *
-                         (terrain_.charges.m ? kPatienceUnderConstraints : 1);
+                         (space_.charges.m ? kPatienceUnderConstraints : 1);
     double least_violation = kInfinity;
     for (int last_record = 0;;) {
       const Arena::Scope scope(arena_);
@@ -92,13 +92,13 @@ class Walk {
           least_violation = violation;
           last_record = step_;
         }
-        if (violation == 0 && keep_if_best(find)) last_record = step_;
-        find.steps = step_;
-        find.work += step_cost();
+        if (violation == 0 && keep_if_best(record)) last_record = step_;
+        record.steps = step_;
+        record.work += step_cost();
         const bool tired = step_ - last_record >= patience || step_ >= deadline.load();
-        if (tired || find.score >= terrain_.goal) return;
-        price_ =
-            min(max(violation > 0 ? price_ * kPriceChange : price_ / kPriceChange, 1e-12), 1e6);
+        if (tired || record.score >= space_.ceiling) return;
+        penalty_ = min(
+            max(violation > 0 ? penalty_ * kPenaltyChange : penalty_ / kPenaltyChange, 1e-12), 1e6);
         step(violation);
       }
     }
@@ -112,8 +112,8 @@ class Walk {
       open();
       if (score() > -kInfinity) break;
       for (int n = 0; n < list_->size; ++n)
-        barred_[n] = count_of(n) > 0 || terrain_.upper[list_->places[n]] == 0 ? -kInfinity : 0;
-      price_ = 0;
+        barred_[n] = count_of(n) > 0 || space_.upper[list_->places[n]] == 0 ? -kInfinity : 0;
+      penalty_ = 0;
       const Move move = chooser().best_move(&none, 1, 0);
       if (move.to < 0) break;
       ++counts_[list_->places[move.to]];
@@ -122,9 +122,9 @@ class Walk {
   }
 
  private:
-  Chooser chooser() {
+  MoveChooser chooser() {
     return {arena_,  scenarios_, list_,         matrices_, row_,
-            ledger_, barred_,    banned_until_, step_,     price_};
+            ledger_, barred_,    banned_until_, step_,     penalty_};
   }
   int count_of(int member) const { return counts_[list_->places[member]]; }
   double step_cost() const {
@@ -135,13 +135,11 @@ class Walk {
     return scenarios_.count *
            (list_->size * (p + 8) * rows * products + 8 * p * p * p + kStepOverhead);
   }
-  int steps_per_list() const {
-    return terrain_.everyone ? 256 : max(16, terrain_.count / kListed / 2);
-  }
+  int steps_per_list() const { return space_.everyone ? 256 : max(16, space_.count / kListed / 2); }
 
   // Chooses the shortlist, and adds up the information and the ledger afresh.
   void open() {
-    list_ = terrain_.everyone ? terrain_.everyone : new_shortlist();
+    list_ = space_.everyone ? space_.everyone : new_shortlist();
     support_ = arena_.array<int>(list_->size);
     support_size_ = 0;
     barred_ = arena_.vector(list_->size + kStrip);
@@ -161,7 +159,7 @@ class Walk {
 
   // The design's own candidates, the most sensitive ones, and as many at random.
   const Shortlist* new_shortlist() {
-    const int count = terrain_.count;
+    const int count = space_.count;
     Real* const merit = arena_.vector(count);
     {
       const Arena::Scope scope(arena_);
@@ -169,15 +167,15 @@ class Walk {
       for (int s = 0; s < scenarios_.count; ++s) {
         const Prepared& one = scenarios_[s];
         copy(one.basis.prior, one.basis.p, one.basis.p, matrices_[s]);
-        const auto share = [this](int l) { return Real(counts_[l]) / terrain_.runs; };
+        const auto share = [this](int l) { return Real(counts_[l]) / space_.runs; };
         add_information(arena_, one.usable, share, one.transform, matrices_[s]);
         const Arena::Scope own(arena_);
-        copy(Outlook(arena_, one.basis, matrices_[s]).found.dual, one.basis.p, one.basis.s,
+        copy(MoveScorer(arena_, one.basis, matrices_[s]).found.dual, one.basis.p, one.basis.s,
              dual.at(s * scenarios_.p, 0));
       }
-      scenarios_.price_all(arena_, dual, merit);
+      scenarios_.sensitivities(arena_, dual, merit);
     }
-    int* const places = arena_.array<int>(min(count, terrain_.runs + 2 * kListed));
+    int* const places = arena_.array<int>(min(count, space_.runs + 2 * kListed));
     int size = 0;
     const auto take = [&](int l) {
       places[size++] = l;
@@ -187,14 +185,13 @@ class Walk {
       if (counts_[l] > 0) take(l);
     }
     const Real* const weights = scenarios_[0].init;
-    for (int l = 0; terrain_.charges.m > 0 && l < count; ++l)
-      merit[l] += weights[l] * terrain_.runs;
+    for (int l = 0; space_.charges.m > 0 && l < count; ++l) merit[l] += weights[l] * space_.runs;
     take_spread(arena_, merit, count, kListed * 3 / 4, take);
     for (int n = 0; n < kListed / 4; ++n) {
       if (const int l = random_.below(count); merit[l] > -kInfinity) take(l);
     }
     return new (arena_.array<Shortlist>(1))
-        Shortlist(arena_, scenarios_, places, size, terrain_.runs);
+        Shortlist(arena_, scenarios_, places, size, space_.runs);
   }
 
   void add(int scenario, int member, Real runs, Table matrix) const {
@@ -203,7 +200,7 @@ class Walk {
 
   bool may_enter(int member) const {
     const int l = list_->places[member];
-    return counts_[l] < terrain_.upper[l];
+    return counts_[l] < space_.upper[l];
   }
 
   // Minus infinity unless the design estimates the criterion.
@@ -222,12 +219,12 @@ class Walk {
     return scenarios_.logarithmic ? sum : -__builtin_log(sum);
   }
 
-  bool keep_if_best(Find& find) const {
+  bool keep_if_best(Record& record) const {
     const Real now = score();
-    find.feasible = true;
-    if (!(now > find.score + kRecordNoise * kEpsilon)) return false;
-    find.score = now;
-    __builtin_memcpy(find.counts, counts_, sizeof(int) * terrain_.count);
+    record.feasible = true;
+    if (!(now > record.score + kRecordNoise * kEpsilon)) return false;
+    record.score = now;
+    __builtin_memcpy(record.counts, counts_, sizeof(int) * space_.count);
     return true;
   }
 
@@ -239,7 +236,7 @@ class Walk {
     if (move.to < 0) return;
     shift(move.from, -1);
     shift(move.to, 1);
-    if (terrain_.charges.m > 0) ledger_.recount(counts_, list_->places, support_, support_size_);
+    if (space_.charges.m > 0) ledger_.recount(counts_, list_->places, support_, support_size_);
     const auto tenure = [&](int longest) {
       return step_ + kLeastTenure + random_.below(longest - kLeastTenure);
     };
@@ -264,23 +261,23 @@ class Walk {
     int count = 0, chosen = 0;
     for (int n = 0; n < support_size_; ++n) {
       const int l = list_->places[support_[n]];
-      if (counts_[l] > terrain_.lower[l] && step_ >= kept_until_[l]) able[count++] = support_[n];
+      if (counts_[l] > space_.lower[l] && step_ >= kept_until_[l]) able[count++] = support_[n];
     }
     if (count <= kLeaving) return std::copy(able, able + count, leaving) - leaving;
     const int s = random_.below(scenarios_.count);
     const int p = scenarios_[s].basis.p, columns = scenarios_[s].basis.s;
-    const Outlook outlook(arena_, scenarios_[s].basis, matrices_[s]);
+    const MoveScorer scorer(arena_, scenarios_[s].basis, matrices_[s]);
     const Table rows = arena_.matrix(p, count), seen = arena_.matrix(columns, count);
     Real* const merit = arena_.vector(count);
     for (int a = 0; a < list_->r; ++a) {
       for (int n = 0; n < count; ++n) {
         for (int j = 0; j < p; ++j) rows(j, n) = list_->entry(s, able[n], a, j);
       }
-      multiply(outlook.found.dual, rows, {p, columns, count}, seen);
+      multiply(scorer.found.dual, rows, {p, columns, count}, seen);
       add_column_squares(seen, columns, count, merit);
     }
     for (int n = 0; n < count; ++n)
-      merit[n] = -merit[n] - price_ * ledger_.change(list_->places[able[n]], -1);
+      merit[n] = -merit[n] - penalty_ * ledger_.change(list_->places[able[n]], -1);
     const auto take = [&](int n) { leaving[chosen++] = able[n]; };
     take_best(arena_, merit, count, kLeaving / 2, take);
     for (int n = 0; n < count; ++n)
@@ -290,7 +287,7 @@ class Walk {
   }
 
   Arena& arena_;
-  const Terrain& terrain_;
+  const SearchSpace& space_;
   const Scenarios& scenarios_;
   int* const counts_;
   Random random_;
@@ -298,7 +295,7 @@ class Walk {
   Table* const matrices_;
   Real* const row_;
   int *const banned_until_, *const kept_until_;
-  double price_;  // of a unit of violation, in score
+  double penalty_;  // of a unit of violation, in score
   int step_ = 0;
   // Of the present shortlist.
   const Shortlist* list_ = nullptr;

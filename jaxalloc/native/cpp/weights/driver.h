@@ -122,8 +122,8 @@ class Driver {
       if (!slots_[lane].busy()) continue;
       const Members<Real> one = slots_[lane].set().restricted(scratch_);
       if (!members) {
-        members =
-            make<Members<Lanes>>(scratch_, largest, one.r, one.capped, one.basis, one.rules.m);
+        members = make<Members<Lanes>>(scratch_, largest, one.r, one.capped, one.basis,
+                                       one.constraints.m);
       }
       put_in_lane(one, slots_[lane].set().size(), *members, lane);
     }
@@ -132,7 +132,7 @@ class Driver {
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!slots_[lane].busy()) continue;
       const Arena::Scope own(scratch_);
-      const Design<Real> best = from_lane(scratch_, search.best, lane);
+      const Certified<Real> best = from_lane(scratch_, search.best, lane);
       const Vector<Real> interior = scratch_.vector(members->k);
       for (int l = 0; l < members->k; ++l) interior[l] = search.tightest.weights[l][lane];
       slots_[lane].advance(call_, {best, interior, int(search.iterations[lane])});

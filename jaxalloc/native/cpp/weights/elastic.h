@@ -25,10 +25,10 @@ class Elastic {
   V rounding = {};  // of that product
 
   PORTABLE Elastic(Arena& arena, const Members<V>& problem)
-      : reduced(arena.vector<V>(problem.rules.m ? problem.k : 0)),
-        rules_(problem.rules),
+      : reduced(arena.vector<V>(problem.constraints.m ? problem.k : 0)),
+        constraints_(problem.constraints),
         k_(problem.k),
-        m_(rules_.m),
+        m_(constraints_.m),
         values_(arena.vector<V>(m_)),
         masses_(arena.vector<V>(m_)) {}
 
@@ -38,15 +38,15 @@ class Elastic {
   PORTABLE void measure(View<V> weights) {
     excess = V{};
     for (int j = 0; j < m_; ++j) {
-      V value = rules_.offsets[j], mass = rules_.sizes[j];
+      V value = constraints_.offsets[j], mass = constraints_.sizes[j];
       for (int l = 0; l < k_; ++l) {
-        const V term = rules_.rows(j, l) * weights[l];
+        const V term = constraints_.rows(j, l) * weights[l];
         value += term;
         mass += abs(term);
       }
       values_[j] = value;
       masses_[j] = mass;
-      excess += rules_.penalty * violation(j);
+      excess += constraints_.penalty * violation(j);
     }
   }
 
@@ -55,7 +55,7 @@ class Elastic {
   PORTABLE void start(const Iterate<V>& at, V count, Activate activate) const {
     const V product = (1 + excess) / (count + Real(2) * m_);
     for (int j = 0; j < m_; ++j) {
-      const V width = product / (rules_.penalty + cost(j)), half = abs(values_[j]) / 2;
+      const V width = product / (constraints_.penalty + cost(j)), half = abs(values_[j]) / 2;
       const V lesser = width + width * width / (sqrt(width * width + half * half) + half);
       const V s = lesser + max(-values_[j], V{}), t = lesser + max(values_[j], V{});
       activate(k_ + j, s);
@@ -70,8 +70,9 @@ class Elastic {
   PORTABLE void read_multipliers(View<V> duals, FlagsOf<V> loose, Vector<V> multipliers) const {
     for (int j = 0; j < m_; ++j) {
       const V of_s = max(duals[k_ + j], V{}), of_t = max(duals[k_ + m_ + j], V{});
-      const V full = keep(violation(j) > 0, values_[j] > 0 ? rules_.penalty : -rules_.penalty);
-      multipliers[j] = loose ? (rules_.equal[j] > 0 ? (of_s - of_t) / 2 : of_s) : full;
+      const V full =
+          keep(violation(j) > 0, values_[j] > 0 ? constraints_.penalty : -constraints_.penalty);
+      multipliers[j] = loose ? (constraints_.equal[j] > 0 ? (of_s - of_t) / 2 : of_s) : full;
     }
   }
 
@@ -80,7 +81,7 @@ class Elastic {
     rounding = V{};
     for (int l = 0; l < k_; ++l) reduced[l] = sensitivities[l];
     for (int j = 0; j < m_; ++j) {
-      add_multiple(-multipliers[j], rules_.rows[j], k_, reduced);
+      add_multiple(-multipliers[j], constraints_.rows[j], k_, reduced);
       charge += multipliers[j] * values_[j];
       rounding += kLimitRounding * kEpsilon * abs(multipliers[j]) * masses_[j];
     }
@@ -89,7 +90,7 @@ class Elastic {
   // Whether the design meets the constraints, or else its multipliers say that it cannot.
   PORTABLE FlagsOf<V> settled(View<V> multipliers) const {
     FlagsOf<V> found = excess == 0;
-    for (int j = 0; j < m_; ++j) found |= abs(multipliers[j]) > kPressed * rules_.penalty;
+    for (int j = 0; j < m_; ++j) found |= abs(multipliers[j]) > kPressed * constraints_.penalty;
     return found;
   }
 
@@ -98,7 +99,7 @@ class Elastic {
                            Vector<V> misses) const {
     for (int j = 0; j < m_; ++j) {
       residual[k_ + j] = -cost(j) - multipliers[j];
-      residual[k_ + m_ + j] = multipliers[j] - rules_.penalty;
+      residual[k_ + m_ + j] = multipliers[j] - constraints_.penalty;
       misses[j] = values_[j] + at.slacks(0, k_ + j) - at.slacks(0, k_ + m_ + j);
     }
   }
@@ -107,19 +108,19 @@ class Elastic {
   PORTABLE V spent(const Iterate<V>& at) const {
     V sum = {};
     for (int j = 0; j < m_; ++j) {
-      sum += cost(j) * at.slacks(0, k_ + j) + rules_.penalty * at.slacks(0, k_ + m_ + j);
+      sum += cost(j) * at.slacks(0, k_ + j) + constraints_.penalty * at.slacks(0, k_ + m_ + j);
     }
     return sum;
   }
 
  private:
-  PORTABLE V cost(int j) const { return rules_.equal[j] * rules_.penalty; }
+  PORTABLE V cost(int j) const { return constraints_.equal[j] * constraints_.penalty; }
   PORTABLE V violation(int j) const {
-    const V size = rules_.equal[j] > 0 ? abs(values_[j]) : values_[j];
+    const V size = constraints_.equal[j] > 0 ? abs(values_[j]) : values_[j];
     return max(size - kLimitNoise * kEpsilon * masses_[j], V{});
   }
 
-  const Rules<V>& rules_;
+  const MemberConstraints<V>& constraints_;
   const int k_, m_;
   const Vector<V> values_, masses_;
 };

@@ -83,7 +83,7 @@ STAGE void take_spanning(Arena& arena, const Prepared& problem, const int* short
     }
     if (!(furthest.merit > dot(direction, direction, p))) {
       const Vector<Real> reach = arena.vector(everyone);
-      price(arena, problem.usable, problem.unwhitened(arena, column, 1), 1, reach);
+      find_sensitivities(arena, problem.usable, problem.unwhitened(arena, column, 1), 1, reach);
       for (int l = 0; l < everyone; ++l) {
         if (reach[l] > furthest.merit) furthest = {reach[l], l};
       }
@@ -150,7 +150,7 @@ class FirstSet {
     crowded = all_room / count_ * size_ < 2 * spare_;
   }
 
-  // Survivors come first in merit, and leave their weights. The others follow by price.
+  // Survivors come first in merit, and leave their weights. The others follow by sensitivity.
   STAGE bool sift() {
     const Arena::Scope scope(arena_);
     int* const places = arena_.array<int>(count_);
@@ -168,8 +168,7 @@ class FirstSet {
     if (length == 0) return false;
     Sieve sieve(arena_, problem_, places, length, spare_);
     if (!sieve.run(crowded ? kCrowdedRoom / 2 : size_ / kSetsPerSurvivors)) return false;
-    const int s = problem_.basis.s;
-    price(arena_, problem_.usable, problem_.unwhitened(arena_, sieve.found.dual, s), s, merit_);
+    problem_.sensitivities(arena_, problem_.usable, sieve.found.dual, merit_);
     for (int l = 0; l < count_; ++l) merit_[l] = -1 / (1 + merit_[l]);
     for (int n = 0; n < sieve.count; ++n) {
       const Sieve::Entry& entry = sieve.entries[n];

@@ -12,15 +12,15 @@ namespace {
 constexpr Real kMostSteps = 200;        // on one set of candidates
 constexpr Real kPatience = 40;          // updates without progress before giving up
 constexpr Real kCertifiedPatience = 2;  // the same, once tol is met
-constexpr Real kMargin = 1e-3;          // the search aims this far below tol, to settle the support
-constexpr Real kNear = 1e-2;            // the relative gap at which landings begin
-constexpr Real kInteriorShare = 0.05;   // of equal weights, mixed into `init`
-constexpr Real kLandingReach = 30;  // times the root of the aim: where landings are worth trying
-constexpr Real kProgress = 0.9;     // a gap that falls to this share of the last is moving
-constexpr Real kVisibleGap = 4;     // a gap below this many times ε√p cannot be told from zero
-constexpr Real kScoreNoise = 8;     // a step that loses this times the rounding has overshot
-constexpr Real kExhausted = 1e-2;   // products below this share of the visible gap are spent
-constexpr Real kTotalNoise = 32;    // a sum of weights is found to within this many times ε
+constexpr Real kMargin = 1e-3;         // the target gap is this share of tol, to settle the support
+constexpr Real kNear = 1e-2;           // the relative gap at which landings begin
+constexpr Real kInteriorShare = 0.05;  // of equal weights, mixed into `init`
+constexpr Real kLandingReach = 30;     // landings begin at this times the root of the target gap
+constexpr Real kProgress = 0.9;        // a gap that falls to this share of the last is moving
+constexpr Real kVisibleGap = 4;        // a gap below this many times ε√p cannot be told from zero
+constexpr Real kScoreNoise = 8;        // a step that loses this times the rounding has overshot
+constexpr Real kExhausted = 1e-2;      // products below this share of the visible gap are spent
+constexpr Real kTotalNoise = 32;       // a sum of weights is found to within this many times ε
 
 // An Objective is an Assessor, or an Average of them.
 template <class V, class Objective>
@@ -28,19 +28,19 @@ class InteriorPoint {
   using Flag = FlagsOf<V>;
 
  public:
-  Design<V> best;
-  Design<V> tightest;  // the interior iterate with the lowest ceiling on the optimum
+  Certified<V> best;
+  Certified<V> tightest;  // the interior iterate with the lowest ceiling on the optimum
   V iterations = {};
 
   // Runs the search to its end.
   STAGE InteriorPoint(Arena& arena, const Members<V>& problem, Objective& objective)
       : best(arena, problem.k, problem.wants_dual ? objective.dual_rows() : 0,
-             objective.dual_columns(), problem.rules.m),
+             objective.dual_columns(), problem.constraints.m),
         tightest(arena, best.k, best.p, best.s, best.m),
         arena_(arena),
         problem_(problem),
         k_(problem.k),
-        m_(problem.rules.m),
+        m_(problem.constraints.m),
         inside_(arena, k_, best.p, best.s, m_),
         landing_(arena, k_, best.p, best.s, m_),
         elastic_(arena, problem),
@@ -48,8 +48,8 @@ class InteriorPoint {
         origin_(arena, at_.sides, at_.k),
         active_(arena.matrix<V>(at_.sides, at_.k)),
         room_(arena.vector<V>(k_)),
-        assessor_(objective),
-        newton_(arena, at_, active_, k_, problem.rules.rows, m_),
+        objective_(objective),
+        newton_(arena, at_, active_, k_, problem.constraints.rows, m_),
         floor_(kVisibleGap * kEpsilon * sqrt(problem.basis.rank)),
         live_(problem.max_iter >= 0) {
     start();
@@ -119,7 +119,7 @@ class InteriorPoint {
   PORTABLE void advance(bool first) {
     stop_if_interrupted();
     const V earlier_gap = best.gap, earlier_tightest_gap = tightest.gap;
-    survey(first);
+    measure(first);
     remember();
     live_ &= (!inside_.landed) & (iterations < problem_.max_iter);
     if (!any(live_)) return;
@@ -136,30 +136,30 @@ class InteriorPoint {
     move(overshot);
 
     const Flag progressed = (inside_.gap < kProgress * earlier_tightest_gap) |
-                            (best.gap < kProgress * earlier_gap) | (products > kNear * stake_);
+                            (best.gap < kProgress * earlier_gap) | (products > kNear * gap_scale_);
     idle_ = keep(!progressed, idle_ + keep(!overshot, all<V>(1)));
     iterations += keep(live_, all<V>(1));
     live_ &= !finished(products);
   }
 
-  PORTABLE void survey(bool first) {
-    View<V> lower = problem_.lower, g = assessor_.sensitivities;
+  PORTABLE void measure(bool first) {
+    View<V> lower = problem_.lower, g = objective_.sensitivities;
     const Vector<V> w = inside_.weights;
     for (int l = 0; l < k_; ++l) {
       w[l] = active_(0, l) > 0 ? min(lower[l] + at_.slacks(0, l), problem_.upper[l]) : w[l];
     }
     judge(inside_, at_.duals[0]);
-    stake_ = keep(elastic_.settled(inside_.multipliers), inside_.excess);
-    for (int l = 0; l < k_; ++l) stake_ += g[l] * (w[l] - lower[l]);
-    aim_ = max(problem_.tol * kMargin, floor_) * stake_ + 2 * elastic_.rounding;
-    inside_.landed = first ? Flag((!loose_) | (inside_.gap <= aim_)) : Flag{};
+    gap_scale_ = keep(elastic_.settled(inside_.multipliers), inside_.excess);
+    for (int l = 0; l < k_; ++l) gap_scale_ += g[l] * (w[l] - lower[l]);
+    target_gap_ = max(problem_.tol * kMargin, floor_) * gap_scale_ + 2 * elastic_.rounding;
+    inside_.landed = first ? Flag((!loose_) | (inside_.gap <= target_gap_)) : Flag{};
   }
 
   // Keeps the iterate if it is the best design so far, or has the lowest ceiling.
   PORTABLE void remember() {
     offer(inside_, live_);
     const V ceiling = inside_.score + log1p(inside_.gap);
-    const Flag tighter = live_ & assessor_.found.trusted & !(ceiling >= ceiling_);
+    const Flag tighter = live_ & objective_.found.trusted & !(ceiling >= ceiling_);
     ceiling_ = tighter ? ceiling : ceiling_;
     if (needs_vouching()) tightest.take(tighter, inside_);
     tightest.gap = tighter ? inside_.gap : tightest.gap;
@@ -171,8 +171,9 @@ class InteriorPoint {
     at_.each([&](int side, int l, Real) {
       growth.include(at_.slacks(side, l) / origin_.slacks(side, l));
     });
-    const V gain = merit_ - origin_merit_ + origin_target_ * growth.log();
-    return !(gain > -kScoreNoise * (floor_ + assessor_.found.rounding + blur_ + origin_blur_));
+    const V gain = merit_ - origin_merit_ + origin_product_ * growth.log();
+    return !(gain >
+             -kScoreNoise * (floor_ + objective_.found.rounding + merit_noise_ + origin_noise_));
   }
 
   // The first iterate gets duals that spread its gap evenly over the bounds.
@@ -186,7 +187,7 @@ class InteriorPoint {
     }
     level /= nonzero(inertia);
     for (int l = 0; l < k_; ++l) newton_.residual[l] = g[l] - level;
-    assessor_.curvature(arena_, newton_.hessian);
+    objective_.curvature(arena_, newton_.hessian);
     merit_ = inside_.score;
     if (m_ > 0) set_constraints();
     if (!first) return;
@@ -204,8 +205,8 @@ class InteriorPoint {
     misses[m_] = total_of(inside_.weights) - problem_.total;
     const V spent = elastic_.spent(at_);
     merit_ -= spent;
-    blur_ = elastic_.rounding + kEpsilon * spent + abs(misses[m_]);
-    for (int j = 0; j < m_; ++j) blur_ += abs(inside_.multipliers[j] * misses[j]);
+    merit_noise_ = elastic_.rounding + kEpsilon * spent + abs(misses[m_]);
+    for (int j = 0; j < m_; ++j) merit_noise_ += abs(inside_.multipliers[j] * misses[j]);
   }
 
   // Puts the held weights on their bounds, restores the total and certifies the result.
@@ -235,7 +236,7 @@ class InteriorPoint {
   // A singular M has many generalised inverses, and few of them prove anything; multipliers may be
   // as loose. The interior iterate's ceiling holds for every design, so it certifies this one too.
   PORTABLE void vouch() {
-    const auto& found = assessor_.found;
+    const auto& found = objective_.found;
     const V gap = expm1(max(V{}, ceiling_ - landing_.score));
     const Flag doubtful = m_ > 0 ? Flag(landing_.excess == 0) : Flag(!found.regular);
     const Flag better = found.trusted & doubtful & (gap < landing_.gap);
@@ -255,36 +256,38 @@ class InteriorPoint {
       shift(at_.duals(side, l), origin_.duals(side, l), newton_.change.duals(side, l));
     });
     origin_merit_ = overshot ? origin_merit_ : merit_;
-    origin_blur_ = overshot ? origin_blur_ : blur_;
-    origin_target_ = overshot ? origin_target_ : newton_.target;
+    origin_noise_ = overshot ? origin_noise_ : merit_noise_;
+    origin_product_ = overshot ? origin_product_ : newton_.target_product;
   }
 
   PORTABLE Flag finished(V products) const {
-    const Flag on_target = best.landed & (best.gap <= aim_);
-    const Flag stuck = idle_ >= (certified(best) ? all<V>(kCertifiedPatience) : all<V>(kPatience));
+    const Flag close_enough = best.landed & (best.gap <= target_gap_);
+    const Flag stuck = idle_ >= (meets_tol(best) ? all<V>(kCertifiedPatience) : all<V>(kPatience));
     const Flag out_of_updates = iterations >= min(problem_.max_iter, all<V>(kMostSteps));
-    const Flag out_of_precision = products < floor_ * stake_ * kExhausted;
-    return on_target | stuck | out_of_updates | out_of_precision | !finite(at_.complementarity());
+    const Flag out_of_precision = products < floor_ * gap_scale_ * kExhausted;
+    return close_enough | stuck | out_of_updates | out_of_precision |
+           !finite(at_.complementarity());
   }
 
-  // A landing about squares the gap, so one from further off would not meet the aim.
+  // A landing about squares the gap, so one from further off would miss the target gap.
   PORTABLE V landing_gap() const {
-    return needs_vouching() ? kNear * stake_
-                            : min(kNear * stake_, kLandingReach * sqrt(aim_ * stake_));
+    return needs_vouching()
+               ? kNear * gap_scale_
+               : min(kNear * gap_scale_, kLandingReach * sqrt(target_gap_ * gap_scale_));
   }
   PORTABLE V total_of(View<V> weights) const { return careful_sum<V>(weights, k_); }
   PORTABLE bool needs_vouching() const { return !problem_.basis.full_rank || m_ > 0; }
-  PORTABLE View<V> gains() const { return m_ > 0 ? elastic_.reduced : assessor_.sensitivities; }
+  PORTABLE View<V> gains() const { return m_ > 0 ? elastic_.reduced : objective_.sensitivities; }
 
   // The multipliers come from the elastic variables' `duals`.
-  STAGE void judge(Design<V>& design, View<V> duals) {
-    assessor_.assess(design.weights);
-    const auto& found = assessor_.found;
+  STAGE void judge(Certified<V>& design, View<V> duals) {
+    objective_.assess(design.weights);
+    const auto& found = objective_.found;
     V gap = {};
     if (m_ > 0) {
       elastic_.measure(design.weights);
       elastic_.read_multipliers(duals, loose_, design.multipliers);
-      elastic_.reduce(assessor_.sensitivities, design.multipliers);
+      elastic_.reduce(objective_.sensitivities, design.multipliers);
       design.excess = elastic_.excess;
       gap = elastic_.excess - elastic_.charge + elastic_.rounding;
     }
@@ -298,37 +301,39 @@ class InteriorPoint {
     copy(found.dual, design.p, design.s, design.dual);
   }
 
-  PORTABLE Flag certified(const Design<V>& design) const {
+  PORTABLE Flag meets_tol(const Certified<V>& design) const {
     return design.landed & (1 - design.bound <= problem_.tol);
   }
 
   // A certified landing beats any interior point; otherwise the higher bound wins.
-  STAGE void offer(const Design<V>& design, Flag eligible) {
+  STAGE void offer(const Certified<V>& design, Flag eligible) {
     const Flag higher =
         (design.bound > best.bound) | ((design.bound == best.bound) & (design.gap < best.gap));
-    best.take(eligible & (certified(design) == certified(best) ? higher : certified(design)),
+    best.take(eligible & (meets_tol(design) == meets_tol(best) ? higher : meets_tol(design)),
               design);
   }
 
   Arena& arena_;
   const Members<V>& problem_;
   const int k_, m_;
-  Design<V> inside_, landing_;
+  Certified<V> inside_, landing_;
   Elastic<V> elastic_;
   const Iterate<V> at_;
   const Iterate<V> origin_;  // where the last step began, so that an overshoot can be taken back
   const Matrix<V> active_;
   const Vector<V> room_;  // how much of the spare weight each candidate can take
-  Objective& assessor_;
+  Objective& objective_;
   Newton<V> newton_;
   const V floor_;  // the least relative gap that rounding lets one see
   V spare_ = {};   // the total, less the lower bounds
-  V stake_ = {};   // what that weight contributes to g·w. A prior may dwarf it, so it scales gaps.
-  V aim_ = {};     // the gap at which the search is over
-  V ceiling_ = all<V>(kInfinity), origin_target_ = {}, idle_ = {};
+  V gap_scale_ =
+      {};  // what that weight contributes to g·w. A prior may dwarf it, so it scales gaps.
+  V target_gap_ = {};  // the gap at which the search is over
+  V ceiling_ = all<V>(kInfinity), origin_product_ = {}, idle_ = {};
   V merit_ = {}, origin_merit_ = {};  // the score, less what the elastic variables cost
-  V blur_ = {}, origin_blur_ = {};    // how far rounding in the constraints may have moved that
-  Flag live_, loose_ = {};            // `loose_` says that the bounds leave more than one design
+  V merit_noise_ = {},
+    origin_noise_ = {};     // how far rounding in the constraints may have moved that
+  Flag live_, loose_ = {};  // `loose_` says that the bounds leave more than one design
 };
 
 }  // namespace

@@ -45,47 +45,47 @@ class Limits {
     }
   }
 
-  // The rules for the candidates at `places`. Those `outside` keep their weights.
+  // The constraints on the candidates at `places`. Those `outside` keep their weights.
   template <class Outside>
   PORTABLE void restrict(const int* places, int size, bool frozen, Outside outside,
-                         Rules<Real>& rules) const {
-    rules.penalty = penalty;
+                         MemberConstraints<Real>& constraints) const {
+    constraints.penalty = penalty;
     for (int j = 0; j < m; ++j) {
-      for (int n = 0; n < size; ++n) rules.rows(j, n) = rows_(j, places[n]);
+      for (int n = 0; n < size; ++n) constraints.rows(j, n) = rows_(j, places[n]);
       double offset = -limits_[j], mass = sizes_[j];
       for (int l = 0; frozen && l < count(); ++l) {
         const double term = double(rows_(j, l)) * outside(l);
         offset += term;
         mass += abs(term);
       }
-      rules.offsets[j] = offset;
-      rules.sizes[j] = mass;
-      rules.equal[j] = equal_[j];
+      constraints.offsets[j] = offset;
+      constraints.sizes[j] = mass;
+      constraints.equal[j] = equal_[j];
     }
   }
 
-  // Takes multipliers · (row − limit) from each candidate's price.
-  PORTABLE void charge(View<Real> multipliers, Vector<Real> prices) const {
+  // Takes multipliers · (row − limit) from each candidate's sensitivity.
+  PORTABLE void charge(View<Real> multipliers, Vector<Real> sensitivities) const {
     Real refund = 0;
     for (int j = 0; j < m; ++j) {
-      add_multiple(-multipliers[j], rows_[j], count(), prices);
+      add_multiple(-multipliers[j], rows_[j], count(), sensitivities);
       refund += multipliers[j] * limits_[j];
     }
-    for (int l = 0; m > 0 && l < count(); ++l) prices[l] += refund;
+    for (int l = 0; m > 0 && l < count(); ++l) sensitivities[l] += refund;
   }
 
   // Whether the multipliers prove that no design meets the constraints, as in Farkas's lemma.
   STAGE bool refuted(Arena& arena, View<Real> multipliers, View<Real> weights) const {
     const Arena::Scope scope(arena);
-    const Vector<Real> prices = arena.vector(count());
-    charge(multipliers, prices);
+    const Vector<Real> sensitivities = arena.vector(count());
+    charge(multipliers, sensitivities);
     double noise = 0;
     for (int j = 0; j < m; ++j) {
       double mass = sizes_[j];
       for (int l = 0; l < count(); ++l) mass += abs(rows_(j, l)) * weights[l];
       noise += kLimitNoise * kEpsilon * abs(multipliers[j]) * mass;
     }
-    return best_response(arena, problem_, prices, weights) < -noise;
+    return best_response(arena, problem_, sensitivities, weights) < -noise;
   }
 
  private:

@@ -156,7 +156,7 @@ class MultiplierSearch {
       const List list = present(arena_, problems.scenario(scenario).candidates, index_, p);
       const Real* const dual = call_.dual[index_] + int64_t{scenario} * p * s;
       Real* const own = arena_.vector(list.count);
-      price(arena_, list, table_of(arena_, dual, p, s, s), s, own);
+      find_sensitivities(arena_, list, table_of(arena_, dual, p, s, s), s, own);
       for (int n = 0; n < list.count; ++n) reduced[list.position(n)] += own[n];
     }
     for (int n = 0; n < count_; ++n) {

@@ -46,7 +46,7 @@ class Newton {
   const Vector<V> residual;  // (k) the sensitivities less any common level, set by the caller
   const Iterate<V> change;   // the step, its length included
   const Matrix<V> held;      // (sides, k) 1 for the bounds that the predictor is heading for
-  V target = {};             // for each product; the step raises score + target · Σ log slacks
+  V target_product = {};     // for each product; the step raises score + target · Σ log slacks
 
   const Vector<V> misses;        // (m + 1) of the constraints and the total, set by the caller
   const Vector<V> landed_duals;  // of the elastic variables, as `land` predicts them
@@ -96,7 +96,7 @@ class Newton {
     complete(kCentre, {});
 
     const V ratio = predict() / products;
-    target = max(products * ratio * ratio * ratio, min(kCentring * gap, products)) / bounds;
+    target_product = max(products * ratio * ratio * ratio, min(kCentring * gap, products)) / bounds;
     cholesky_solve<1>(root_, k_, solved_.at(kCorrection, 0));
     complete(kCorrection, {});
     correct(gap < kAstray * products);
@@ -205,8 +205,8 @@ class Newton {
     V safe_climb = {}, extra_climb = {};
     for (int l = 0; l < at_.k; ++l) {
       const V push = at_.sides > 1 ? inverse_(0, l) - inverse_(1, l) : inverse_(0, l);
-      const V slope = residual[l] + target * push;
-      moves[l] += target * solved_(kCentre, l);
+      const V slope = residual[l] + target_product * push;
+      moves[l] += target_product * solved_(kCentre, l);
       safe_climb += slope * moves[l];
       extra_climb += slope * solved_(kCorrection, l);
     }
@@ -218,7 +218,7 @@ class Newton {
       const V z = at_.duals(side, l), inverse = inverse_(side, l);
       const V ds = sign * moves[l] * active_(side, l);
       change.slacks(side, l) = ds;
-      const V dz = (target + keep(bold, second_(side, l)) - z * ds) * inverse - z;
+      const V dz = (target_product + keep(bold, second_(side, l)) - z * ds) * inverse - z;
       change.duals(side, l) = dz;
       primal = max(primal, -ds * inverse);
       dual = max(dual, -dz / nonzero(z));

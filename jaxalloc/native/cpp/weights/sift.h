@@ -14,10 +14,10 @@ namespace {
 
 constexpr int kMostSiftings = 40;
 constexpr Real kSiftRate = 1.5, kMomentum = 0.7;  // the fastest that seldom overshoot
-constexpr Real kLargestPush = 2;     // a claim changes by at most about e² in one update
-constexpr Real kFaded = 1e-2;        // this share of the mean weight, and falling, is dropped
-constexpr Real kLeastPliant = 0.02;  // the rate grows as less weight is below its caps
-constexpr Real kLargestClaim = 1e6;  // times the room
+constexpr Real kLargestPush = 2;       // a claim changes by at most about e² in one update
+constexpr Real kFaded = 1e-2;          // this share of the mean weight, and falling, is dropped
+constexpr Real kLeastUncapped = 0.02;  // the rate grows as less weight is below its caps
+constexpr Real kLargestClaim = 1e6;    // times the room
 
 class Sieve {
  public:
@@ -40,7 +40,7 @@ class Sieve {
         spare_(spare),
         fixed_(arena.matrix(problem.basis.p, problem.basis.p)),
         positions_(arena.array<int>(length)),
-        prices_(arena.vector(length)) {
+        sensitivities_(arena.vector(length)) {
     for (; count < length; ++count) {
       const int l = places[count];
       entries[count] = {l, min(problem.upper[l] - problem.lower[l], spare), spare / length, 0};
@@ -73,17 +73,17 @@ class Sieve {
     int undecided = 0;
     for (int step = 0; step < 20; ++step) {  // Newton's method on a concave, broken line
       double held = 0;
-      pliant_ = 0;
+      uncapped_ = 0;
       undecided = 0;
       for (int n = 0; n < count; ++n) {
         const Real claim = factor * entries[n].claim, room = entries[n].room;
         const bool below = claim < room;
         held += below ? 0 : room;
-        pliant_ += below ? claim : 0;
+        uncapped_ += below ? claim : 0;
         undecided += below;
       }
-      if (abs(held + pliant_ - spare_) < 1e-6 * spare_) break;
-      factor *= pliant_ > 0 ? max((spare_ - held) / pliant_, 0.1) : 0.1;
+      if (abs(held + uncapped_ - spare_) < 1e-6 * spare_) break;
+      factor *= uncapped_ > 0 ? max((spare_ - held) / uncapped_, 0.1) : 0.1;
     }
     for (int n = 0; n < count; ++n) {
       entries[n].claim = min<Real>(factor * entries[n].claim, kLargestClaim * entries[n].room);
@@ -103,21 +103,21 @@ class Sieve {
     add_information(arena_, list, weight_of, problem_.transform, found.root);
     found.assess();
     if (!found.trusted) return false;
-    price(arena_, list, problem_.unwhitened(arena_, found.dual, basis.s), basis.s, prices_);
+    problem_.sensitivities(arena_, list, found.dual, sensitivities_);
     return true;
   }
 
   PORTABLE void push(Real rate, Real momentum) {
     double level = 0;
     for (int n = 0; n < count; ++n) {
-      level += entries[n].claim < entries[n].room ? entries[n].claim * prices_[n] : 0;
+      level += entries[n].claim < entries[n].room ? entries[n].claim * sensitivities_[n] : 0;
     }
-    level = nonzero(Real(level / pliant_));
-    const Real pace = rate / max<Real>(pliant_ / spare_, kLeastPliant);
+    level = nonzero(Real(level / uncapped_));
+    const Real pace = rate / max<Real>(uncapped_ / spare_, kLeastUncapped);
     for (int n = 0; n < count; ++n) {
       Entry& entry = entries[n];
-      const Real excess =
-          2 * (prices_[n] - Real(level)) / (prices_[n] + Real(level));  // about its log
+      const Real g = sensitivities_[n];
+      const Real excess = 2 * (g - Real(level)) / (g + Real(level));  // about log(g / level)
       entry.push = min(max(pace * excess + momentum * entry.push, -kLargestPush), kLargestPush);
       const Real quarter = 1 + entry.push / 4, half = quarter * quarter;
       entry.claim *= half * half;
@@ -146,8 +146,8 @@ class Sieve {
   const Real spare_;
   const Table fixed_;  // the information of the prior and the lower bounds
   int* const positions_;
-  const Vector<Real> prices_;
-  double pliant_ = 0;  // the weight of those below their caps
+  const Vector<Real> sensitivities_;
+  double uncapped_ = 0;  // the weight of those below their caps
 };
 
 }  // namespace

@@ -1,5 +1,5 @@
-// Many candidates: solve on a small set of them, price all the rest, exchange and repeat. The twin
-// of methods/weights/working_set.py, except that this set grows and shrinks with the support.
+// Many candidates: solve on a small set of them, find everyone's sensitivity, exchange and repeat.
+// The twin of methods/weights/working_set.py, but this set grows and shrinks with the support.
 //
 // Weights outside the set stay where they are, and their information joins the prior. So each round
 // can only improve the design. A short list is a set that holds everyone, and takes one round.
@@ -24,7 +24,7 @@ constexpr Real kTieGap = 1000;  // a gap of this many ε shows the ties, whateve
 
 // What the interior-point method made of one round's members.
 struct Round {
-  const Design<Real>& best;
+  const Certified<Real>& best;
   View<Real> interior;  // the tightest interior weights, where M may be singular
   int iterations;
 };
@@ -52,7 +52,7 @@ class WorkingSet {
         whole_(count_ <= min(direct_size(scenarios.p) + kPlacesPerLimit * limits_.m, kLargestSet)),
         weights_(arena.vector(count_)),
         best_weights_(whole_ ? weights_ : arena.vector(count_)),
-        prices_(arena.vector(whole_ ? 0 : count_)) {
+        sensitivities_(arena.vector(whole_ ? 0 : count_)) {
     if (whole_) {
       for (int l = 0; l < count_; ++l) {
         set_.add(l);
@@ -61,7 +61,7 @@ class WorkingSet {
       warm_ = true;
       return;
     }
-    const FirstSet first(arena, scenarios, limits_, set_, weights_, prices_);
+    const FirstSet first(arena, scenarios, limits_, set_, weights_, sensitivities_);
     crowded_ = first.crowded;
     warm_ = first.warm;
     rough_ = !warm_ && problem_.tol < kRough;
@@ -103,14 +103,14 @@ class WorkingSet {
     small.total = frozen_ ? held : 1;
     small.tol = rough_ ? kRough : problem_.tol;
     small.max_iter = problem_.max_iter - iterations;
-    limits_.restrict(set_.places, set_.size, frozen_, outside(), small.rules);
+    limits_.restrict(set_.places, set_.size, frozen_, outside(), small.constraints);
     return small;
   }
 
   // Takes in a round's result, and either ends the search or chooses the next members.
   STAGE void advance(const Round& round) {
     const Arena::Scope scope(arena_);
-    const Design<Real>& best = round.best;
+    const Certified<Real>& best = round.best;
     for (int n = 0; n < set_.size; ++n) weights_[set_.places[n]] = best.weights[n];
     iterations += round.iterations;
     const bool feasible = best.excess == 0;
@@ -131,7 +131,7 @@ class WorkingSet {
     const bool settled = !rough_ && (met || gap <= best.gap);
     if (latest > bound || bound == 0 || (settled && met && best.landed)) record(best, latest);
     live = !shared_ && idle_ < kRoundsOfPatience && iterations < problem_.max_iter;
-    if (live && !feasible) press(best, idle_ > 1 || gap <= best.gap + kNear * best.excess);
+    if (live && !feasible) raise_penalty(best, idle_ > 1 || gap <= best.gap + kNear * best.excess);
     if (live && feasible && settled) {
       shared_ = met && gather_ties(gap);
       live = shared_;
@@ -160,7 +160,7 @@ class WorkingSet {
     return problem.usable.count;
   }
 
-  PORTABLE void record(const Design<Real>& best, Real latest) {
+  PORTABLE void record(const Certified<Real>& best, Real latest) {
     score = best.score;
     bound = latest;
     // A singular M has many duals. The earlier one holds for every optimum, and has more room.
@@ -171,7 +171,7 @@ class WorkingSet {
 
   // After a design that violates a constraint. A proof that all do is taken only at a raised
   // penalty, where the constraints that have no part in it have next to no multiplier.
-  PORTABLE void press(const Design<Real>& best, bool exhausted) {
+  PORTABLE void raise_penalty(const Certified<Real>& best, bool exhausted) {
     const bool refuted = bound <= 0 && limits_.refuted(arena_, best.multipliers, weights_);
     if (!refuted && !exhausted) return;
     if (refuted && limits_.rises > 0) {
@@ -188,11 +188,11 @@ class WorkingSet {
     }
   }
 
-  // Prices every candidate, and returns the gap of the set's best design against them all.
-  PORTABLE Real whole_gap(const Design<Real>& best) const {
-    double reach = scenarios_.price_all(arena_, best.dual, prices_);
-    limits_.charge(best.multipliers, prices_);
-    reach += best_response(arena_, problem_, prices_, weights_);
+  // Finds every candidate's sensitivity, and returns the gap of the set's best design against all.
+  PORTABLE Real whole_gap(const Certified<Real>& best) const {
+    double reach = scenarios_.sensitivities(arena_, best.dual, sensitivities_);
+    limits_.charge(best.multipliers, sensitivities_);
+    reach += best_response(arena_, problem_, sensitivities_, weights_);
     const Real gap = reach * __builtin_exp(double(best.witness) - best.score) - 1 + best.excess;
     return gap == gap ? max(gap, best.gap) : kInfinity;
   }
@@ -207,10 +207,10 @@ class WorkingSet {
     Real least = kInfinity, most = -kHuge;
     for (int n = 0; n < set_.size; ++n) {
       const int l = set_.places[n];
-      sum += prices_[l] * room(l);
+      sum += sensitivities_[l] * room(l);
       all_room += room(l);
-      most = max(most, prices_[l]);
-      if (weights_[l] > problem_.lower[l]) least = min(least, prices_[l]);
+      most = max(most, sensitivities_[l]);
+      if (weights_[l] > problem_.lower[l]) least = min(least, sensitivities_[l]);
     }
     return all_room > 0 ? Real(sum / all_room) : min(least, most);
   }
@@ -224,7 +224,7 @@ class WorkingSet {
     int* const tied = arena_.array<int>(kMostTies + 1);
     int count = 0, outside = 0;
     for (int l = 0; l < count_ && count <= kMostTies; ++l) {
-      if (abs(prices_[l] - at) <= width || room(l) > 0) {
+      if (abs(sensitivities_[l] - at) <= width || room(l) > 0) {
         tied[count++] = l;
         outside += !set_.holds(l);
       }
@@ -287,7 +287,7 @@ class WorkingSet {
       } else if (pinned && (stuck_ || slack(n) >= anchored)) {
         staying.offer(slack(n), l);
       } else if (stuck_) {
-        staying.offer(-abs(prices_[l] - 1), l);
+        staying.offer(-abs(sensitivities_[l] - 1), l);
       }
     }
     frozen_ |= free > most;
@@ -302,7 +302,7 @@ class WorkingSet {
     Strip violators = {};
     for (int n = 0; n * kStrip < count_; ++n) {
       const auto able = sign * (chunks(limit)[n] - chunks(weights_)[n]) > 0;
-      const Strip excess = sign * (chunks(prices_)[n] - at);
+      const Strip excess = sign * (chunks(sensitivities_)[n] - at);
       chunks(violation)[n] = able ? excess : all<Strip>(-kInfinity);
       violators += keep(able & (excess > 0), all<Strip>(1));
     }
@@ -321,7 +321,7 @@ class WorkingSet {
   const int count_;  // of the usable candidates
   Set set_;
   const bool whole_;
-  const Vector<Real> weights_, best_weights_, prices_;  // the first holds the latest design
+  const Vector<Real> weights_, best_weights_, sensitivities_;  // the first holds the latest design
   Real best_merit_ = -kInfinity;
   int idle_ = 0;
   bool crowded_ = false, warm_ = false, rough_ = false;

@@ -16,8 +16,8 @@ inline void stop_if_interrupted() {
 
 // Hands out zeroed arrays, aligned and padded to whole registers. They last until their Scope ends.
 class Arena {
-  struct Block {
-    Block* next;
+  struct Slab {
+    Slab* next;
     size_t size;
     char* start() const {
       const uintptr_t after = reinterpret_cast<uintptr_t>(this + 1);
@@ -25,7 +25,7 @@ class Arena {
     }
   };
   struct Place {
-    Block* block;
+    Slab* slab;
     size_t used;
   };
 
@@ -50,8 +50,8 @@ class Arena {
   template <class T>
   T* array(size_t length) {
     const size_t bytes = (length * sizeof(T) + kRegisterBytes - 1) & -size_t{kRegisterBytes};
-    if (bytes > place_.block->size - place_.used || place_.block == &head_) move_on(bytes);
-    char* const start = place_.block->start() + place_.used;
+    if (bytes > place_.slab->size - place_.used || place_.slab == &head_) move_on(bytes);
+    char* const start = place_.slab->start() + place_.used;
     place_.used += bytes;
     return static_cast<T*>(__builtin_memset(start, 0, bytes));
   }
@@ -90,34 +90,34 @@ class Arena {
 
  private:
   static constexpr double kWorthSharing = 2e6;
-#if defined(__SANITIZE_ADDRESS__)  // it can only watch arrays that have a block to themselves
-  static constexpr size_t kLeastBlock = 0;
+#if defined(__SANITIZE_ADDRESS__)  // it can only watch arrays that have a slab to themselves
+  static constexpr size_t kLeastSlab = 0;
 #else
-  static constexpr size_t kLeastBlock = 1 << 15;
+  static constexpr size_t kLeastSlab = 1 << 15;
 #endif
 
-  // Blocks are kept for the next round or problem, which asks for much the same.
+  // Slabs are kept for the next round or problem, which asks for much the same.
   [[gnu::noinline]] void move_on(size_t bytes) {
-    Block* const last = place_.block;
-    if (!last->next || last->next->size < bytes || kLeastBlock == 0) {
+    Slab* const last = place_.slab;
+    if (!last->next || last->next->size < bytes || kLeastSlab == 0) {
       free_after(last);
-      const size_t size = max(bytes, kLeastBlock);
-      void* const memory = std::malloc(sizeof(Block) + kRegisterBytes + size);
+      const size_t size = max(bytes, kLeastSlab);
+      void* const memory = std::malloc(sizeof(Slab) + kRegisterBytes + size);
       if (!memory) throw std::bad_alloc();
-      last->next = new (memory) Block{nullptr, size};
+      last->next = new (memory) Slab{nullptr, size};
     }
     place_ = {last->next, 0};
   }
 
-  static void free_after(Block* last) {
-    while (Block* const block = last->next) {
-      last->next = block->next;
-      std::free(block);
+  static void free_after(Slab* last) {
+    while (Slab* const slab = last->next) {
+      last->next = slab->next;
+      std::free(slab);
     }
   }
 
   Team* const team_ = nullptr;
-  Block head_ = {nullptr, 0};
+  Slab head_ = {nullptr, 0};
   Place place_ = {&head_, 0};
 };
 

@@ -101,7 +101,7 @@ void least_multipliers(Frame<Real> frame, Threads& threads) {
 
 template <class Real>
 void exchange(Frame<Real> frame, Threads& threads) {
-  Exchange<Real> call = {frame.problems()};
+  RunRequest<Real> call = {frame.problems()};
   if (!call.problems.init.data) throw Mismatch{};
   const int k = call.problems.candidates.k;
   const auto whole_numbers = [&](int length) { return frame.template required<int32_t>(length); };

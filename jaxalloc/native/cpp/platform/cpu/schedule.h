@@ -77,7 +77,7 @@ class FlushDenormals {
 };
 
 // The caller works too, and waits only for helpers that have begun. So a busy pool cannot
-// deadlock it, and a helper that starts late finds the job closed and touches nothing.
+// deadlock it, and a helper that starts late records the job closed and touches nothing.
 class Job {
  public:
   Job(int64_t count, void (*part)(void*, int64_t), void* context, InterruptWatch& watch)

@@ -40,7 +40,7 @@ Tasks<Real> JAXALLOC_ISA::tasks(Real) {
           one_by_one<OwnTransform<Real>, own_transform>,
           one_by_one<Respond<Real>, respond>,
           one_by_one<LeastMultipliers<Real>, least_multipliers>,
-          one_by_one<Exchange<Real>, exchange>,
+          one_by_one<RunRequest<Real>, exchange>,
           one_by_one<MatrixRoot<Real>, matrix_root>};
 #endif
 }

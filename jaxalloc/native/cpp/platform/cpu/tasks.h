@@ -29,7 +29,7 @@ struct Tasks {
   void (*own_transform)(const OwnTransform<Real>&, Bucket&, Team&);
   void (*respond)(const Respond<Real>&, Bucket&, Team&);
   void (*least_multipliers)(const LeastMultipliers<Real>&, Bucket&, Team&);
-  void (*exchange)(const Exchange<Real>&, Bucket&, Team&);
+  void (*exchange)(const RunRequest<Real>&, Bucket&, Team&);
   void (*matrix_root)(const MatrixRoot<Real>&, Bucket&, Team&);
 };
 
