@@ -51,8 +51,9 @@ PORTABLE inline void symmetrise(Table upper, int order) {
   }
 }
 
-PORTABLE inline Real trace(Table a, int order) {
-  Real sum = 0;
+template <class V>
+PORTABLE V trace(Matrix<V> a, int order) {
+  V sum = {};
   for (int i = 0; i < order; ++i) sum += a(i, i);
   return sum;
 }
@@ -91,6 +92,11 @@ PORTABLE inline Real normalise(Vector<Real> array, int length) {
   const Real norm = sqrt(dot(array, array, length));
   scale(array, length, 1 / nonzero(norm));
   return norm * unit;
+}
+
+// Takes out of x its parts along the first `count` rows of `basis`, which are orthonormal.
+PORTABLE inline void project_out(Table basis, int count, int length, Vector<Real> x) {
+  for (int n = 0; n < count; ++n) add_multiple(-dot(basis[n], x, length), basis[n], length, x);
 }
 
 // The singular values of a matrix, and its right singular vectors as the rows of `vectors`.
@@ -188,20 +194,20 @@ class PseudoInverse {
     for (int n = 0; n < nullity_; ++n) {
       null_(n, root_.pivots[root_.rank + n]) = 1;
       back_substitute(solved_, null_[n]);
-      for (int pass = 0; pass < 2; ++pass) project(null_[n], n);
+      for (int pass = 0; pass < 2; ++pass) project_out(null_, n, order, null_[n]);
       normalise(null_[n], order);
     }
   }
 
   PORTABLE void apply(Vector<Real> x) const {
-    project(x, nullity_);
+    project_out(null_, nullity_, order_, x);
     for (int n = 0; n < root_.rank; ++n) {
       solved_[n] = x[root_.pivots[n]] / root_.rows(n, root_.pivots[n]);
       add_multiple(-solved_[n], root_.rows[n], order_, x);
     }
     for (int j = 0; j < order_; ++j) x[j] = 0;
     back_substitute(solved_, x);
-    project(x, nullity_);
+    project_out(null_, nullity_, order_, x);
   }
 
  private:
@@ -211,10 +217,6 @@ class PseudoInverse {
       const int pivot = root_.pivots[n];
       x[pivot] = (right[n] - dot(root_.rows[n], x, order_)) / root_.rows(n, pivot);
     }
-  }
-
-  PORTABLE void project(Vector<Real> x, int vectors) const {
-    for (int n = 0; n < vectors; ++n) add_multiple(-dot(null_[n], x, order_), null_[n], order_, x);
   }
 
   const PivotedRoot root_;

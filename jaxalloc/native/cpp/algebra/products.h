@@ -47,7 +47,7 @@ template <class V, int I, int J>
 }
 
 #if defined(JAXALLOC_GRID)
-// The same, for sizes known only at run time. A call through a pointer would cost a GPU registers.
+// A corner whose size is known only at run time. A call through a pointer costs a GPU registers.
 template <class V>
 PORTABLE void multiply_corner(int height, int width, Matrix<V> a, Matrix<V> b, int terms,
                               Matrix<V> c, Result result) {
@@ -69,7 +69,7 @@ struct Corners {
   }
 };
 
-// The same, for sizes known only at run time.
+// A corner whose size is known only at run time.
 template <class V>
 [[gnu::always_inline]] inline void multiply_corner(int height, int width, Matrix<V> a, Matrix<V> b,
                                                    int terms, Matrix<V> c, Result result) {

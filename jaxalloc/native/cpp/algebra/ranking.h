@@ -82,9 +82,8 @@ STAGE void take_best(Arena& arena, Vector<Real> merit, int count, int wanted, Ta
   });
 }
 
-// The same, but from different parts of the list where they have a positive merit. On a fine grid
-// the best are all neighbours, which would waste the set; so each run of neighbours offers only
-// one.
+// `take_best`, but from different parts of the list where they have a positive merit. On a fine
+// grid the best are all neighbours, which would waste the set; so each stretch offers only one.
 template <class Take>
 STAGE void take_spread(Arena& arena, Vector<Real> merit, int count, int wanted, Take take) {
   const Arena::Scope scope(arena);

@@ -1,6 +1,7 @@
 // The criterion and its first two derivatives, in whitened coordinates. The twin of
-// methods/objective/assess.py: with M = U'U, z_l = U⁻ᵀF_l' and B = U⁻ᵀK (normalised), g_l =
-// |B'z_l|².
+// methods/objective/assess.py.
+//
+// With M = U'U, z_l = U⁻ᵀF_l' and B = U⁻ᵀK (normalised), the sensitivities are g_l = |B'z_l|².
 #pragma once
 
 #include "prepare/whiten.h"
@@ -43,9 +44,7 @@ class Assessment {
 
   STAGE void assess() {
     const int p = basis_.p, s = basis_.s;
-    V noise = {};
-    for (int i = 0; i < p; ++i) noise += root(i, i);
-    noise *= kFactorNoise * kEpsilon;
+    const V noise = trace(root, p) * (kFactorNoise * kEpsilon);
     // A ridge at rounding level lets a singular M through; `trusted` notices if it mattered.
     const V ridge = basis_.full_rank ? V{} : noise;
     for (int i = 0; i < p; ++i) root(i, i) += (1 - basis_.real[i]) + ridge * basis_.real[i];
@@ -143,16 +142,15 @@ struct Curvature {
       if (r == 1) return write_in_lanes(hessian);
     }
     const int strips = divide_up(k, kTileColumns<V>);
-    arena.share(strips, double(direct) * k * k / 2 * (kAlone<V> ? 1 : 0),
-                [&](int strip, Arena& own) {
-                  const Matrix<V> tiles = own.matrix<V>(2 * kTile, kTileColumns<V>);
-                  const int column = (strips - 1 - strip) * kTileColumns<V>;  // the longest first
-                  const int end = min(column + kTileColumns<V>, k);
-                  for (int row = 0; row < end; row += kTile) {
-                    write_tile(row, min(kTile, end - row), column, (end - column) / kSpan<V>, tiles,
-                               hessian);
-                  }
-                });
+    const double work = kAlone<V> ? double(direct) * k * k / 2 : 0;
+    arena.share(strips, work, [&](int strip, Arena& own) {
+      const Matrix<V> tiles = own.matrix<V>(2 * kTile, kTileColumns<V>);
+      const int column = (strips - 1 - strip) * kTileColumns<V>;  // the longest first
+      const int end = min(column + kTileColumns<V>, k);
+      for (int row = 0; row < end; row += kTile) {
+        write_tile(row, min(kTile, end - row), column, (end - column) / kSpan<V>, tiles, hessian);
+      }
+    });
   }
 
  private:
@@ -178,7 +176,7 @@ struct Curvature {
     }
   }
 
-  // `tiles` is scratch for two of them.
+  // One tile of the Hessian. `tiles` is scratch for two tiles.
   PORTABLE void write_tile(int row, int height, int column, int width, Matrix<V> tiles,
                            Matrix<V> hessian) const {
     const Matrix<V> gram = tiles, focused = same() ? gram : tiles.at(kTile, 0);

@@ -10,7 +10,7 @@ namespace {
 
 class Average {
  public:
-  // As in an Assessment.
+  // The mean's counterpart of an Assessment.
   struct Found {
     Table dual;
     Real score = 0, rounding = 0, whitening = 0;
@@ -97,6 +97,7 @@ class Average {
 
  private:
   static constexpr int kMostParts = 4;
+  static constexpr int kSlowness = 8;  // small matrices take this many times as long per operation
 
   struct Group {
     const Members<Lanes> members;
@@ -125,8 +126,6 @@ class Average {
       for (int n = part; n < count_; n += parts()) visit(part, *groups_[n], own);
     });
   }
-  static constexpr int kSlowness =
-      8;  // of small matrices, against the products that an Arena expects
 
   PORTABLE void blend_scores() {
     double sum = 0;

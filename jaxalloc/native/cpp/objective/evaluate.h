@@ -7,7 +7,7 @@
 namespace jaxalloc {
 namespace {
 
-constexpr Real kBoundSlack = 1.0 / 8;  // in units of √ε: typed weights pass their bounds by this
+constexpr Real kBoundSlack = 1.0 / 8;  // typed weights may pass their bounds by this times √ε
 constexpr int kMostReweightings = 300;
 
 // The whitened information of a problem's `init`, whole.

@@ -50,7 +50,7 @@ struct Members {
         constraints(arena, m, k) {}
 };
 
-// The assessment of designs on those members.
+// The assessment of designs on a round's members.
 template <class V>
 class Assessor {
  public:
@@ -159,7 +159,7 @@ PORTABLE inline void put_model_in_lane(const Members<Real>& one, int count, Memb
   all.basis.rounding[lane] = one.basis.rounding;
 }
 
-// The same, with its bounds, constraints and settings.
+// Copies one problem into a lane: its model, bounds, constraints and settings.
 PORTABLE inline void put_in_lane(const Members<Real>& one, int count, Members<Lanes>& all,
                                  int lane) {
   put_model_in_lane(one, count, all, lane);

@@ -49,7 +49,7 @@ PORTABLE List list_where(Arena& arena, const Information<Real>& stored, int64_t 
   return list;
 }
 
-// Those that are neither masked nor padding.
+// The stored entries that are neither masked nor padding.
 PORTABLE inline List present(Arena& arena, const Information<Real>& stored, int64_t problem,
                              int p) {
   const bool* const mask = stored.mask[problem];

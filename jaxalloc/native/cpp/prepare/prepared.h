@@ -41,10 +41,10 @@ class Prepared {
   enum Purpose { kSolve, kJudge };
 
   const int64_t index;
-  List listed;                          // all that are present
-  List usable;                          // those that can have weight
+  List listed;                          // the candidates that are neither masked nor padding
+  List usable;                          // the candidates that can have weight
   Vector<Real> lower = {}, upper = {};  // infinite for no cap
-  Vector<Real> init = {};               // with those of the unusable, it sums to 1
+  Vector<Real> init = {};               // sums to 1, with the unusable candidates' weights
   const bool floored, capped;           // whether lower bounds were given, and upper ones
   const Real tol;
   const int max_iter;
@@ -79,7 +79,7 @@ class Prepared {
     return basis.determinant ? basis.degree() * score + offset : __builtin_exp(offset - score);
   }
 
-  // What to add to such a score, to have it in the caller's units.
+  // What to add to a whitened score, to have it in the caller's units.
   PORTABLE double shift() const { return basis.determinant ? offset / basis.s : -offset; }
 
   // transform · dual: the same dual, for the factors as they are stored.
@@ -190,7 +190,7 @@ class Prepared {
     multiply(transform, target, {p, p, s}, basis.target);
     offset = normalise_target(arena, basis);
     if (estimable && !finite(offset)) return false;
-    if (problems_.kind == TargetKind::kMatrix) {  // taking the root of L put ε · diagonal into it
+    if (problems_.kind == TargetKind::kMatrix) {  // finding K from KK' put ε · diagonal into KK'
       const double shrink = __builtin_exp(-offset / 2);
       const auto size = [&](int i) -> Real { return normalise(target[i], s) * shrink; };
       basis.rounding += kEpsilon * magnified(transform, p, size);

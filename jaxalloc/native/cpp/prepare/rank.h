@@ -13,7 +13,7 @@ constexpr Real kVectorNoise = 64, kLargestNoise = 1e-2, kLargestLeak = 1e-3;
 // The null space of the scaled columns.
 class Dependence {
  public:
-  bool* const columns;  // (p) those that take part
+  bool* const columns;  // (p) the columns that take part in a dependence
   bool proven = true;   // false if a direction may merely have been lost to rounding
 
   // The spectrum's rank has been resolved.
@@ -76,7 +76,7 @@ class Dependence {
     }
   }
 
-  // The spectrum of those columns alone, if it has the same rank. The others count as unit vectors.
+  // The spectrum with unit vectors in place of the independent columns, if that keeps the rank.
   PORTABLE Singular among_columns(Arena& arena) const {
     const Table alone = arena.matrix(p_, 2 * p_);
     for (int j = 0; j < p_; ++j) {
@@ -190,7 +190,7 @@ class Dependence {
   const Spectrum& spectrum_;
   const int p_, nullity_;
   const Table vectors_;  // an orthonormal basis, in rows
-  Real noise_ = 0;       // the error in their entries
+  Real noise_ = 0;       // the error in the vectors' entries
 };
 
 }  // namespace

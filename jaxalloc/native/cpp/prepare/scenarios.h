@@ -10,12 +10,10 @@ class Scenarios {
  public:
   const int count;
   const bool averaged, logarithmic;
-  Status fault = kNoFault;  // the gravest of theirs
-  int p = 0, s = 0;         // the largest; a dual has p rows for each scenario
-  // The blended score is Σ share · score or −log Σ share · exp(−score), and this more for the
-  // caller.
-  const Vector<Real> shares;
-  double shift = 0;
+  Status fault = kNoFault;    // the gravest of the scenarios' faults
+  int p = 0, s = 0;           // the largest of any scenario; a dual has p rows for each scenario
+  const Vector<Real> shares;  // the mean score is Σ share · score, or −log Σ share · exp(−score)
+  double shift = 0;           // what to add to the mean score, to have it in the caller's units
 
   STAGE Scenarios(Arena& arena, const Problems<Real>& problems, int64_t index)
       : count(max(problems.scenarios, 1)),
@@ -76,14 +74,14 @@ class Scenarios {
     const Arena::Scope scope(arena);
     const int k = each_->usable.count, groups = min(count, kMostGroups);
     const Table sums = arena.matrix(groups, k);
-    arena.share(groups, count * each_->usable.entries() * (p + kGatherCost),
-                [&](int group, Arena& own) {
-                  const Vector<Real> term = own.vector(k);
-                  for (int n = group; n < count; n += groups) {
-                    one(own, n, term);
-                    add_multiple<Real>(1, term, k, sums[group]);
-                  }
-                });
+    const double work = count * each_->usable.entries() * (p + kGatherCost);
+    arena.share(groups, work, [&](int group, Arena& own) {
+      const Vector<Real> term = own.vector(k);
+      for (int n = group; n < count; n += groups) {
+        one(own, n, term);
+        add_multiple<Real>(1, term, k, sums[group]);
+      }
+    });
     for (int l = 0; l < k; ++l) into[l] = 0;
     for (int group = 0; group < groups; ++group) add_multiple<Real>(1, sums[group], k, into);
   }

@@ -86,7 +86,7 @@ class Spectrum {
     return result;
   }
 
-  // Of an M of full rank.
+  // log det M, if M has full rank.
   PORTABLE Real log_determinant() const {
     LogProduct<Real> volume;
     for (int i = 0; i < p; ++i) {
@@ -139,7 +139,7 @@ struct Basis {
   Matrix<V> prior;   // (p, p), in the upper triangle
   Matrix<V> target;  // (p, s), normalised; unused for D
   Vector<V> real;    // (p) 1 for the directions that carry information, else 0
-  V rank = {};       // their number
+  V rank = {};       // the number of directions that carry information
   V rounding = {};   // the relative error that whitening may have put into a certificate
 
   PORTABLE Basis(Arena& arena, int p, int s, bool determinant, bool full_rank)
@@ -170,9 +170,7 @@ PORTABLE inline double normalise_target(Arena& arena, const Basis<Real>& basis) 
   for (int j = 0; j < s; ++j) {
     volume.include(normalise(columns[j], p));
     for (int pass = 0; pass < 2; ++pass) {  // once is not enough for nearly dependent columns
-      for (int m = 0; m < j; ++m) {
-        add_multiple(-dot(columns[m], columns[j], p), columns[m], p, columns[j]);
-      }
+      project_out(columns, j, p, columns[j]);
       const Real left = normalise(columns[j], p);
       if (!(left > kRankNoise * kEpsilon)) return kInfinity;
       volume.include(left);

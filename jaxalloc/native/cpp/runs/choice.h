@@ -7,7 +7,7 @@
 namespace jaxalloc {
 namespace {
 
-// Between two members of the shortlist.
+// One run, moved between two members of the shortlist.
 struct Move {
   int from = -1, to = -1;
   double worth = -kInfinity;
@@ -24,7 +24,7 @@ struct MoveChooser {
   const Real* barred;       // minus infinity for the members that are full, else 0
   const int* banned_until;  // for each candidate, the step from which it may gain a run again
   int step;
-  double penalty;  // of a unit of violation, in score
+  double penalty;  // what a unit of violation costs, in score
 
   // Calls take(n, first, ratios) for scenario s, as `MoveScorer::exchanges` does.
   template <class Take>
@@ -32,10 +32,7 @@ struct MoveChooser {
     const Arena::Scope scope(arena);
     const Basis<Real>& basis = scenarios[s].basis;
     const MoveScorer now(arena, basis, matrices[s]);
-    if (list->r == 1) {
-      now.exchanges(arena, *list, s, leaving, count, take);
-      return;
-    }
+    if (list->r == 1) return now.exchanges(arena, *list, s, leaving, count, take);
     for (int n = 0; n < count; ++n) {
       const Arena::Scope own(arena);
       const Table less = arena.matrix(basis.p, basis.p);
@@ -50,16 +47,15 @@ struct MoveChooser {
 
   Move best_move(const int* leaving, int count, double violation) {
     Move best;
+    Real needed = 0;
     if (scenarios.count == 1) {
       const Real degree = scenarios[0].basis.degree();
-      Real needed = 0;
       gains(0, leaving, count, [&](int n, int first, const Real* ratios) {
         consider(leaving[n], first, ratios, degree, violation, needed, best);
       });
       return best;
     }
     const Table total = blended_ratios(leaving, count);
-    Real needed = 0;
     for (int n = 0; n < count; ++n) {
       for (int first = 0; first < list->size; first += kBlock)
         consider(leaving[n], first, total[n] + first, 1, violation, needed, best);
@@ -109,7 +105,7 @@ struct MoveChooser {
       if (!(ratios[j] + barred[first + j] > needed) || l == source || step < banned_until[l])
         continue;
       const double cost = penalty * (freed + ledger.change(l, 1));
-      if ((ratios[j] - 1) / degree - cost <= best.worth) continue;  // that bounds the logarithm
+      if ((ratios[j] - 1) / degree - cost <= best.worth) continue;  // as log x <= x − 1
       const double worth = __builtin_log(ratios[j]) / degree - cost;
       if (!(worth > best.worth)) continue;
       best = {from, first + j, worth};

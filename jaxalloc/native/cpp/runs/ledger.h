@@ -1,4 +1,4 @@
-// What whole runs use of each constraint. Quotas are mostly zeros, so only the rest is kept.
+// What whole runs use of each constraint. Quotas are mostly zeros, so only other entries are kept.
 #pragma once
 
 #include "prepare/prepared.h"

@@ -11,14 +11,12 @@ namespace jaxalloc {
 namespace {
 
 constexpr double kMostScanned = 3e7;  // multiply-adds in a step, up to which everyone is listed
-constexpr double kFullEffort = 1e11;  // multiply-adds, spent in full on a gap this wide:
-constexpr double kWideGap = 0.02;
+constexpr double kFullEffort = 1e11;  // the most multiply-adds in a search
+constexpr double kWideGap = 0.02;     // a gap this wide gets the full effort
 constexpr int kFirstWave = 2, kWave = 4;
 constexpr int kMostWalks = 4096;
-constexpr int kConvincing =
-    6;  // this many walks for each parameter that end at the same best design settle it
-constexpr int kFruitless =
-    96;  // walks; it then ends once the latter half have found nothing better
+constexpr int kConvincing = 6;  // the search ends when this times p walks have found the best score
+constexpr int kFruitless = 96;  // from this many walks on, stop if the latter half set no record
 constexpr int kLongestStride = 32;
 constexpr int kBisections = 60;
 
@@ -225,15 +223,13 @@ inline void exchange(const RunRequest<Real>& call, int64_t index, Arena& arena) 
   const double scanned = scenarios.count * usable.entries() * (min<int>(runs, kLeaving) + p);
   const Shortlist* everyone = nullptr;
   if (scanned <= kMostScanned || count <= 2 * kListed) {
-    everyone = new (arena.array<Shortlist>(1)) Shortlist(arena, scenarios, places, count, runs);
+    everyone = make<Shortlist>(arena, scenarios, places, count, runs);
   }
   const Charges charges(arena, call.problems.constraints, call.allowances[index],
                         call.problems.candidates.k, scenarios[0]);
-  const Real slack =
-      max(*call.problems.tol[index] / 100, kRecordNoise * kEpsilon * (1 + abs(ceiling)));
-  const SearchSpace space = {
-      scenarios, charges, lower, upper, count, runs, Real(ceiling - scenarios.shift - slack),
-      everyone};
+  const Real noise = kRecordNoise * kEpsilon * (1 + abs(ceiling));
+  const Real enough = ceiling - scenarios.shift - max(*call.problems.tol[index] / 100, noise);
+  const SearchSpace space = {scenarios, charges, lower, upper, count, runs, enough, everyone};
   const int32_t* const key = call.key[index];
   RunSearch search(arena, space,
                    Random(uint64_t{uint32_t(key[0])} << 32 | uint32_t(key[1])).bits());

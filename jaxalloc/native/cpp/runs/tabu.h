@@ -12,12 +12,12 @@
 namespace jaxalloc {
 namespace {
 
-constexpr int kLeaving = 32;  // each step weighs taking a run from this many candidates
-constexpr int kWalkPatience = 10,
-              kPatiencePerParameter = 4;  // steps without a record
+constexpr int kLeaving = 32;              // each step weighs taking a run from this many candidates
+constexpr int kWalkPatience = 10;         // steps without a record, before a walk ends
+constexpr int kPatiencePerParameter = 4;  // further such steps for each parameter
 constexpr int kLeastTenure = 2, kLongestBan = 12, kLongestStay = 6;
 constexpr double kStepOverhead = 3e3;         // in multiply-adds
-constexpr int kPatienceUnderConstraints = 2;  // times that, as most steps are then outside them
+constexpr int kPatienceUnderConstraints = 2;  // multiplies the patience: most steps are infeasible
 constexpr int kLongestWalk = 100000;
 constexpr int kListed = 2048;  // newcomers on the shortlist, where not everyone fits
 constexpr double kPenaltyChange = 1.3;
@@ -97,8 +97,8 @@ class Walk {
         record.work += step_cost();
         const bool tired = step_ - last_record >= patience || step_ >= deadline.load();
         if (tired || record.score >= space_.ceiling) return;
-        penalty_ = min(
-            max(violation > 0 ? penalty_ * kPenaltyChange : penalty_ / kPenaltyChange, 1e-12), 1e6);
+        penalty_ = violation > 0 ? penalty_ * kPenaltyChange : penalty_ / kPenaltyChange;
+        penalty_ = min(max(penalty_, 1e-12), 1e6);
         step(violation);
       }
     }
@@ -190,8 +190,7 @@ class Walk {
     for (int n = 0; n < kListed / 4; ++n) {
       if (const int l = random_.below(count); merit[l] > -kInfinity) take(l);
     }
-    return new (arena_.array<Shortlist>(1))
-        Shortlist(arena_, scenarios_, places, size, space_.runs);
+    return make<Shortlist>(arena_, scenarios_, places, size, space_.runs);
   }
 
   void add(int scenario, int member, Real runs, Table matrix) const {
@@ -255,7 +254,7 @@ class Walk {
     for (int s = 0; s < scenarios_.count; ++s) add(s, member, runs, matrices_[s]);
   }
 
-  // Of many, half are those whose removal costs least, and half are drawn at random.
+  // The members that may lose a run. Of too many, half are the cheapest to lose, and half random.
   int choose_leaving(int* leaving) {
     int* const able = arena_.array<int>(support_size_);
     int count = 0, chosen = 0;
@@ -295,9 +294,9 @@ class Walk {
   Table* const matrices_;
   Real* const row_;
   int *const banned_until_, *const kept_until_;
-  double penalty_;  // of a unit of violation, in score
+  double penalty_;  // what a unit of violation costs, in score
   int step_ = 0;
-  // Of the present shortlist.
+  // The present shortlist, and its members that have runs.
   const Shortlist* list_ = nullptr;
   int* support_ = nullptr;
   int support_size_ = 0;

@@ -12,17 +12,16 @@ namespace jaxalloc {
 namespace {
 
 constexpr Real kLimitNoise = 16;    // a violation below this many ε of its terms is rounding
-constexpr Real kLimitRounding = 2;  // and this many ε of them may be wrong in a certificate
+constexpr Real kLimitRounding = 2;  // a certificate allows for this many ε of a constraint's terms
 constexpr Real kPressed = 0.99;  // a multiplier this near the penalty has given up its constraint
 
 template <class V>
 class Elastic {
  public:
   const Vector<V> reduced;  // (k) the sensitivities, less what the multipliers charge
-  // Of the last design that was measured.
-  V excess = {};    // the penalty
-  V charge = {};    // multipliers · c
-  V rounding = {};  // of that product
+  V excess = {};            // the penalty that the last measured design pays
+  V charge = {};            // multipliers · c, at the last measured design
+  V rounding = {};          // the error in `charge`
 
   PORTABLE Elastic(Arena& arena, const Members<V>& problem)
       : reduced(arena.vector<V>(problem.constraints.m ? problem.k : 0)),

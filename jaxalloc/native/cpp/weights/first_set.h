@@ -11,13 +11,12 @@ namespace {
 
 constexpr int kSupportPerParameter = 16;  // supports stay far below p(p+1)/2 when p is large
 constexpr int kCrowdedRoom = 96;          // places for newcomers, where each moves little weight
-constexpr int kSiftedParameters = 16;  // from here on, sifting costs less than the rounds it saves
-constexpr int kSiftedPerMember =
-    8;  // the sieve starts from this many candidates for each place in the set
-constexpr int kSetsPerSurvivors = 4;    // it stops early at a quarter of a usual set
-constexpr int kSurvivorsPerSpare = 16;  // and the set gets a spare place for this many survivors
+constexpr int kSiftedParameters = 16;     // from this p on, sifting costs less than it saves
+constexpr int kSiftedPerMember = 8;     // the sieve starts from this many for each place in the set
+constexpr int kSetsPerSurvivors = 4;    // the sieve stops at a usual set's size over this
+constexpr int kSurvivorsPerSpare = 16;  // the set gets a spare place for this many survivors
 
-// Room for a usual support, and for those that come close.
+// Room for a usual support, and for the candidates that come close to joining it.
 PORTABLE constexpr int usual_size(int p) {
   const int support = p > 2 * kSupportPerParameter ? kSupportPerParameter * p : p * (p + 1) / 3;
   return support + 2 * p + 5;
@@ -50,8 +49,8 @@ class Set {
   bool* const inside_;
 };
 
-// Calls take(place) for candidates that span them all: each reaches far in a direction that the
-// others miss. The rest are searched only when none on the shortlist reaches as far as the average.
+// Calls take(place) for a few that span all the candidates: each reaches far in a direction that
+// the others miss. Everyone is searched only if none on the shortlist reaches the average.
 template <class Take>
 STAGE void take_spanning(Arena& arena, const Prepared& problem, const int* shortlist, int count,
                          Take take) {
@@ -184,7 +183,7 @@ class FirstSet {
     const Vector<Real> merit = problem_.capped ? arena_.vector(count_) : merit_;
     for (int l = 0; problem_.capped && l < count_; ++l) merit[l] = merit_[l];
     const auto take = [this](int l) { set_.add(l); };
-    const int wanted = max(size_ - 1, 1);  // the spanning ones are mostly among them
+    const int wanted = max(size_ - 1, 1);  // most spanning candidates are among the best
     if (warm) {
       take_best(arena_, merit, count_, wanted, take);
     } else {

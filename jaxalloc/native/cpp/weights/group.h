@@ -1,7 +1,7 @@
 // A register's worth of small problems for the paper's method: read, checked and whitened in lanes.
 //
-// prepare/prepared.h does this for one problem of any kind. The paper's problems are solved so
-// quickly that it would take a large share of their time.
+// prepare/prepared.h handles one problem of any kind. The paper's problems are solved so quickly
+// that doing so would take a large share of their time.
 #pragma once
 
 #include "algebra/fused.h"
@@ -19,7 +19,7 @@ struct Group {
   Vector<Lanes> start;   // (k) starting weights
   Lanes count = {};      // of true candidates
   Lanes offset = {};     // what whitening took out of the log value
-  Lanes rounding = {};   // the relative error that it may have put into a certificate
+  Lanes rounding = {};   // the relative error that whitening may have put into a certificate
   Lanes tol = {};
   Flags max_iter = {};
   Flags sound = {};  // holds a problem without a fault

@@ -11,7 +11,7 @@ namespace {
 
 constexpr Real kMostSteps = 200;        // on one set of candidates
 constexpr Real kPatience = 40;          // updates without progress before giving up
-constexpr Real kCertifiedPatience = 2;  // the same, once tol is met
+constexpr Real kCertifiedPatience = 2;  // the patience once tol is met
 constexpr Real kMargin = 1e-3;         // the target gap is this share of tol, to settle the support
 constexpr Real kNear = 1e-2;           // the relative gap at which landings begin
 constexpr Real kInteriorShare = 0.05;  // of equal weights, mixed into `init`
@@ -193,9 +193,9 @@ class InteriorPoint {
     if (!first) return;
     at_.each([&](int side, int l, Real) { bounds += active_(side, l); });
     at_.each([&](int side, int l, Real) {
-      if (l < k_)
-        at_.duals(side, l) =
-            keep(active_(side, l) > 0, inside_.gap / (bounds * at_.slacks(side, l)));
+      if (l >= k_) return;
+      const V dual = inside_.gap / (bounds * at_.slacks(side, l));
+      at_.duals(side, l) = keep(active_(side, l) > 0, dual);
     });
   }
 
@@ -324,16 +324,15 @@ class InteriorPoint {
   const Vector<V> room_;  // how much of the spare weight each candidate can take
   Objective& objective_;
   Newton<V> newton_;
-  const V floor_;  // the least relative gap that rounding lets one see
-  V spare_ = {};   // the total, less the lower bounds
-  V gap_scale_ =
-      {};  // what that weight contributes to g·w. A prior may dwarf it, so it scales gaps.
+  const V floor_;      // the least relative gap that rounding lets one see
+  V spare_ = {};       // the total, less the lower bounds
+  V gap_scale_ = {};   // the spare weight's part of g·w, which a prior may dwarf
   V target_gap_ = {};  // the gap at which the search is over
   V ceiling_ = all<V>(kInfinity), origin_product_ = {}, idle_ = {};
-  V merit_ = {}, origin_merit_ = {};  // the score, less what the elastic variables cost
-  V merit_noise_ = {},
-    origin_noise_ = {};     // how far rounding in the constraints may have moved that
-  Flag live_, loose_ = {};  // `loose_` says that the bounds leave more than one design
+  V merit_ = {}, origin_merit_ = {};        // the score, less what the elastic variables cost
+  V merit_noise_ = {}, origin_noise_ = {};  // the merit's error from rounding in the constraints
+  Flag live_;
+  Flag loose_ = {};  // the bounds leave more than one design
 };
 
 }  // namespace

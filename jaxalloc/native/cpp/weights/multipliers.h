@@ -19,19 +19,16 @@ class Span {
   bool is_everything() const { return rank_ == length_; }
 
   // Takes the part that lies in the span out of `vector`.
-  void project_out(Real* vector) const {
-    for (int pass = 0; pass < 2; ++pass) {  // the second removes the rounding of the first
-      for (int n = 0; n < rank_; ++n) {
-        add_multiple(-dot(rows_[n], vector, length_), rows_[n], length_, vector);
-      }
-    }
+  void remove_from(Real* vector) const {
+    project_out(rows_, rank_, length_, vector);
+    project_out(rows_, rank_, length_, vector);  // removes the rounding of the first pass
   }
 
   // Returns the new row.
   const Real* add(const Real* vector) {
     Real* const row = rows_[rank_];
     std::copy_n(vector, length_, row);
-    project_out(row);
+    remove_from(row);
     normalise(row, length_);
     ++rank_;
     return row;
@@ -165,7 +162,7 @@ class MultiplierSearch {
     return reduced;
   }
 
-  // A multiplier for the total that goes with the given ones.
+  // A multiplier for the total that goes with the constraints' given multipliers.
   Real level_of(const Real* reduced) const {
     double sum = 0;
     Real floor = -kInfinity, ceiling = kInfinity;
@@ -219,7 +216,7 @@ class MultiplierSearch {
       stop_if_interrupted();
       for (int n = 0; n < length; ++n) direction[n] = -gradient[n];
       const Real size = normalise(direction, length);
-      span_.project_out(direction);
+      span_.remove_from(direction);
       const Real share = normalise(direction, length);
       if (!(share > noise_)) return;
       Real step = to_zero ? share * size : kInfinity;

@@ -46,7 +46,7 @@ class Newton {
   const Vector<V> residual;  // (k) the sensitivities less any common level, set by the caller
   const Iterate<V> change;   // the step, its length included
   const Matrix<V> held;      // (sides, k) 1 for the bounds that the predictor is heading for
-  V target_product = {};     // for each product; the step raises score + target · Σ log slacks
+  V target_product = {};     // for each product; the step raises score + this · Σ log slacks
 
   const Vector<V> misses;        // (m + 1) of the constraints and the total, set by the caller
   const Vector<V> landed_duals;  // of the elastic variables, as `land` predicts them
@@ -181,7 +181,7 @@ class Newton {
   PORTABLE V predict() {
     V primal = all<V>(1), dual = primal, hoped = {};
     at_.each([&](int side, int l, Real sign) {
-      // The slack's relative change; the dual's is -1 less this.
+      // The slack's relative change; the dual's is −1 − growth.
       const V growth = sign * solved_(kPull, l) * inverse_(side, l);
       second_(side, l) = growth;
       primal = max(primal, -growth);

@@ -36,9 +36,7 @@ class Sweep {
     } else {
       inform<false>(group_.rows, group_.k, group_.r, p, weights, weighted_, root);
     }
-    Lanes noise = {};
-    for (int j = 0; j < p; ++j) noise += root(j, j);
-    noise *= kFactorNoise * kEpsilon;
+    Lanes noise = trace(root, p) * (kFactorNoise * kEpsilon);
     cholesky(root, p, arena_);
     variance_ = trace_ ? find_focus() : all(p);
 
@@ -119,7 +117,7 @@ class Sweep {
     return sums;
   }
 
-  // The same for few parameters, where a candidate's whole solve fits in registers.
+  // `sweep` for few parameters, where a candidate's whole solve fits in registers.
   template <int P, bool Trace>
   [[gnu::noinline]] PORTABLE Sums sweep_small(View<Lanes> weights) {
     const Matrix<Lanes> rows = group_.rows;

@@ -7,7 +7,7 @@ namespace jaxalloc {
 namespace {
 
 constexpr Real kTradeNoise = 256;    // a pivot of a unit diagonal below this many ε may be zero
-constexpr int kMostTiedRows = 1024;  // with more, to find out costs more than to assume it
+constexpr int kMostTiedRows = 1024;  // more rows are assumed to trade, as the test is dear
 
 // The criterion sees candidate l only through A_l H, for the dual H. So the optimum is unique
 // unless those matrices are dependent, which their inner products show.

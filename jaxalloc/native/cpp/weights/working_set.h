@@ -13,9 +13,9 @@
 namespace jaxalloc {
 namespace {
 
-constexpr int kRoundsOfPatience = 24;  // without progress, before giving up
+constexpr int kRoundsOfPatience = 24;  // rounds without progress, before giving up
 constexpr Real kFar = 0.9;             // a round that follows a bound below this is solved roughly
-constexpr Real kRough = 0.1;           // the tolerance of such a round
+constexpr Real kRough = 0.1;           // the tolerance of a rough round
 constexpr int kSpareRoom = 6;          // a round takes in at least this many more newcomers than p
 constexpr int kPlacesPerLimit = 4;     // a constraint adds to the support, and to the rounds
 constexpr int kMostTies = 256;         // up to this many tied candidates all share the weight
@@ -315,13 +315,14 @@ class WorkingSet {
 
   Arena& arena_;
   const Scenarios& scenarios_;
-  const Prepared& problem_;  // the first of them, for the bounds that they share
+  const Prepared& problem_;  // the first scenario, for the bounds that they share
   Limits limits_;
   Duplicates duplicates_;
   const int count_;  // of the usable candidates
   Set set_;
   const bool whole_;
-  const Vector<Real> weights_, best_weights_, sensitivities_;  // the first holds the latest design
+  const Vector<Real> weights_, best_weights_;  // the latest design, and the best
+  const Vector<Real> sensitivities_;  // at the latest design, less what the multipliers charge
   Real best_merit_ = -kInfinity;
   int idle_ = 0;
   bool crowded_ = false, warm_ = false, rough_ = false;
