@@ -1,7 +1,7 @@
 // Whether candidates that tie at the optimum can trade weight at no cost.
 #pragma once
 
-#include "prepare/prepared.h"
+#include "prepare/scenarios.h"
 
 namespace jaxalloc {
 namespace {
@@ -9,19 +9,15 @@ namespace {
 constexpr Real kTradeNoise = 256;    // a pivot of a unit diagonal below this many ε may be zero
 constexpr int kMostTiedRows = 1024;  // more rows are assumed to trade, as the test is dear
 
-// The criterion sees candidate l only through A_l H, for the dual H. So the optimum is unique
-// unless those matrices are dependent, which their inner products show.
-STAGE inline bool can_trade(Arena& arena, const Prepared& problem, const int* places, int count,
-                            Table dual) {
-  const int p = problem.basis.p, s = problem.basis.s, r = problem.usable.r, all = r * count;
-  if (count > min(p * s, p * (p + 1) / 2) || all > kMostTiedRows) return true;
-  const Arena::Scope scope(arena);
-  const Table rows = arena.matrix(all, p), inner = arena.matrix(count, count);
-  whiten_rows(arena, problem.usable.at(places, count, arena), problem.transform, count, rows);
+// Adds to `inner` the inner products of the matrices A_l H of the candidates in `list`.
+STAGE inline void add_inner_products(Arena& arena, const Prepared& problem, const List& list,
+                                     Table dual, Table inner) {
+  const int p = problem.basis.p, s = problem.basis.s, count = list.count, all = list.r * count;
+  const Table rows = arena.matrix(all, p);
+  whiten_rows(arena, list, problem.transform, count, rows);
   const Table plain = transposed(arena, rows, all, p);
   const Table focused = product(arena, dual, plain, {p, s, all});
-  const Vector<Real> lengths = arena.vector(count);
-  for (int a = 0; a < r; ++a) {
+  for (int a = 0; a < list.r; ++a) {
     const Arena::Scope each(arena);
     const Table first = product(arena, plain.at(0, a * count), plain, {p, count, all});
     const Table second = product(arena, focused.at(0, a * count), focused, {s, count, all});
@@ -31,6 +27,27 @@ STAGE inline bool can_trade(Arena& arena, const Prepared& problem, const int* pl
       }
     }
   }
+}
+
+// The criterion sees candidate l only through A_l H, for each scenario's dual H. So the optimum is
+// unique unless those matrices are dependent, which their inner products show. A trade must also
+// keep the total. Equal sensitivities imply that, but with constraints it is a further condition.
+STAGE inline bool can_trade(Arena& arena, const Scenarios& scenarios, const int* places, int count,
+                            Table dual, bool constrained) {
+  const int p = scenarios.p, entries = min(p * scenarios.s, p * (p + 1) / 2);
+  if (count > int64_t{scenarios.count} * entries + constrained) return true;
+  if (scenarios[0].usable.r * count > kMostTiedRows) return true;
+  const Arena::Scope scope(arena);
+  const Table inner = arena.matrix(count, count);
+  for (int n = 0; n < scenarios.count; ++n) {
+    const Arena::Scope each(arena);
+    const List list = scenarios[n].usable.at(places, count, arena);
+    add_inner_products(arena, scenarios[n], list, dual.at(n * p, 0), inner);
+  }
+  for (int l = 0; constrained && l < count; ++l) {
+    for (int m = 0; m < count; ++m) inner(l, m) += 1;  // the total's inner products
+  }
+  const Vector<Real> lengths = arena.vector(count);
   for (int l = 0; l < count; ++l) lengths[l] = 1 / sqrt(nonzero(inner(l, l)));
   for (int l = 0; l < count; ++l) {
     for (int m = 0; m < count; ++m) inner(l, m) *= lengths[l] * lengths[m];

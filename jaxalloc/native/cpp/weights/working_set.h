@@ -21,6 +21,9 @@ constexpr int kPlacesPerLimit = 4;     // a constraint adds to the support, and 
 constexpr int kMostTies = 256;         // up to this many tied candidates all share the weight
 constexpr Real kTieWidth = 100;        // a tie is a sensitivity within this many gaps of the level
 constexpr Real kTieGap = 1000;  // a gap of this many ε shows the ties, whatever the tolerance
+// With constraints or scenarios the last round often ends short of its target gap, so ties are
+// sought up to this gap too.
+constexpr Real kGeneralTieGap = 1e-6;
 
 // What the interior-point method made of one round's members.
 struct Round {
@@ -115,12 +118,17 @@ class WorkingSet {
     iterations += round.iterations;
     const bool feasible = best.excess == 0;
     if (whole_ && feasible) {
-      record(best, best.bound);
+      record(best, best.bound, best.gap, false);
       live = false;
       return;
     }
 
-    const Real gap = whole_ ? best.gap : whole_gap(best), merit = best.score - best.excess;
+    const Real own_gap = whole_ ? best.gap : whole_gap(best);
+    // Multipliers that suit the ties alone may not suit everyone, but the earlier ceiling holds.
+    const Real earlier_gap = expm1(Real(max(ceiling_ - best.score, 0.0)));
+    const bool vouched = shared_ && !is_plain() && earlier_gap < own_gap;
+    const Real gap = vouched ? earlier_gap : own_gap;
+    const Real merit = best.score - best.excess;
     const Real scaled = best.bound * (1 + best.gap) / (1 + gap);
     const Real latest = feasible && scaled > 0 ? scaled : 0;
     const bool met = feasible && 1 - latest <= problem_.tol;
@@ -129,7 +137,9 @@ class WorkingSet {
     stuck_ |= idle_ > 0;
     best_merit_ = max(merit, best_merit_);
     const bool settled = !rough_ && (met || gap <= best.gap);
-    if (latest > bound || bound == 0 || (settled && met && best.landed)) record(best, latest);
+    if (latest > bound || bound == 0 || (settled && met && best.landed)) {
+      record(best, latest, gap, vouched);
+    }
     live = !shared_ && idle_ < kRoundsOfPatience && iterations < problem_.max_iter;
     if (live && !feasible) raise_penalty(best, idle_ > 1 || gap <= best.gap + kNear * best.excess);
     if (live && feasible && settled) {
@@ -153,20 +163,23 @@ class WorkingSet {
   };
   PORTABLE Outside outside() const { return {*this}; }
 
+  PORTABLE bool is_plain() const { return !scenarios_.averaged && limits_.m == 0; }
+
   PORTABLE int merged_count(Arena& arena, Prepared& problem) {
     const bool many = problem.usable.count > direct_size(problem.basis.p);
-    const bool plain = !scenarios_.averaged && limits_.m == 0;
-    if (problem.capped && many && plain) duplicates_.merge(arena, problem);
+    if (problem.capped && many && is_plain()) duplicates_.merge(arena, problem);
     return problem.usable.count;
   }
 
-  PORTABLE void record(const Certified<Real>& best, Real latest) {
+  PORTABLE void record(const Certified<Real>& best, Real latest, Real gap, bool vouched) {
     score = best.score;
     bound = latest;
-    // A singular M has many duals. The earlier one holds for every optimum, and has more room.
-    if (!shared_ || problem_.basis.full_rank) copy(best.dual, best.p, best.s, dual);
-    for (int j = 0; j < limits_.m; ++j) multipliers[j] = best.multipliers[j];
+    ceiling_ = double(score) + log1p(gap);
     for (int l = 0; l < count_; ++l) best_weights_[l] = weights_[l];
+    // A singular M has many duals. The earlier one holds for every optimum, and has more room.
+    if (vouched || (shared_ && !problem_.basis.full_rank)) return;
+    copy(best.dual, best.p, best.s, dual);
+    for (int j = 0; j < limits_.m; ++j) multipliers[j] = best.multipliers[j];
   }
 
   // After a design that violates a constraint. A proof that all do is taken only at a raised
@@ -219,20 +232,24 @@ class WorkingSet {
   // gives a symmetric design for a symmetric list, and equal shares to repeated rows. False if
   // there is no call for it.
   PORTABLE bool gather_ties(Real gap) {
-    if (gap > max(problem_.tol * kMargin, kTieGap * kEpsilon)) return false;
-    const Real at = level(), width = kTieWidth * (gap + kVisibleGap * kEpsilon) * at;
-    int* const tied = arena_.array<int>(kMostTies + 1);
-    int count = 0, outside = 0;
-    for (int l = 0; l < count_ && count <= kMostTies; ++l) {
-      if (abs(sensitivities_[l] - at) <= width || room(l) > 0) {
-        tied[count++] = l;
-        outside += !set_.holds(l);
-      }
+    const Real clear = max(problem_.tol * kMargin, kTieGap * kEpsilon);
+    if (gap > (is_plain() ? clear : max(clear, kGeneralTieGap))) return false;
+    const Real at = level();
+    Real width = kTieWidth * (gap + kVisibleGap * kEpsilon) * at;
+    // A member with little weight may lie further from the level, and its equals with it.
+    for (int n = 0; !is_plain() && n < set_.size; ++n) {
+      const int l = set_.places[n];
+      const Real reach = min(2 * abs(sensitivities_[l] - at), kTieWidth * kGeneralTieGap * at);
+      if (room(l) > 0) width = max(width, reach);
     }
-    const bool plain = !scenarios_.averaged && limits_.m == 0;
-    if (count > kMostTies || (!plain && outside == 0)) return false;
-    if (!can_trade(arena_, problem_, tied, count, dual)) return false;
-    if (plain) keep_only_weighted();
+    int* const tied = arena_.array<int>(kMostTies + 1);
+    int count = 0;
+    for (int l = 0; l < count_ && count <= kMostTies; ++l) {
+      if (abs(sensitivities_[l] - at) <= width || room(l) > 0) tied[count++] = l;
+    }
+    if (count > kMostTies) return false;
+    if (!can_trade(arena_, scenarios_, tied, count, dual, limits_.m > 0)) return false;
+    keep_only_weighted();
     for (int n = 0; n < count; ++n) set_.add(tied[n]);
     return true;
   }
@@ -323,6 +340,7 @@ class WorkingSet {
   const bool whole_;
   const Vector<Real> weights_, best_weights_;  // the latest design, and the best
   const Vector<Real> sensitivities_;  // at the latest design, less what the multipliers charge
+  double ceiling_ = kInfinity;        // on the optimum's score, from the best design's certificate
   Real best_merit_ = -kInfinity;
   int idle_ = 0;
   bool crowded_ = false, warm_ = false, rough_ = false;
