@@ -1,6 +1,5 @@
 """Run the native kernels over odd sizes and bad values, from several threads, checking answers."""
 
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -87,9 +86,8 @@ def exercise_limits(seed):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    most = 1 if sys.argv[1:] == ["brief"] else None  # one seed of each, for an emulator
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(exercise, [0, 2, 4, 6][:most]))
-        list(pool.map(exercise_options, [0, 2][:most]))
-        list(pool.map(exercise_limits, [0, 1][:most]))
+        list(pool.map(exercise, [0, 2, 4, 6]))
+        list(pool.map(exercise_options, [0, 2]))
+        list(pool.map(exercise_limits, [0, 1]))
     print(ja.backend_info().instruction_set)
