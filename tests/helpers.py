@@ -5,6 +5,7 @@ import pathlib
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -20,6 +21,16 @@ needs_long_double = pytest.mark.skipif(not long_double.IS_WIDE, reason=long_doub
 
 def criterion(name, argument=None):
     return name if len(name) == 1 else getattr(ja, name)(argument)
+
+
+def slope_and_difference(function, at, along):
+    """The derivative along a direction, and its central difference, from one compiled program."""
+    moved = jax.jit(lambda *point: jax.jvp(function, point, tuple(along)))
+    below, here, above = (
+        jax.device_get(moved(*(x + h * d for x, d in zip(at, along, strict=True))))
+        for h in (-1e-5, 0, 1e-5)
+    )
+    return here[1], (above[0] - below[0]) / 2e-5
 
 
 def python(*arguments, env=None, **options):

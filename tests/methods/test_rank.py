@@ -24,10 +24,11 @@ def test_raw_powers_fail_with_advice_to_centre(rows, backend):
         assert "drop" not in str(failure.value)
 
 
-def test_the_other_doors_inherit_the_doubt():
-    assert ja.exact(PRESSURE, 12, "I").status == ja.Status.SINGULAR
-    assert not ja.dependent_columns(PRESSURE).any()
-    assert ja.evaluate(UNIX, np.arange(31) % 30 == 0, "I").efficiency_bound == 0
+@both_forms
+def test_the_other_functions_inherit_the_doubt(backend):
+    assert ja.exact(PRESSURE, 12, "I", backend=backend).status == ja.Status.SINGULAR
+    assert not ja.dependent_columns(PRESSURE, backend=backend).any()
+    assert ja.evaluate(UNIX, np.arange(31) % 30 == 0, "I", backend=backend).efficiency_bound == 0
 
 
 @both_forms

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxalloc as ja
+from tests.helpers import both_forms
 
-pytestmark = pytest.mark.parametrize("backend", ["auto"])
+pytestmark = both_forms
 each_criterion = pytest.mark.parametrize(
     "criterion", ["D", "I", ja.Subset([1])], ids=["D", "I", "Subset"]
 )
@@ -44,11 +45,17 @@ def assert_symmetric(found):
         assert_allclose(mirrored, weights, atol=1e-5)
 
 
+def test_a_symmetric_grid_gets_a_symmetric_design(backend):
+    assert_symmetric(ja.solve(ROWS[ORDERS], ja.Subset([1]), backend=backend))
+
+
 @each_criterion
-@pytest.mark.parametrize("name", LIMITS)
-def test_symmetric_constraints_give_a_symmetric_design(name, criterion, backend):
-    constraints = at_most(*LIMITS[name])
-    assert_symmetric(ja.solve(ROWS[ORDERS], criterion, constraints=constraints, backend=backend))
+def test_symmetric_constraints_give_a_symmetric_design(criterion, backend):
+    for limits in LIMITS.values():
+        constraints = at_most(*limits)
+        assert_symmetric(
+            ja.solve(ROWS[ORDERS], criterion, constraints=constraints, backend=backend)
+        )
 
 
 @each_criterion

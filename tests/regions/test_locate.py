@@ -51,6 +51,16 @@ def test_i_is_over_the_box_and_failures_have_a_status():
 
 
 def test_a_mean_that_solves_an_ode():
+    def decay(t, theta):  # by Heun's method; the exact mean is a·exp(−kt)
+        h = t[0] / 200
+        step = 1 - theta[1] * h + (theta[1] * h) ** 2 / 2
+        return jax.lax.scan(lambda y, _: (y * step, None), theta[0], length=200)[0]
+
+    found = ja.locate(lambda t: ja.models.nonlinear(decay, t, np.array([3, 0.5])), 0, 9).check()
+    assert_allclose(found.points[:, 0], [0, 2], atol=1e-3)
+
+
+def test_the_published_times_for_a_reaction_lie_on_a_fine_grid():
     case, times = robust_cases.regions()["reaction"], np.arange(0, 20, 0.01)
     weights = ja.solve(case.model(times[:, None])).check().weights
     assert_allclose(times[weights > 0], [1.23, 6.86])

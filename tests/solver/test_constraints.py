@@ -1,5 +1,7 @@
 """Constraints, totals, and the E, Largest and Determinant criteria, against published designs."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from tests.helpers import (
     pools,
     powers,
     rods,
+    slope_and_difference,
 )
 
 
@@ -76,9 +79,10 @@ def test_a_difference_of_weights_and_its_price():
     assert found.prices[2] == 0
 
 
-def test_a_budget_sets_the_size():
+@both_forms
+def test_a_budget_sets_the_size(backend):
     cost = 0.2 + 0.8 * np.arange(1, 62)
-    limits = {"constraints": [ja.AtMost(cost, 1)], "total": None}
+    limits = {"constraints": [ja.AtMost(cost, 1)], "total": None, "backend": backend}
     found = ja.solve(pools(), **limits).check()
     assert_allclose(found.value, -0.3618444, atol=2e-7)
     spent = (found.weights * cost)[found.weights > 0]
@@ -131,12 +135,15 @@ def test_rows_that_limit_the_total_only_together():
     assert_support(found, {1: 3, 2: 2})
 
 
-@pytest.mark.parametrize("name", ["D", "I", "Determinant", "E", "Largest"])
-def test_derivatives_match_central_differences(rng, name):
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [("D", "auto"), ("I", "xla"), ("Determinant", "auto"), ("E", "auto"), ("Largest", "auto")],
+)
+def test_derivatives_match_central_differences(rng, name, backend):
     def outcome(rows, costs, limits, array, upper):
         criterion = getattr(ja, name)(array) if len(name) > 1 else name
         constraints = [ja.AtMost(costs[:2], limits[:2]), ja.Exactly(costs[2], limits[2])]
-        options = {"upper": upper, "prior": np.eye(3) / 9, "tol": 1e-9}
+        options = {"upper": upper, "prior": np.eye(3) / 9, "tol": 1e-9, "backend": backend}
         found = ja.solve(rows, criterion, constraints=constraints, total=None, **options)
         return jax.numpy.append(found.weights, found.value)
 
@@ -148,8 +155,30 @@ def test_derivatives_match_central_differences(rng, name):
         np.full(12, 0.5),
     ]
     along = [rng.normal(size=part.shape) for part in at]
-    ends = [outcome(*(x + h * d for x, d in zip(at, along, strict=True))) for h in (1e-5, -1e-5)]
-    assert_allclose(jax.jvp(outcome, at, along)[1], (ends[0] - ends[1]) / 2e-5, atol=3e-4)
+    assert_allclose(*slope_and_difference(outcome, at, along), atol=3e-4)
+
+
+def test_derivatives_hold_with_more_free_weights_than_an_optimum_needs(rng):
+    rows, costs = rng.normal(size=(6, 2)), np.arange(1.0, 7)
+
+    def shares(rows, budget):
+        limit = ja.AtMost(costs.repeat(10), budget)
+        found = ja.solve(rows.repeat(10, 0), "A", constraints=[limit], tol=1e-10)
+        return found.weights.reshape(6, 10).sum(1)
+
+    slope, difference = slope_and_difference(shares, [rows, 2.0], [rng.normal(size=(6, 2)), 1.0])
+    assert np.abs(slope).max() > 0.01
+    assert_allclose(slope, difference, atol=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"upper": 0.3}, {"constraints": [ja.AtMost(np.arange(9), 3)]}])
+def test_only_the_weights_gradient_solves_a_system_even_outside_jit(options):
+    def program(field):
+        gradient = jax.grad(lambda rows: (getattr(ja.solve(rows, **options), field) ** 2).sum())
+        return str(jax.make_jaxpr(gradient)(np.ones((9, 3))))  # nothing unused is taken out of it
+
+    assert "custom_linear_solve" in program("weights")
+    assert not re.search("custom_linear_solve|svd|eigh|respond", program("value"))
 
 
 def test_second_derivatives_are_refused_where_there_are_none():

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxalloc as ja
-from tests.helpers import boyd_rows, multi_response_factors, powers
+from tests.helpers import both_forms, boyd_rows, multi_response_factors, powers
 from tests.oracle import grid, quadratic
 
 
@@ -128,7 +128,8 @@ def test_c_optimal_designs_including_singular_ones():
     assert_allclose(ja.evaluate(candidates, found.weights, c).efficiency_bound[:4], 1, atol=1e-6)
 
 
-def test_dependent_columns_are_singular_and_named():
+@both_forms
+def test_dependent_columns_are_singular_and_named(backend):
     rows = [[1, -1, -1], [1, 1, -1]]
     assert ja.solve(rows).status == ja.Status.SINGULAR
-    assert list(ja.dependent_columns(rows)) == [True, False, True]
+    assert list(ja.dependent_columns(rows, backend=backend)) == [True, False, True]

@@ -64,14 +64,20 @@ def test_a_failed_scenario_is_named(rng):
     assert ja.solve(ja.average(rows[0], [1, 1, 1, 1, -1])).status == ja.Status.INVALID_INPUT
 
 
-@pytest.mark.parametrize("rule", ["log", "mean", "worst"])
-def test_derivatives_match_central_differences(rng, rule):
+@pytest.mark.parametrize(("rule", "backend"), [("log", "xla"), ("mean", "auto"), ("worst", "auto")])
+def test_derivatives_match_central_differences(rng, rule, backend):
     def outcome(rows, shares, c, made):
         wrapped = (
             ja.worst_case(rows) if rule == "worst" else ja.average(rows, shares, log=rule == "log")
         )
         prior = ja.average(made, shares)
-        found = ja.solve(wrapped, "D" if rule == "log" else ja.Contrast(c), prior=prior, tol=1e-9)
+        found = ja.solve(
+            wrapped,
+            "D" if rule == "log" else ja.Contrast(c),
+            prior=prior,
+            tol=1e-9,
+            backend=backend,
+        )
         return jnp.append(found.weights, found.value)
 
     at = [
@@ -81,10 +87,12 @@ def test_derivatives_match_central_differences(rng, rule):
         rng.normal(size=(3, 4, 3)) / 9,
     ]
     along = [rng.normal(size=part.shape) for part in at]
-    ends = [outcome(*(x + h * d for x, d in zip(at, along, strict=True))) for h in (1e-5, -1e-5)]
     pull = rng.normal(size=11)
-    slopes = jax.grad(lambda *x: outcome(*x) @ pull, range(4))(*at)
-    assert_allclose(sum(map(np.vdot, slopes, along)), (ends[0] - ends[1]) @ pull / 2e-5, rtol=1e-3)
+    both = jax.jit(jax.value_and_grad(lambda *x: outcome(*x) @ pull, range(4)))
+    (below, _), (_, slopes), (above, _) = (
+        both(*(x + h * d for x, d in zip(at, along, strict=True))) for h in (-1e-5, 0, 1e-5)
+    )
+    assert_allclose(sum(map(np.vdot, slopes, along)), (above - below) / 2e-5, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -104,6 +104,26 @@ def test_empty_batches_and_batches_of_one(method):
     assert ja.solve(ROWS[0, :1], method=method).check().weights.shape == (1, 9)
 
 
+@both_forms
+def test_the_papers_method_takes_a_total(backend):
+    found = ja.solve(ROWS[0, 0], "A", stop="step", tol=1e-4, total=7, backend=backend).check()
+    weights, updates = oracle.paper(ROWS[0, 0], "A")
+    assert found.iterations == updates
+    assert_allclose(found.weights, 7 * weights, atol=1e-10)
+    assert_allclose(found.value, oracle.value(ROWS[0, 0], 7 * weights, "A"))
+
+
+@pytest.mark.parametrize(
+    "options", [{"stop": "step", "tol": 1e-3}, {"constraints": [ja.AtMost(np.arange(9), 21)]}]
+)
+def test_a_record_ends_at_the_value_for_the_total(options):
+    found = jax.device_get(ja.solve(ROWS[0, 0], total=7, record=400, **options).check())
+    expected = oracle.value(ROWS[0, 0], found.weights, "D")
+    assert_allclose([found.value, found.path.value[found.iterations]], expected)
+    assert found.path.efficiency_bound[found.iterations] == found.efficiency_bound
+    assert np.isnan(found.path.value[found.iterations + 1 :]).all()
+
+
 def test_lists_of_integers_are_converted_and_the_repr_shows_the_support():
     found = ja.solve([[1, -1], [1, 0], [1, 1]])
     assert found.weights.dtype == np.float64
@@ -143,10 +163,11 @@ def test_wrong_shapes_dtypes_and_options_raise(changes, error, message):
         ja.solve(**{"candidates": ROWS} | changes)
 
 
-def test_evaluate_judges_any_design(rng):
+@both_forms
+def test_evaluate_judges_any_design(backend):
     rows, prior, counts = ROWS[0, 0], 0.2 * np.eye(3), np.tile(np.arange(1.0, 10), (3, 1))
     counts[1, 0], counts[2, 0] = 40, -1
-    found = ja.evaluate(rows, counts, ja.Subset([0, 2]), prior=prior, upper=0.3)
+    found = ja.evaluate(rows, counts, ja.Subset([0, 2]), prior=prior, upper=0.3, backend=backend)
     weights = counts[0] / 45
     assert_allclose(found.information[0], prior + (rows.T * weights) @ rows)
     assert_allclose(found.value[0], oracle.value(rows, weights, "Subset", [0, 2], prior))
@@ -157,9 +178,11 @@ def test_evaluate_judges_any_design(rng):
     assert np.isnan(found.value[2])
 
 
-def test_evaluate_gives_a_singular_design_the_worst_value_and_a_gradient_otherwise():
+@both_forms
+def test_evaluate_gives_a_singular_design_the_worst_value_and_a_gradient_otherwise(backend):
     weights = np.array([np.ones(9), np.arange(9) < 2])
-    value, slope = jax.vmap(jax.value_and_grad(lambda w: ja.evaluate(ROWS[0, 0], w).value))(weights)
+    both = jax.value_and_grad(lambda w: ja.evaluate(ROWS[0, 0], w, backend=backend).value)
+    value, slope = jax.device_get(jax.jit(jax.vmap(both))(weights))
     leverages = np.diag(ROWS[0, 0] @ np.linalg.pinv(ROWS[0, 0]))
     assert_allclose(slope[0], leverages - 3 / 9, atol=1e-12)
     assert value[1] == -np.inf

@@ -24,7 +24,7 @@ from jaxalloc.methods.weights.selection import entries_at, level_of_free, restri
 MOST_TIES = 256  # up to this many tied candidates all share the weight
 TIE_WIDTH = 100  # a tie is a sensitivity within this many gaps of the level
 _ALIKE = 1000  # leverages that differ by less than this many ε are equal
-_RIDGE_POWER = 0.4  # of ε. A smaller ridge would let rounding errors break the symmetry.
+_TIE_RIDGE_POWER = 0.4  # of ε. A smaller ridge would let rounding errors break the symmetry.
 _REFINEMENTS = 6  # of a projection, to make up for that ridge
 
 
@@ -50,7 +50,7 @@ def may_be_lopsided(small: Prepared, weights: Array, tied: Array) -> Array:
     leverages = small.summed(lambda factors, _: jnp.square(factors).sum((1, 2)))
     free = (weights > small.lower) & (weights < small.upper)
     alike = jnp.abs(leverages - leverages[:, None]) < _ALIKE * epsilon(weights) * leverages
-    unequal = jnp.abs(weights - weights[:, None]) > epsilon(weights) ** _RIDGE_POWER * weights
+    unequal = jnp.abs(weights - weights[:, None]) > epsilon(weights) ** _TIE_RIDGE_POWER * weights
     return (tied.sum() > free.sum()) | (tied.any() & (alike & unequal & free[:, None]).any())
 
 
@@ -62,7 +62,7 @@ def shared(problem: Prepared, weights: Array, tied: Array, duals: Duals) -> Arra
     optimal = entries_at(weights, places)
     gram = _gram(among, duals.matrix)
     gram = gram / nonzero(gram.max()) + 1  # the 1 is for the total
-    ridge = epsilon(weights) ** _RIDGE_POWER
+    ridge = epsilon(weights) ** _TIE_RIDGE_POWER
     constraints, binding = problem.constraints, jnp.zeros(0, bool)
     if constraints is not None and duals.multipliers is not None:
         binding = constraints.equal | (duals.multipliers > -constraints.balances(weights))
