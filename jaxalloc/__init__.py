@@ -79,7 +79,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module 'jaxalloc' has no attribute {name!r}")
     for home, names in _HOMES.items():

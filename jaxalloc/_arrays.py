@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, dataclass_transform
+from typing import ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def varying(tree: T, like: object) -> T:
     Inside a caller's `shard_map`, a loop's first carry must have that type already.
     """
 
-    def axes_of(leaf: Any) -> frozenset[Any]:
+    def axes_of(leaf: Array) -> frozenset[str]:
         return jax.typeof(leaf).manual_axis_type.varying
 
     axes = frozenset().union(*map(axes_of, jax.tree.leaves(like)))

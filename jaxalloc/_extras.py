@@ -1,14 +1,14 @@
 """Optional dependencies, imported only when they are used."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
 
-def optional(module: str, purpose: str) -> Any:
+def optional(module: str, purpose: str) -> ModuleType:
     """Import `module`, or say how to install it."""
     try:
         return importlib.import_module(module)

@@ -7,7 +7,6 @@ are clipped to int32, here on the host.
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxalloc._typing import ArrayLike, Rows
+from jaxalloc._typing import ArrayLike, DataFrame, Rows
 
 MAX_ENTRIES = 500_000_000
 """The most numbers that one problem's candidates may hold (4 GB in float64)."""
@@ -129,8 +128,8 @@ def one_of(value: object, name: str, choices: Sequence[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def _converted(value: Any, name: str) -> np.ndarray | Array:
-    if hasattr(value, "toarray"):
+def _converted(value: object, name: str) -> np.ndarray | Array:
+    if hasattr(value, "toarray") and hasattr(value, "shape"):
         check_entries(value.shape, name)
         return np.asarray(value.toarray())
     if hasattr(value, "dtypes") and hasattr(value, "to_numpy"):
@@ -149,7 +148,7 @@ def _converted(value: Any, name: str) -> np.ndarray | Array:
         ) from error
 
 
-def _from_pandas(table: Any, name: str) -> np.ndarray:
+def _from_pandas(table: DataFrame, name: str) -> np.ndarray:
     """A table or a column. Mixed and nullable columns would otherwise become objects."""
     array = np.asarray(table)
     if array.dtype != object or not hasattr(table, "iloc"):

@@ -11,7 +11,6 @@ import threading
 import traceback
 from collections.abc import Iterator
 from types import FrameType
-from typing import Any
 
 
 class _Handler:
@@ -36,7 +35,7 @@ def remembered() -> Iterator[None]:
         return
     handler, report = _Handler(), sys.unraisablehook
 
-    def report_others(discarded: Any) -> None:
+    def report_others(discarded: "sys.UnraisableHookArgs") -> None:
         if discarded.exc_type is not KeyboardInterrupt:
             report(discarded)
 

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -152,7 +151,7 @@ def _checked(value: Rows, name: str, axes: tuple[str, ...]) -> Array:
 
 def _stack_padded(arrays: list[Array], shape: tuple[int, ...]) -> Array:
     # Compiling a concatenation of thousands of operands is slow, so concrete arrays use NumPy.
-    xp: Any = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
+    xp = jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
     if shape:
         arrays = [
             xp.pad(array, [(0, to - size) for size, to in zip(array.shape, shape, strict=True)])

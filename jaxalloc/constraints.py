@@ -1,8 +1,7 @@
 """Linear constraints on the weights, such as budgets and quotas."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from jaxalloc._typing import ArrayLike, Rows
 from jaxalloc.problem.problem import Constraints
 
 MAX_CONSTRAINTS = 2000
-Priced = TypeVar("Priced", bound=Any)  # a dataclass with `prices`
 
 
 class Constraint:
@@ -80,12 +78,12 @@ def as_constraints(given: Constraint | Iterable[Constraint] | None) -> tuple[Con
     return tuple(item for item in listed if item.rows.shape[-2])
 
 
-def with_own_signs(found: Priced, listed: Sequence[Constraint] | None) -> Priced:
-    """A result whose prices are those of the user's rows again, where `joined` negated them."""
-    if found.prices is None or listed is None:
-        return found
+def with_own_signs(prices: Array | None, listed: Sequence[Constraint] | None) -> Array | None:
+    """The prices of the user's own rows, where `joined` negated them."""
+    if prices is None or listed is None:
+        return prices
     signs = np.concatenate([np.full(item.rows.shape[-2], item._sign) for item in listed])
-    return replace(found, prices=found.prices * signs.astype(found.prices.dtype))
+    return prices * signs.astype(prices.dtype)
 
 
 def joined(listed: Sequence[Constraint], k: int, dtype: DTypeLike) -> Constraints:

@@ -194,7 +194,7 @@ def _exact(
         _find, seed=jnp.asarray(seed), starts=starts, options=Options(backend=backend)
     )
     found = on_batch(functools.partial(each, find), counted, layout)
-    return with_own_signs(found, arguments.get("constraints"))
+    return replace(found, prices=with_own_signs(found.prices, arguments.get("constraints")))
 
 
 def _find(counted: Problem, seed: Array, starts: int, options: Options) -> ExactDesign:

@@ -1,4 +1,4 @@
-"""The compiled twin of `methods/tasks.py`. `cpp/frame.h` reads the arguments in this order."""
+"""The compiled twin of `methods/tasks.py`. `frame.h` reads the arguments in this order."""
 
 import math
 from collections.abc import Callable, Sequence

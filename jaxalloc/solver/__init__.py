@@ -1,1 +1,1 @@
-"""The doors to the methods, the choice of their form, sharding and the derivative rule."""
+"""From the caller's arguments to one form's methods and back, with derivatives."""

@@ -135,7 +135,7 @@ def _solve(
     finishes &= not (problem.objective.is_minimax and problem.dtype == np.float32)
     run = _solve_batch if finishes else functools.partial(with_optimums_derivatives, _solve_batch)
     found = on_batch(lambda flat: run(flat, options), problem, layout)
-    return with_own_signs(found, arguments.get("constraints"))
+    return replace(found, prices=with_own_signs(found.prices, arguments.get("constraints")))
 
 
 def _solve_batch(problem: Problem, options: Options) -> Solution:

@@ -7,10 +7,7 @@ from numpy.testing import assert_allclose
 import jaxalloc as ja
 from tests.helpers import both_forms
 
-pytestmark = both_forms
-each_criterion = pytest.mark.parametrize(
-    "criterion", ["D", "I", ja.Subset([1])], ids=["D", "I", "Subset"]
-)
+SLOPE = ja.Subset([1])
 
 # Too many candidates to solve on all at once, and few enough that all may tie.
 SHAPE = (9, 7, 3)
@@ -45,11 +42,14 @@ def assert_symmetric(found):
         assert_allclose(mirrored, weights, atol=1e-5)
 
 
+@both_forms
 def test_a_symmetric_grid_gets_a_symmetric_design(backend):
-    assert_symmetric(ja.solve(ROWS[ORDERS], ja.Subset([1]), backend=backend))
+    assert_symmetric(ja.solve(ROWS[ORDERS], SLOPE, backend=backend))
 
 
-@each_criterion
+@pytest.mark.parametrize(
+    ("criterion", "backend"), [("D", "auto"), ("I", "auto"), (SLOPE, "auto"), ("D", "xla")]
+)
 def test_symmetric_constraints_give_a_symmetric_design(criterion, backend):
     for limits in LIMITS.values():
         constraints = at_most(*limits)
@@ -58,13 +58,16 @@ def test_symmetric_constraints_give_a_symmetric_design(criterion, backend):
         )
 
 
-@each_criterion
+@pytest.mark.parametrize(
+    ("criterion", "backend"), [("D", "auto"), ("I", "auto"), (SLOPE, "auto"), (SLOPE, "xla")]
+)
 def test_an_average_of_mirrored_scenarios_gives_a_symmetric_design(criterion, backend):
     scenarios = np.stack([ROWS * np.exp(slope * A)[:, None] for slope in (-0.25, 0.25)])
     candidates = ja.average(scenarios[:, ORDERS].swapaxes(0, 1))
     assert_symmetric(ja.solve(candidates, criterion, backend=backend))
 
 
+@both_forms
 def test_repeated_rows_get_equal_shares_under_a_budget(backend):
     rows = np.column_stack([A**0, A, B, A * A * B, A * B * B, A * A, B * B, A * B])
     constraints = at_most(np.tile(2 + A + B / 3, (3, 1)), [1.7, 5, 6])

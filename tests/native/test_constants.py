@@ -31,15 +31,24 @@ def in_cpp():
 def in_python():
     names = [module.name for module in pkgutil.walk_packages(jaxalloc.__path__, "jaxalloc.")]
     for name in names:
-        if name.split(".")[1] in ("methods", "native", "problem", "_linalg"):
+        if (
+            name.split(".")[1] in ("methods", "native", "problem", "_linalg")
+            and "libjaxalloc" not in name
+        ):
             for constant, value in vars(importlib.import_module(name)).items():
                 yield constant.lstrip("_"), value
-    yield from jaxalloc.Status.__members__.items()
 
 
 def test_the_constants_that_both_forms_hold_are_equal():
     compiled = dict(in_cpp())
     shared = [(name, value) for name, value in in_python() if name in compiled]
     assert {name for name, value in shared if value != compiled[name]} == TUNED_APART
-    assert {"INTERFACE", "FIRST_PENALTY", "INFEASIBLE"} < dict(shared).keys()
-    assert len(dict(shared)) >= 60, "has a renaming parted some twins?"
+    assert {"INTERFACE", "FIRST_PENALTY", "BOUND_SLACK"} < dict(shared).keys()
+    assert len(dict(shared)) >= 55, "has a renaming parted some twins?"
+
+
+def test_the_status_codes_are_in_the_same_order():
+    text = (ROOT / "jaxalloc/native/cpp/platform/problem.h").read_text("utf-8")
+    listed = re.findall(r"k(\w+)", re.search(r"enum Status.*?}", text, re.DOTALL)[0])
+    ours = [status.name.title().replace("_", "") for status in jaxalloc.Status]
+    assert [*listed, "Unbounded"] == ours  # only the standard form can tell the last

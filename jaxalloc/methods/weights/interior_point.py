@@ -127,7 +127,7 @@ def advance(problem: Prepared, state: State[Search]) -> State[Search]:
 
     def land() -> Certified:
         landing = _landing(problem, now, system, step.held, search.tightest)
-        return _better(landing, search.best, problem.tol)
+        return _better(problem, landing, search.best)
 
     near = jnp.minimum(products, now.inside.gap) < NEAR * now.gap_scale
     best = if_needed(near & moving & ~overshot & before.live, land, search.best)
@@ -213,25 +213,26 @@ def _remember(problem: Prepared, search: Search, now: Measured) -> Search:
     tightest = select(tighter, inside, search.tightest)
     if problem.needs_multipliers:  # the best multipliers need not come with the best weights
         inside, best = vouched(inside, tightest), vouched(best, tightest)
-    return search._replace(best=_better(inside, best, problem.tol), tightest=tightest)
+    return search._replace(best=_better(problem, inside, best), tightest=tightest)
 
 
 def _system(problem: Prepared, now: Measured) -> newton.System:
     iterate, constraints, k = now.iterate, problem.constraints, problem.k
     weights, multipliers = now.inside.weights, now.inside.duals.multipliers
+    reduced = now.witness.sensitivities
+    if constraints is not None and multipliers is not None:
+        reduced -= multipliers @ constraints.rows
+    # Taking the total's multiplier out changes no step, and keeps the digits that matter.
+    inertia = jnp.where(now.active[0], iterate.slacks.min(0), 0)[:k]
+    residual = reduced - reduced @ inertia / nonzero(inertia.sum())
     if now.cone is None or iterate.cone is None:
         cone = None
         hessian = combined_curvature(problem, now.combined, now.witness.emphasis)
-        gradient = now.witness.sensitivities
     else:
         cone = now.cone.eliminated(iterate.cone)
-        hessian, gradient = cone.hessian, cone.gradient
+        hessian = cone.hessian
+        residual += cone.gradient - now.witness.sensitivities
     misses = weights.sum() - problem.total
-    if constraints is not None and multipliers is not None:
-        gradient -= multipliers @ constraints.rows
-    # Taking a common level out changes no step, and keeps the digits that matter.
-    inertia = jnp.where(now.active[0], iterate.slacks.min(0), 0)[:k]
-    residual = gradient - gradient @ inertia / nonzero(inertia.sum())
     if constraints is not None and multipliers is not None:
         elastic_costs = constraints.costs + jnp.concatenate([multipliers, -multipliers])
         residual = jnp.concatenate([residual, -elastic_costs])
@@ -337,8 +338,12 @@ def _meets(design: Certified, tol: Array) -> Array:
     return design.landed & (1 - design.bound <= tol)
 
 
-def _better(new: Certified, old: Certified, tol: Array) -> Certified:
+def _better(problem: Prepared, new: Certified, old: Certified) -> Certified:
     """A landing that meets `tol` beats any interior point; otherwise the higher bound wins."""
-    new_meets, old_meets = _meets(new, tol), _meets(old, tol)
+    new_meets, old_meets = _meets(new, problem.tol), _meets(old, problem.tol)
     higher = (new.bound > old.bound) | ((new.bound == old.bound) & (new.gap < old.gap))
+    if problem.needs_multipliers:
+        # Under one certificate only scores differ, and those hardly feel an error in the weights.
+        # The later iterates are the less exact, so a gain has to be more than rounding.
+        higher &= ~old_meets | (new.bound > old.bound + old.rounding)
     return select(jnp.where(new_meets == old_meets, higher, new_meets), new, old)

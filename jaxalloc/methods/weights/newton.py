@@ -168,7 +168,7 @@ def _factorise(system: System, free: Array, pull: Array) -> _Factorised:
         return moves if system.rows is None else jnp.hstack([moves, pulls[..., k:] / barrier[k:]])
 
     def solve(pulls: Array) -> Array:
-        return with_elastic(solve_factorised(root, pulls[:, :k].T).T, pulls)
+        return with_elastic(solve_factorised(root, (pulls[:, :k] * free).T).T, pulls)
 
     move = with_elastic(solved[:, 0], pull)
     if system.rows is None:

@@ -40,8 +40,10 @@ def tied_at(problem: Prepared, weights: Array, sensitivities: Array, gap: Array)
     lower, upper = problem.lower, problem.upper
     level = level_of_free(weights, lower, upper, sensitivities)
     width = TIE_WIDTH * (gap + VISIBLE_GAP * epsilon(weights)) * level
-    near = (jnp.abs(sensitivities - level) <= width) & (upper > lower)
-    tied = near | ((weights > lower) & (weights < upper))
+    distances = jnp.abs(sensitivities - level)
+    free = (weights > lower) & (weights < upper)
+    width += jnp.where(free, distances, 0).max()  # a small weight may be further from the level
+    tied = (distances <= width) & (upper > lower)
     return tied & (tied.sum() <= MOST_TIES)
 
 

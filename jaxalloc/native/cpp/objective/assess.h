@@ -66,7 +66,8 @@ class Assessment {
       rounding = noise * size;
       score -= ridge * size;
     }
-    trusted = (basis_.full_rank ? spread < kLargestError : without_leaks(noise)) & finite(score);
+    trusted = basis_.full_rank ? spread < kLargestError : without_leaks(noise);
+    trusted &= finite(score);
     regular = spread < kRegular * sqrt(kEpsilon);
   }
 
