@@ -70,7 +70,7 @@ def design_of(
         criterion=problem.criterion.name,
         value=value,
         efficiency_bound=bound,
-        gain=_gain(problem, unlimited, amounts),
+        gain=_gain(unlimited, amounts),
         runs=int(amounts.sum()) if problem.size.whole else None,
         _workings=workings,
     )
@@ -110,10 +110,9 @@ def _without_limits(problem: TableProblem, total: float) -> TableProblem:
     return replace(problem, lower=None, upper=None, limits=[], size=Size(whole=False, total=total))
 
 
-def _gain(problem: TableProblem, unlimited: TableProblem, amounts: np.ndarray) -> float:
+def _gain(unlimited: TableProblem, amounts: np.ndarray) -> float:
     """The efficiency against equal allocation of as many runs, which heeds no limit."""
-    are_shares = not problem.size.whole and not problem.size.free
-    ours = (problem if are_shares else unlimited).scores(amounts)
+    ours = unlimited.scores(amounts)
     equal = unlimited.scores(np.full(len(amounts), amounts.mean()))
     return float(Objective.efficiency(ours.score, equal.score))
 

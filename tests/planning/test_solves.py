@@ -77,3 +77,7 @@ def test_whole_runs_for_a_worst_case_have_a_true_value_bound_and_gain():
     assert_allclose(found.efficiency_bound, ours / efficiency(weights.value), rtol=1e-5)
     assert_allclose(found.gain, ours / efficiency(np.ones(21)), rtol=1e-6)
     assert f"{ours:.1%} at worst" in repr(found)
+
+    capped = ja.design(**DECAY, upper=0.2, worst_case=True)  # equal weights heed no limit
+    ours = efficiency(capped.table["weight"].reindex(range(21), fill_value=0).to_numpy())
+    assert_allclose(capped.gain, ours / efficiency(np.ones(21)), rtol=1e-6)
