@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 P = ParamSpec("P")
@@ -45,7 +46,7 @@ def x64_is_on() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == jnp.float64
 
 
-def epsilon(array: Array) -> float:
+def epsilon(array: Array | np.ndarray) -> float:
     """The spacing of the array's dtype at 1."""
     return float(jnp.finfo(array.dtype).eps)
 

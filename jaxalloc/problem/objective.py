@@ -7,6 +7,7 @@ difference of scores is a log *efficiency*.
 
 import math
 from dataclasses import field, replace
+from types import ModuleType
 from typing import Literal, TypeAlias, TypeVar
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxalloc._arrays import STATIC, nan_if_moved, pytree
+from jaxalloc._arrays import STATIC, epsilon, nan_if_moved, pytree
 
 TargetKind: TypeAlias = Literal["all", "mean", "columns", "matrix"]
 """Where K comes from. "all": it is the identity. "mean": KK' is the mean of the A_l. "columns":
@@ -25,7 +26,7 @@ ScenarioRule: TypeAlias = Literal["log", "mean", "worst", "standardised"]
 Sweep folders store these words."""
 
 Rule: TypeAlias = Literal["single", "largest variance", "least eigenvalue", ScenarioRule]
-Scores = TypeVar("Scores", Array, np.ndarray)  # on the host, NumPy spares JAX a compilation
+Scores = TypeVar("Scores", Array, np.ndarray)
 
 _SCORE_NOISE = 8  # two scores are compared to within this many ε of their size
 
@@ -130,18 +131,21 @@ class Objective:
     def efficiency(score: Scores, other: Scores) -> Scores:
         """That of a design with this `score`, against one with the `other`."""
         with np.errstate(invalid="ignore", over="ignore"):
-            difference = score - other
-            return difference.__array_namespace__().exp(difference)
+            return _library_of(score).exp(score - other)
 
     @classmethod
     def efficiency_bound(cls, score: Scores, optimum: Scores, bound: Scores) -> Scores:
         """For a feasible design, from the score of an `optimum` that has this `bound`."""
-        xp = score.__array_namespace__()
-        noise = _SCORE_NOISE * xp.finfo(score.dtype).eps * (1 + abs(optimum))
-        return cls.efficiency(xp.minimum(score, optimum) - noise, optimum) * bound
+        noise = _SCORE_NOISE * epsilon(score) * (1 + abs(optimum))
+        return cls.efficiency(_library_of(score).minimum(score, optimum) - noise, optimum) * bound
 
     def _degree(self, parameters: Array, like: Array) -> Array:
         """The order of the determinant; of the largest, for scenarios that differ in it."""
         if self.target is not None:
             return jnp.asarray(self.target.shape[-1], like.dtype)
         return (parameters.max() if self.scenarios else parameters).astype(like.dtype)
+
+
+def _library_of(scores: Array | np.ndarray) -> ModuleType:
+    """Scores that are already on the host stay with NumPy, which spares JAX a compilation."""
+    return jnp if isinstance(scores, Array) else np

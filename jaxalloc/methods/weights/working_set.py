@@ -102,20 +102,14 @@ def advance(problem: Prepared, state: State[Pool]) -> State[Pool]:
     sensitivities, gap = (None, best.gap) if everyone else _against_everyone(problem, best)
     feasible = True if best.excess is None else best.excess == 0
     bound = jnp.where(feasible, jnp.nan_to_num(best.bound * (1 + best.gap) / (1 + gap)), 0)
+    met = 1 - bound <= problem.tol
 
-    latest = interior_point.report(before, best._replace(weights=weights, bound=bound))
-    improved = bound > before.bound
-    idle = jnp.where(improved | (best.merit > pool.merit + best.gap), 0, pool.idle + 1)
+    progressed = (bound > before.bound) | (best.merit > pool.merit + best.gap)
+    idle = jnp.where(progressed, 0, pool.idle + 1)
     iterations = before.iterations + solved.progress.iterations
-    settled = feasible & ~rough & ((1 - bound <= problem.tol) | (gap <= best.gap))
+    settled = pool.sharing | (feasible & ~rough & (met | (gap <= best.gap)))
     live = ~settled & (idle < ROUNDS_OF_PATIENCE) & (iterations < problem.max_iter)
-    accepted = improved | (before.bound == 0)
-    if not everyone:
-        shared, as_good = _after_sharing(problem, before, latest, best)
-        latest = latest if shared is latest else select(pool.sharing, shared, latest)
-        accepted = jnp.where(pool.sharing, as_good, accepted)
-        live &= ~pool.sharing
-    progress = select(accepted, latest, before)
+    progress = _better_of(problem, state, best._replace(weights=weights, bound=bound))
     after = State(
         progress._replace(iterations=iterations, live=live),
         pool._replace(weights=weights, merit=jnp.fmax(best.merit, pool.merit), idle=idle),
@@ -126,35 +120,36 @@ def advance(problem: Prepared, state: State[Pool]) -> State[Pool]:
     if sensitivities is None:
         return after
 
+    tied = ties.tied_at(problem, weights, sensitivities, gap)
+    sharing = settled & met & before.live & ~pool.sharing
+    sharing &= ties.may_be_lopsided(small, best.weights, tied)
     anchors = selection.anchors(small, solved.private, stuck=idle > 0)
     members = if_needed(
         after.progress.live,
         lambda: selection.refresh(problem, pool.members, weights, sensitivities, anchors),
-        pool.members,
+        jnp.where(sharing, problem.k, pool.members),
     )
-    tied = ties.tied_at(problem, weights, sensitivities, gap)
-    finished = settled & (1 - bound <= problem.tol) & before.live & ~pool.sharing
-    sharing = finished & ties.may_be_lopsided(small, best.weights, tied)
-    following = after.private._replace(
-        members=jnp.where(sharing, problem.k, members),
-        weights=if_needed(
-            sharing, lambda: ties.shared(problem, weights, tied, best.duals), weights
-        ),
-        sharing=sharing,
-    )
+    shared = if_needed(sharing, lambda: ties.shared(problem, weights, tied, best.duals), weights)
+    following = after.private._replace(members=members, weights=shared, sharing=sharing)
     return State(after.progress._replace(live=after.progress.live | sharing), following)
 
 
-def _after_sharing(
-    problem: Prepared, before: Progress, latest: Progress, best: Certified
-) -> tuple[Progress, Array]:
-    """The progress with the design that shares ties, and whether that is as good as the last."""
-    if before.duals is not None:  # the weights alone cannot certify it, but the earlier duals do
+def _better_of(problem: Prepared, state: State[Pool], design: Certified) -> Progress:
+    """The progress so far, or that with the round's design, which is over all the candidates."""
+    before, pool = state.progress, state.private
+    latest = interior_point.report(before, design)
+    better = (latest.bound > before.bound) | (before.bound == 0)
+    if len(pool.members) == problem.k:
+        return select(better, latest, before)
+    if before.duals is not None:  # shared weights cannot certify themselves, but earlier duals do
         bound = before.bound * jnp.exp(jnp.minimum(latest.score - before.score, 0))
-        latest = latest._replace(bound=bound, duals=before.duals)
-    as_good = (1 - latest.bound <= problem.tol) & (latest.score >= before.score - 2 * best.rounding)
-    as_good &= has_total(problem, latest.weights)
-    return latest, as_good if best.excess is None else as_good & (best.excess == 0)
+        latest = select(pool.sharing, latest._replace(bound=bound, duals=before.duals), latest)
+    # A design that shares ties replaces the one before it, unless it is worse.
+    as_good = (1 - latest.bound <= problem.tol) & has_total(problem, latest.weights)
+    as_good &= latest.score >= before.score - 2 * design.rounding
+    if design.excess is not None:
+        as_good &= design.excess == 0
+    return select(jnp.where(pool.sharing, as_good, better), latest, before)
 
 
 def _restricted(problem: Prepared, state: State[Pool], rough: Array) -> Prepared:

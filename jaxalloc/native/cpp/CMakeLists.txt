@@ -29,7 +29,11 @@ add_compile_definitions(JAXALLOC_SOURCES="${digest}")
 include_directories("${CMAKE_CURRENT_SOURCE_DIR}")
 
 function(add_ffi_library name binding)
-  add_library(${name} MODULE ${binding})
+  if(APPLE)
+    add_library(${name} SHARED ${binding})  # a MODULE would be a bundle, which Zig cannot link
+  else()
+    add_library(${name} MODULE ${binding})
+  endif()
   target_include_directories(${name} SYSTEM PRIVATE "${CMAKE_CURRENT_BINARY_DIR}/include")
   set_target_properties(${name} PROPERTIES OUTPUT_NAME jaxalloc_${name} PREFIX lib SUFFIX .so)
   install(TARGETS ${name} LIBRARY DESTINATION jaxalloc/native)
