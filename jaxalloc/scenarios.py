@@ -105,7 +105,7 @@ def over_scenarios(objective: Objective, scenarios: Scenarios) -> Objective:
         objective,
         rule=scenarios._rule,
         probabilities=probabilities_of(scenarios),
-        weighted=scenarios._probabilities is not None,
+        may_have_zeros=scenarios._probabilities is not None,
     )
 
 

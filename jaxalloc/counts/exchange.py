@@ -19,7 +19,6 @@ from jaxalloc.constraints import Constraint, with_own_signs
 from jaxalloc.counts.ledger import in_runs
 from jaxalloc.counts.rounding import checked_runs
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.methods.weights.interior_point import MAX_ITER
 from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.problem.results import RunRequest
 from jaxalloc.scenarios import Scenarios
@@ -181,7 +180,6 @@ def _exact(
     key: Array | None,
 ) -> ExactDesign:
     starts, backend, layout = static
-    arguments = arguments | {"max_iter": MAX_ITER}
     counted = lax.stop_gradient(laid_out(layout, candidates, criterion, arguments))
     if counted.objective.is_minimax:
         raise ValueError(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxalloc._batching import batch_size, each
 from jaxalloc._device import on_cpu
 from jaxalloc.methods.objective import linearise
-from jaxalloc.methods.objective.evaluate import judge
+from jaxalloc.methods.objective.evaluate import evaluate_one
 from jaxalloc.methods.prepare.prepared import Prepared, mean_of, prepare
 from jaxalloc.methods.prepare.rank import find_dependence
 from jaxalloc.methods.prepare.whiten import decompose
@@ -56,7 +56,7 @@ def solve(problem: Problem, options: Options) -> Optimum:
 
 
 def evaluate(problem: Problem) -> Verdict:
-    return each(judge, problem)
+    return each(evaluate_one, problem)
 
 
 def dependent_columns(problem: Problem) -> Array:

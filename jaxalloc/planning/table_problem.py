@@ -61,7 +61,7 @@ class TableProblem:
     @functools.cached_property
     def own_optima(self) -> OwnOptima:
         """Of each scenario by itself, under the same limits."""
-        return own_optima_of(**self.arguments, total=self.size.total)
+        return jax.device_get(own_optima_of(**self.arguments, total=self.size.total))
 
     @property
     def references(self) -> OwnOptima | None:

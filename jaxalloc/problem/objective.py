@@ -46,7 +46,7 @@ class Objective:
     probabilities: Array | None = None  # (S,) of the scenarios, of any positive sum
     references: Array | None = None  # (S,) each scenario's best score, for "standardised"
     # True if the caller gave the probabilities, so that some may be zero.
-    weighted: bool = field(default=False, metadata=STATIC)
+    may_have_zeros: bool = field(default=False, metadata=STATIC)
 
     @property
     def full_rank(self) -> bool:
@@ -80,7 +80,9 @@ class Objective:
         """Without what combines the scenarios."""
         if not self.scenarios:
             return self
-        return replace(self, rule="single", probabilities=None, references=None, weighted=False)
+        return replace(
+            self, rule="single", probabilities=None, references=None, may_have_zeros=False
+        )
 
     def combine(self, scores: Array) -> Array:
         """One score from those (..., parts) of the parts. One of probability zero may have any."""
@@ -91,7 +93,7 @@ class Objective:
         shares = self.shares
         finite, possible = jnp.isfinite(scores), shares > 0
         failure = jnp.where(possible & ~finite, scores, 0).sum(-1)
-        if self.weighted and self.probabilities is not None:
+        if self.may_have_zeros and self.probabilities is not None:
             change = self.probabilities - lax.stop_gradient(self.probabilities)
             failure += nan_if_moved(change, ~finite & ~possible)
         scores = jnp.where(finite, scores, 0)

@@ -40,6 +40,9 @@ PER_SCENARIO = ("array", "parameters", "target")
 MAX_NEWTON_SIZE = 8192
 """The order of the largest linear system that a method or a derivative may set up."""
 
+MAX_ITER = 10_000
+"""The most updates, unless the caller or the method sets another limit."""
+
 LIMIT_NOISE = 16
 """A constraint is met if it is missed by less than this many ε of its terms."""
 

@@ -17,7 +17,6 @@ from jaxalloc._linalg import qr_triangle
 from jaxalloc._typing import Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Criterion
-from jaxalloc.methods.weights.interior_point import MAX_ITER
 from jaxalloc.problem.objective import Objective
 from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.regions.box import Box
@@ -137,7 +136,7 @@ class Landscape:
         return jax.jit(self._signatures)
 
     def _problem(self, points: Array, mask: Array | None = None) -> Problem:
-        arguments = {"tol": _TOLERANCE, "max_iter": MAX_ITER, "mask": mask}
+        arguments = {"tol": _TOLERANCE, "mask": mask}
         problem = checked_problem(
             admit(self.model(self.in_units(points))), self._criterion, arguments
         )

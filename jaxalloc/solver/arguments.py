@@ -30,7 +30,7 @@ from jaxalloc.constraints import Constraint, as_constraints, joined
 from jaxalloc.criteria import Criterion, as_criterion, objective_of, own_axes
 from jaxalloc.native import library
 from jaxalloc.problem.information import Information
-from jaxalloc.problem.problem import OWN_AXES, PER_SCENARIO, Problem, default_tol
+from jaxalloc.problem.problem import MAX_ITER, OWN_AXES, PER_SCENARIO, Problem, default_tol
 from jaxalloc.scenarios import Scenarios, candidates_of, over_scenarios
 from jaxalloc.solution import Result
 
@@ -146,7 +146,7 @@ def checked_problem(
         upper=_as_bound(real("upper"), "upper", k),
         init=_checked_length(real(start), start, k),
         tol=jnp.asarray(arguments.get("tol", default_tol(dtype, objective.is_minimax)), dtype),
-        max_iter=jnp.asarray(arguments.get("max_iter", 0), jnp.int32),
+        max_iter=jnp.asarray(arguments.get("max_iter", MAX_ITER), jnp.int32),
         runs=jnp.asarray(arguments["runs"]) if "runs" in arguments else None,
         constraints=None if given is None else joined(given, k, dtype),
         total=real("total"),

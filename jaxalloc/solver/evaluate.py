@@ -17,7 +17,6 @@ from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.methods.objective.evaluate import BOUND_SLACK
-from jaxalloc.methods.weights.interior_point import MAX_ITER
 from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import indexed
@@ -173,8 +172,7 @@ class _Best(NamedTuple):
 
 def _best_of(problem: Problem, options: Options) -> _Best:
     """Multipliers and a least favourable prior take a solve to find, so the bound does too."""
-    unjudged = replace(problem, init=None, max_iter=jnp.asarray(MAX_ITER, jnp.int32))
-    standard = standardise(unjudged, options)
+    standard = standardise(replace(problem, init=None), options)
     small, shift = standard.problem, standard.shift
     standardised = problem.objective.rule == "standardised"
     own_scores = None

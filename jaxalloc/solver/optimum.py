@@ -19,7 +19,7 @@ def find_optimum(problem: Problem, options: Options) -> Optimum:
     """A constraint that does not bind, or has no part in a conflict, gets the multiplier 0."""
     counted = without_impossible_scenarios(problem)
     found = first_of(dispatch.solve(as_batch(counted), options))
-    if problem.objective.weighted:
+    if problem.objective.may_have_zeros:
         found = found._replace(faults=jnp.where(problem.objective.shares > 0, found.faults, 0))
     if problem.constraints is None:
         return found
@@ -37,7 +37,7 @@ def find_optimum(problem: Problem, options: Options) -> Optimum:
 def without_impossible_scenarios(problem: Problem) -> Problem:
     """Each scenario of probability zero becomes a copy of the likeliest, so it demands nothing."""
     probabilities = problem.objective.probabilities
-    if probabilities is None or not problem.objective.weighted:
+    if probabilities is None or not problem.objective.may_have_zeros:
         return problem
     sources = jnp.where(probabilities > 0, jnp.arange(problem.scenarios), probabilities.argmax())
     return jax.tree.map_with_path(

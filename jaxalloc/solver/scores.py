@@ -13,7 +13,6 @@ from jaxalloc._typing import ArrayLike
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion
-from jaxalloc.methods.weights.interior_point import MAX_ITER
 from jaxalloc.problem.problem import Options
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solver.arguments import Arguments, admit_arguments, admit_limits, checked_problem
@@ -83,7 +82,7 @@ def own_optima_of(
 def _own_optima(
     candidates: Candidates | Scenarios, criterion: Criterion, arguments: Arguments
 ) -> OwnOptima:
-    problem = checked_problem(candidates, criterion, arguments | {"max_iter": MAX_ITER})
+    problem = checked_problem(candidates, criterion, arguments)
     standard = standardise(problem, Options())
     own = own_optima(standard.problem, Options())
     return OwnOptima(scores=own.score + standard.shift, efficiency_bound=own.bound.min())

@@ -19,7 +19,7 @@ from jaxalloc._typing import ArrayLike, Backend, CriterionName, Method, Rows, St
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint, with_own_signs
 from jaxalloc.criteria import Criterion, as_criterion
-from jaxalloc.methods.weights import interior_point, multiplicative, working_set
+from jaxalloc.methods.weights import multiplicative, working_set
 from jaxalloc.problem.problem import MAX_NEWTON_SIZE, Options, Problem
 from jaxalloc.problem.results import Optimum
 from jaxalloc.scenarios import Scenarios
@@ -125,10 +125,10 @@ def _solve(
     arguments: Arguments,
 ) -> Solution:
     options, layout, letter = static
-    method = multiplicative if options.method == "multiplicative" else interior_point
+    defaults = {"max_iter": multiplicative.MAX_ITER} if options.method == "multiplicative" else {}
     named = letter if criterion is None else criterion
     assert named is not None
-    problem = laid_out(layout, candidates, named, {"max_iter": method.MAX_ITER, **arguments})
+    problem = laid_out(layout, candidates, named, defaults | arguments)
     _check_combination(problem, options)
     finishes = options.method == "interior-point" and "max_iter" not in arguments
     # In float32 these criteria stop too far from the optimum to be differentiated there.

@@ -13,11 +13,10 @@ from jax import Array
 from jaxalloc._arrays import epsilon, nonzero
 from jaxalloc._batching import as_batch
 from jaxalloc.methods.objective.certificate import greedy_fill
-from jaxalloc.methods.weights.interior_point import MAX_ITER
 from jaxalloc.methods.weights.multipliers import DEPENDENT_POWER
 from jaxalloc.problem.information import Information
 from jaxalloc.problem.objective import Objective
-from jaxalloc.problem.problem import Constraints, Options, Problem, default_tol
+from jaxalloc.problem.problem import MAX_ITER, Constraints, Options, Problem, default_tol
 from jaxalloc.solver import dispatch
 
 _LOPSIDED = 16  # a row's scale is at most this many times the slack that a design can have

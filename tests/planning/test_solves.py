@@ -4,6 +4,7 @@ import collections
 import importlib
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +55,12 @@ def solves(monkeypatch):
 def test_no_problem_is_solved_twice(solves, options, expected):
     ja.plot.sensitivity(ja.design(**options))
     assert solves == expected
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_design_with_scenarios_prints_quietly_with_x64_off():
+    with jax.enable_x64(False):
+        assert "at worst" in repr(ja.design(**DECAY))
 
 
 def test_whole_runs_for_a_worst_case_have_a_true_value_bound_and_gain():

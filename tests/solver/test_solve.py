@@ -76,6 +76,7 @@ def test_bad_values_get_a_status_and_leave_their_neighbours_alone(rng, method, b
     found = solve(rows, init=init, mask=mask)
     assert list(found.status) == [ja.Status.INVALID_INPUT] * 5 + [ja.Status.SINGULAR] * 2 + [0] * 4
     assert np.isnan(found.weights[:7]).all()
+    assert not found.iterations[:7].any()
     assert_array_equal(found.weights[[7, 9, 10], :], clean.weights[[7, 9, 10], :])
     assert_allclose(found.weights[8], clean.weights[8], atol=1e-9)
     with pytest.raises(

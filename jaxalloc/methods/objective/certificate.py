@@ -24,7 +24,7 @@ class Duals(NamedTuple):
 
 
 class Certified(NamedTuple):
-    """Weights, with duals under which no score exceeds `witness` + log(the best response)."""
+    """Weights, with duals under which no score exceeds `dual_score` + log(the best response)."""
 
     weights: Array
     score: Array  # −inf unless the weights estimate the criterion, clear of rounding error
@@ -34,7 +34,7 @@ class Certified(NamedTuple):
     bound: Array
     landed: Array  # the weights off the support are exactly on their bounds
     duals: Duals
-    witness: Array
+    dual_score: Array
 
     @property
     def merit(self) -> Array:
@@ -56,19 +56,18 @@ def certified(
 ) -> Certified:
     """The weights, with the certificate that this witness and these multipliers give."""
     sensitivities, constraints = witness.sensitivities, problem.constraints
+    is_minimax = problem.objective.is_minimax
     excess = None
     if constraints is not None and multipliers is not None:
         sensitivities -= multipliers @ constraints.rows
-    gap = best_response(sensitivities, problem) - sensitivities @ weights
-    if constraints is not None and multipliers is not None:
         excess = constraints.excess(weights)
-        gap += excess - multipliers @ constraints.balances(weights)
-        gap += LIMIT_ROUNDING * constraints.rounding(weights, multipliers)
-    gap = jnp.maximum(gap, 0)
-    if problem.objective.is_minimax:  # the witness's own score is above the design's
+        unspent = excess - multipliers @ constraints.balances(weights)
+        unspent += LIMIT_ROUNDING * constraints.rounding(weights, multipliers)
+    gap = best_response(sensitivities, problem) - sensitivities @ weights
+    gap = jnp.maximum(gap if excess is None else gap + unspent, 0)
+    if is_minimax:  # the witness's own score is above the design's
         gap = jnp.expm1(jnp.maximum(witness.score - combined.score + jnp.log1p(gap), 0))
     gap = jnp.where(combined.trusted & (gap >= 0), gap, jnp.inf)
-    worst = problem.objective.is_minimax
     return Certified(
         weights=weights,
         score=jnp.where(combined.trusted, combined.score, -jnp.inf),
@@ -77,8 +76,8 @@ def certified(
         gap=gap,
         bound=bound_from(gap, combined.rounding),
         landed=jnp.asarray(False),
-        duals=Duals(witness.dual, multipliers, witness.emphasis if worst else None),
-        witness=witness.score,
+        duals=Duals(witness.dual, multipliers, witness.emphasis if is_minimax else None),
+        dual_score=witness.score,
     )
 
 
@@ -89,9 +88,9 @@ def vouched(design: Certified, by: Certified, allowed: Array | bool = True) -> C
         gap += design.excess
     bound = bound_from(gap, jnp.maximum(design.rounding, by.rounding))
     sharper = allowed & (gap < design.gap)
-    own = (design.gap, design.bound, design.duals, design.witness)
-    gap, bound, duals, witness = select(sharper, (gap, bound, by.duals, by.witness), own)
-    return design._replace(gap=gap, bound=bound, duals=duals, witness=witness)
+    own = (design.gap, design.bound, design.duals, design.dual_score)
+    gap, bound, duals, dual_score = select(sharper, (gap, bound, by.duals, by.dual_score), own)
+    return design._replace(gap=gap, bound=bound, duals=duals, dual_score=dual_score)
 
 
 def blank_duals(problem: Prepared) -> Duals:

@@ -17,7 +17,7 @@ BOUND_SLACK = 1 / 8  # in units of √ε: a weight may pass its bound by this sh
 MOST_REWEIGHTINGS = 300
 
 
-def judge(problem: Problem) -> Verdict:
+def evaluate_one(problem: Problem) -> Verdict:
     """The verdict on `problem.init`, for a plain problem."""
     assert problem.init is not None
     mask = problem.candidates.present

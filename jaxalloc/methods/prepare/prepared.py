@@ -115,7 +115,7 @@ def _prepare_scenarios(problem: Problem) -> Prepared:
         first_of(apart),
         factors=apart.factors,
         basis=apart.basis,
-        objective=replace(objective, target=None, references=None, weighted=False),
+        objective=replace(objective, target=None, references=None, may_have_zeros=False),
         shift=shift,
         relative_shifts=relative_shifts,
         estimable=apart.estimable,

@@ -134,7 +134,7 @@ def conclude(problem: Problem, prepared: Prepared, state: State, stop: str) -> O
         score=score,
         value=problem.value_of(score),
         bound=bound,
-        iterations=progress.iterations,
+        iterations=jnp.maximum(progress.iterations, 0),  # the paper's method starts at −1
         status=jnp.where(failed, progress.fault, status).astype(jnp.int32),
         dual=dual,
         multipliers=none if multipliers is None else multipliers,

@@ -32,7 +32,6 @@ from jaxalloc.methods.weights.bounds import active_bounds, has_total, inner_poin
 from jaxalloc.methods.weights.driver import Progress, State, unstarted
 from jaxalloc.methods.weights.newton import Iterate
 
-MAX_ITER = 10_000
 MOST_STEPS = 200  # on one set of candidates
 PATIENCE = 40  # updates without progress before giving up
 CERTIFIED_PATIENCE = 2  # the same, once tol is met
@@ -97,7 +96,7 @@ def start(problem: Prepared) -> State[Search]:
         bound=zero - 1,
         landed=zero > 0,
         duals=blank_duals(problem),
-        witness=zero,
+        dual_score=zero,
     )
     search = Search(
         iterate=iterate,
@@ -261,8 +260,9 @@ def _overshot(problem: Prepared, origin: Origin, now: Measured, system: newton.S
     else:
         gain = now.cone.gain(iterate.cone, origin.iterate.cone, origin.target)
     gain += origin.target * jnp.log(iterate.slacks / origin.iterate.slacks).sum()
-    noise = now.least_gap + now.combined.found.rounding.max()
-    if problem.needs_multipliers:
+    if not problem.needs_multipliers:
+        noise = now.least_gap + now.combined.found.rounding.max()
+    else:
         noise = now.least_gap * (1 + jnp.abs(now.combined.score)) + now.combined.rounding
         gain = jnp.where(now.combined.trusted, gain, -jnp.inf)
     if constraints is not None and multipliers is not None:

@@ -50,7 +50,6 @@ def advance(problem: Prepared, state: State[Array], stop: str) -> State[Array]:
     if stop == "efficiency":  # no update can improve a certificate that is down to rounding
         ended |= (gap <= rounding * AT_ROUNDING) | (progress.step == 0)
     broken = before._replace(
-        iterations=jnp.maximum(before.iterations, 0),
         fault=jnp.where(first, Status.SINGULAR, before.fault).astype(jnp.int32),
         live=jnp.asarray(False),
     )

@@ -197,7 +197,7 @@ def _against_everyone(problem: Prepared, best: Certified) -> tuple[Array, Array]
     if problem.constraints is not None and multipliers is not None:
         sensitivities -= problem.constraints.charges(multipliers)
     reach = best_response(sensitivities, problem) + (dual * (problem.basis.prior @ dual)).sum()
-    gap = reach * jnp.exp(best.witness - best.score) - 1
+    gap = reach * jnp.exp(best.dual_score - best.score) - 1
     if best.excess is not None:
         gap += best.excess
     return sensitivities, jnp.maximum(gap, best.gap)

@@ -22,8 +22,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxalloc._arrays import inexact, nan_if_moved, numerics, select, with_leaves
 from jaxalloc._batching import each
 from jaxalloc._typing import Backend
-from jaxalloc.methods.weights.interior_point import MAX_ITER
-from jaxalloc.problem.problem import Options, Problem, default_tol
+from jaxalloc.problem.problem import MAX_ITER, Options, Problem, default_tol
 from jaxalloc.problem.results import Optimum
 from jaxalloc.solution import Solution, Status
 from jaxalloc.solver.derivative.active_set import ActiveSet, active_set_of, sides_of
@@ -83,7 +82,7 @@ def _changes(
     moved = restoring_move(problem, near, at, broken, backend)
     if held is not None:
         moved += held
-    if problem.objective.weighted and change.objective.probabilities is not None:
+    if problem.objective.may_have_zeros and change.objective.probabilities is not None:
         moved += nan_if_moved(change.objective.probabilities, ~jnp.isfinite(at.parts.scores))
     # `where` also stops the NaN that a failed problem's weights send back as a cotangent.
     return jnp.where(at.sound, moved, 0), jnp.where(at.sound, gained, 0)
