@@ -29,7 +29,28 @@ def compiled(function, rows):
     return lambda: jax.block_until_ready(program(rows)), megabytes
 
 
+def under_a_constraint(rng):
+    """In the limit, for 200 problems of 200×5. The value's gradient is taken outside `jit`."""
+    rows, costs = jnp.asarray(rng.normal(size=(200, 200, 5))), np.linspace(1, 3, 200)
+
+    def solved(limit):
+        return ja.solve(rows, constraints=[ja.AtMost(costs, limit)], tol=1e-8)
+
+    def squares(limit):
+        return jnp.square(solved(limit).weights).sum()
+
+    of_value, of_weights = jax.grad(lambda b: solved(b).value.sum()), jax.jit(jax.grad(squares))
+    np.testing.assert_allclose(of_value(1.5), 5 * solved(1.5).check().prices.sum(), rtol=1e-5)
+    difference = (squares(1.5 + 1e-6) - squares(1.5 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(of_weights(1.5), difference, rtol=1e-2)
+    calls = [lambda f=f: jax.block_until_ready(f(1.5)) for f in (solved, of_value, of_weights)]
+    solve, value, weights = in_turns(*calls, rounds=5)
+    yield at_most("under a constraint, the value's gradient against the solve", value / solve, 2)
+    yield at_most("the same for the weights' gradient", weights / solve, 3)
+
+
 def run():
+    yield from under_a_constraint(np.random.default_rng(0))
     rng = np.random.default_rng(0)
     for name, shape, updates in (
         ("1,024 × 40×15", (1024, 40, 15), 100),
