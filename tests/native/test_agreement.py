@@ -22,7 +22,7 @@ def options(rng, rows, chosen):
         "lower": np.where(taken[1], lower, 0),
         "upper": np.where(taken[2], upper, np.inf),
         "mask": (rng.random((COUNT, k)) < 0.9) | taken[3],
-        "constraints": [ja.AtMost(1 + np.arange(k) % 3, np.where(taken[4], 1.8, np.inf))],
+        "constraints": [ja.AtMost(1 + np.arange(k) % 3, np.where(taken[4, :, 0], 1.8, np.inf))],
     }
     return {name: drawn[name] for name in chosen}
 

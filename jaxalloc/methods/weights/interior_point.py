@@ -345,5 +345,5 @@ def _better(problem: Prepared, new: Certified, old: Certified) -> Certified:
     if problem.needs_multipliers:
         # Under one certificate only scores differ, and those hardly feel an error in the weights.
         # The later iterates are the less exact, so a gain has to be more than rounding.
-        higher &= ~old_meets | (new.bound > old.bound + old.rounding)
+        higher &= ~old_meets | (new.bound > old.bound + VISIBLE_GAP * epsilon(old.bound))
     return select(jnp.where(new_meets == old_meets, higher, new_meets), new, old)

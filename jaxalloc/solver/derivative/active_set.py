@@ -57,7 +57,8 @@ def active_set_of(problem: Problem, found: Optimum, backend: Backend) -> ActiveS
         binding = (binding | constraints.equal) & sound
         sizes = jnp.where(binding[:, None], jnp.abs(constraints.rows), 0)
         is_speck &= ~(sizes * distance > _SPECK_SHARE * (sizes @ weights)[:, None]).any(0)
-    free = (room > 0) & ~is_speck
+    # A plain search nearly always lands, and the test would cost its gradient another pass.
+    free = room > 0 if problem.is_plain else (room > 0) & ~is_speck
     if found.free is not None:  # with the weights that would leave a bound if a limit were eased
         free |= found.free & (room == 0)
     free &= sound
