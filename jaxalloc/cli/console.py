@@ -9,7 +9,8 @@ import warnings
 def escape_unencodable() -> None:
     """Print such a character as its code, as Python does on standard error, rather than fail."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        codecs.register_error("jaxalloc", _bytes_or_code)
+        sys.stdout.reconfigure(errors="jaxalloc")
 
 
 def write_data(text: str) -> None:
@@ -23,11 +24,20 @@ def write_data(text: str) -> None:
         stacklevel=2,
     )
     stream.flush()
-    stream.buffer.write(codecs.BOM_UTF8 + text.encode(errors="backslashreplace"))
+    stream.buffer.write(codecs.BOM_UTF8 + text.encode(errors="surrogateescape"))
+
+
+def _bytes_or_code(error: UnicodeError) -> tuple[str | bytes, int]:
+    """An argument that the locale could not decode goes out as the bytes that came in."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
 
 
 def _fits(text: str, encoding: str) -> bool:
     try:
-        return text.encode(encoding).decode(encoding) == text  # cp932 swaps some for look-alikes
+        encoded = text.encode(encoding, "surrogateescape")
+        return encoded.decode(encoding, "surrogateescape") == text  # cp932 swaps in look-alikes
     except UnicodeError:
         return False

@@ -45,9 +45,14 @@ def test_a_character_is_not_swapped_for_a_look_alike():
     assert "10〜20".encode() in printed("design --grid m=10〜20,b --model m --format csv", "cp932")
 
 
-def test_arguments_that_the_locale_could_not_decode_get_a_remedy(capsys):
-    assert main(["design", "--grid", "m=\udcce\udcb1,b", "--model", "m", "--format", "csv"]) == 2
-    assert "PYTHONUTF8=1" in capsys.readouterr().err
+def test_arguments_that_the_locale_could_not_decode_come_out_whole_or_get_a_remedy(capsys):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding="ascii")
+    with contextlib.redirect_stdout(stream):
+        status = main(["design", "--grid", "m=\udcce\udcb1,b", "--model", "m", "--format", "csv"])
+    if status:  # pandas 3 cannot hold such text
+        assert "PYTHONUTF8=1" in capsys.readouterr().err
+    else:
+        assert "α,0.5".encode() in stream.buffer.getvalue()
 
 
 def test_csv_that_it_can_hold_keeps_the_encoding():

@@ -342,8 +342,8 @@ def _better(problem: Prepared, new: Certified, old: Certified) -> Certified:
     """A landing that meets `tol` beats any interior point; otherwise the higher bound wins."""
     new_meets, old_meets = _meets(new, problem.tol), _meets(old, problem.tol)
     higher = (new.bound > old.bound) | ((new.bound == old.bound) & (new.gap < old.gap))
-    if problem.needs_multipliers:
+    if problem.objective.is_minimax:
         # Under one certificate only scores differ, and those hardly feel an error in the weights.
-        # The later iterates are the less exact, so a gain has to be more than rounding.
+        # A cone's last steps are the least exact, so a gain has to be more than rounding.
         higher &= ~old_meets | (new.bound > old.bound + VISIBLE_GAP * epsilon(old.bound))
     return select(jnp.where(new_meets == old_meets, higher, new_meets), new, old)
