@@ -15,6 +15,7 @@ _FEW_LEVELS = 3
 _ZOOM = 3  # each round looks this much more closely around the support
 _FEWEST_ZOOMS, _MOST_ZOOMS = 9, 24  # in between, it goes on while that gains anything
 _SAME_PEAK = 0.2  # of a step of the first grid
+_SPECK = 1e-3  # of the weights
 _ADDED = 512  # points beside the grid, always as many, so that nothing compiles again
 _DIGITS, _MOST_DIGITS = 5, 14  # of its range, to which a point is given
 _HALVINGS = 20  # of a step, in which the edge of a filter is found to those digits
@@ -73,8 +74,15 @@ class Ranges:
         support, best, examined = self._zoomed(weigh)
         for digits in range(_DIGITS, _MOST_DIGITS + 1):
             reach = _SAME_PEAK * self._step * 10.0 ** (_DIGITS - digits)
-            candidates = self._with(self._filtered(self._merged(support, reach, digits)))
-            if self._is_as_good(candidates, weigh, best):
+            points = self._filtered(self._merged(support, reach, digits))
+            candidates = self._with(points)
+            if (weights := self._weights_if_as_good(candidates, weigh, best)) is not None:
+                # A point that is a little off leaves a speck of weight to a grid point by it.
+                on_grid = ~self._pandas.concat([points, candidates]).duplicated()[len(points) :]
+                specks = on_grid.to_numpy() & (weights > 0) & (weights < _SPECK * weights.sum())
+                fewer = _numbered(candidates[~specks])
+                if specks.any() and self._weights_if_as_good(fewer, weigh, best) is not None:
+                    candidates = fewer
                 break
         else:
             candidates = self._sorted([self.grid, support.drop(columns=_WEIGHT)])
@@ -123,13 +131,16 @@ class Ranges:
             added = self._around(heaviest, step, digits)
         return support, best, examined
 
-    def _is_as_good(self, candidates: DataFrame, weigh: Weigh, best: Weighed) -> bool:
+    def _weights_if_as_good(
+        self, candidates: DataFrame, weigh: Weigh, best: Weighed
+    ) -> np.ndarray | None:
         """A score that rises is suspect too: a worst case's own optima have then fallen."""
         try:
-            score = weigh(self._padded(candidates, candidates[:1])).score
+            found = weigh(self._padded(candidates, candidates[:1]))
         except ValueError:  # they cannot estimate the model, or meet the limits
-            return False
-        return abs(score - best.score) <= best.noise
+            return None
+        as_good = abs(found.score - best.score) <= best.noise
+        return found.weights[: len(candidates)] if as_good else None
 
     def _padded(self, frame: DataFrame, filler: DataFrame) -> DataFrame:
         """With the `filler` rows over and over, up to the one size that is compiled."""
