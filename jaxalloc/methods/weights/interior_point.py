@@ -28,7 +28,13 @@ from jaxalloc.methods.objective.cones import Cone, blank_point, cone_at
 from jaxalloc.methods.prepare.constraints import LIMIT_ROUNDING
 from jaxalloc.methods.prepare.prepared import Prepared
 from jaxalloc.methods.weights import newton
-from jaxalloc.methods.weights.bounds import active_bounds, has_total, inner_point, on_bounds
+from jaxalloc.methods.weights.bounds import (
+    TOTAL_NOISE,
+    active_bounds,
+    has_total,
+    inner_point,
+    on_bounds,
+)
 from jaxalloc.methods.weights.driver import Progress, State, unstarted
 from jaxalloc.methods.weights.newton import Iterate
 
@@ -344,6 +350,6 @@ def _better(problem: Prepared, new: Certified, old: Certified) -> Certified:
     higher = (new.bound > old.bound) | ((new.bound == old.bound) & (new.gap < old.gap))
     if problem.objective.is_minimax:
         # Under one certificate only scores differ, and those hardly feel an error in the weights.
-        # A cone's last steps are the least exact, so a gain has to be more than rounding.
-        higher &= ~old_meets | (new.bound > old.bound + VISIBLE_GAP * epsilon(old.bound))
+        # A cone's last steps are the least exact, so a gain must exceed the rounding of the total.
+        higher &= ~old_meets | (new.bound > old.bound + 2 * TOTAL_NOISE * epsilon(old.bound))
     return select(jnp.where(new_meets == old_meets, higher, new_meets), new, old)
