@@ -10,8 +10,8 @@ constexpr Real kTradeNoise = 256;    // a pivot of a unit diagonal below this ma
 constexpr int kMostTiedRows = 1024;  // more rows are assumed to trade, as the test is dear
 
 // Adds to `inner` the inner products of the matrices A_l H of the candidates in `list`.
-STAGE inline void add_inner_products(Arena& arena, const Prepared& problem, const List& list,
-                                     Table dual, Table inner) {
+PORTABLE inline void add_inner_products(Arena& arena, const Prepared& problem, const List& list,
+                                        Table dual, Table inner) {
   const int p = problem.basis.p, s = problem.basis.s, count = list.count, all = list.r * count;
   const Table rows = arena.matrix(all, p);
   whiten_rows(arena, list, problem.transform, count, rows);
