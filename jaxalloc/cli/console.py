@@ -29,10 +29,11 @@ def write_data(text: str) -> None:
 
 def _bytes_or_code(error: UnicodeError) -> tuple[str | bytes, int]:
     """An argument that the locale could not decode goes out as the bytes that came in."""
+    assert isinstance(error, UnicodeEncodeError)
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
-        return codecs.lookup_error("backslashreplace")(error)
+        return codecs.backslashreplace_errors(error)
 
 
 def _fits(text: str, encoding: str) -> bool:
