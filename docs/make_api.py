@@ -6,7 +6,17 @@ import re
 
 import jaxalloc as ja
 
-BUILT = ("AtLeast", "AtMost", "Contrast", "Determinant", "Exactly", "Largest", "Linear", "Subset")
+BUILT = (
+    "AtLeast",
+    "AtMost",
+    "Contrast",
+    "Determinant",
+    "Exactly",
+    "Floor",
+    "Largest",
+    "Linear",
+    "Subset",
+)
 
 
 def signature(function):

@@ -12,7 +12,7 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from jaxalloc import models, plot, study
     from jaxalloc.candidates import Candidates, from_factors, from_matrices, stack
-    from jaxalloc.constraints import AtLeast, AtMost, Exactly
+    from jaxalloc.constraints import AtLeast, AtMost, Exactly, Floor
     from jaxalloc.counts.exchange import ExactDesign, exact
     from jaxalloc.counts.rounding import apportion
     from jaxalloc.criteria import Contrast, Determinant, Largest, Linear, Subset
@@ -36,6 +36,7 @@ __all__ = [
     "Evaluation",
     "ExactDesign",
     "Exactly",
+    "Floor",
     "Largest",
     "Linear",
     "Solution",
@@ -65,7 +66,7 @@ _HOMES = {
     "candidates": ("Candidates", "from_factors", "from_matrices", "stack"),
     "counts.exchange": ("ExactDesign", "exact"),
     "counts.rounding": ("apportion",),
-    "constraints": ("AtLeast", "AtMost", "Exactly"),
+    "constraints": ("AtLeast", "AtMost", "Exactly", "Floor"),
     "regions.locate": ("locate",),
     "scenarios": ("average", "worst_case"),
     "criteria": ("Contrast", "Determinant", "Largest", "Linear", "Subset"),

@@ -56,6 +56,14 @@ def nonzero(divisor: Array) -> Array:
     return jnp.where(divisor > 0, divisor, 1)
 
 
+def padded_to(array: Array, shape: tuple[int, ...]) -> Array:
+    """`array`, with zeros appended until its last axes have this shape."""
+    whole = (*array.shape[: array.ndim - len(shape)], *shape)
+    if whole == array.shape:
+        return array
+    return jnp.pad(array, [(0, to - size) for size, to in zip(array.shape, whole, strict=True)])
+
+
 def select(condition: Array, chosen: T, otherwise: T) -> T:
     """`where` over two pytrees, with `condition` matched to the leading axes of each leaf."""
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxalloc._arrays import select, varying
+from jaxalloc._arrays import padded_to, select, varying
 from jaxalloc._device import on_cpu
 
 T = TypeVar("T")
@@ -28,6 +28,21 @@ def as_batch(tree: T) -> T:
 def first_of(tree: T) -> T:
     """The first problem of a batch."""
     return jax.tree.map(lambda leaf: lax.index_in_dim(leaf, 0, keepdims=False), tree)
+
+
+def part_of(tree: T, span: slice) -> T:
+    """Some neighbouring problems of a batch in which nothing is shared."""
+    return jax.tree.map(lambda leaf: leaf[span], tree)
+
+
+def end_to_end(batches: Sequence[T]) -> T:
+    """Several batches as one. Arrays that differ in shape are padded with zeros."""
+
+    def joined(*leaves: Array) -> Array:
+        shape = tuple(map(max, zip(*(leaf.shape[1:] for leaf in leaves), strict=True)))
+        return jnp.concatenate([padded_to(leaf, shape) for leaf in leaves])
+
+    return batches[0] if len(batches) == 1 else jax.tree.map(joined, *batches)
 
 
 def each(function: Callable[..., T], *trees: object) -> T:

@@ -1,7 +1,7 @@
-"""Linear constraints on the weights, such as budgets and quotas."""
+"""Constraints: linear ones on the weights, such as budgets and quotas, and floors on efficiency."""
 
 from collections.abc import Iterable, Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,14 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxalloc._inputs import as_floats, check_batches, check_entries, declared_shape
-from jaxalloc._typing import ArrayLike, Rows
+from jaxalloc._typing import ArrayLike, CriterionName, Rows
+from jaxalloc.candidates import Candidates, as_candidates
+from jaxalloc.criteria import Criterion, as_criterion
 from jaxalloc.problem.problem import Constraints
+from jaxalloc.scenarios import Scenarios
 
 MAX_CONSTRAINTS = 2000
+MAX_FLOORS = 32
 
 
 class Constraint:
@@ -68,22 +72,95 @@ class Exactly(Constraint):
     _equal = True
 
 
-def as_constraints(given: Constraint | Iterable[Constraint] | None) -> tuple[Constraint, ...]:
-    """The constraints that have any rows. Raises if there are too many."""
+@jax.tree_util.register_pytree_node_class
+class Floor:
+    """The design must be at least this efficient for another aim. `solve` and `evaluate` take it.
+
+    The efficiency is against that aim's own optimum, under the same bounds and linear constraints.
+
+    Args:
+        candidates: the other aim's rows or `Candidates`, on the same k conditions.
+        criterion: the other aim's criterion, as in `solve`.
+        efficiency: (...) from 0 to below 1.
+        prior: the other aim's, as in `solve`. It is required if the problem itself has one.
+    """
+
+    def __init__(
+        self,
+        candidates: Rows | Candidates,
+        criterion: CriterionName | Criterion,
+        efficiency: ArrayLike,
+        *,
+        prior: Rows | Candidates | None = None,
+    ) -> None:
+        if any(isinstance(given, Scenarios) for given in (candidates, prior)):
+            raise TypeError("a Floor takes no average or worst case; give each scenario a Floor")
+        if isinstance(criterion, list | tuple):
+            raise TypeError("a Floor takes one criterion, not a list; give each its own Floor")
+        self.candidates = as_candidates(candidates)
+        self.criterion = as_criterion(criterion)
+        self.efficiency = as_floats(efficiency, "efficiency")
+        self.prior = prior if isinstance(prior, Candidates | None) else as_floats(prior, "prior")
+        if not isinstance(self.efficiency, jax.core.Tracer):
+            _check_efficiencies(np.asarray(self.efficiency))
+
+    def tree_flatten(self) -> tuple[tuple[object, ...], None]:
+        return (self.candidates, self.criterion, self.efficiency, self.prior), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Iterable[Any]) -> Self:
+        floor = object.__new__(cls)
+        floor.candidates, floor.criterion, floor.efficiency, floor.prior = children
+        return floor
+
+    def __repr__(self) -> str:
+        return f"Floor({self.candidates}, {self.criterion}, {self.efficiency})"
+
+
+AnyConstraint: TypeAlias = Constraint | Floor
+
+
+def as_constraints(
+    given: AnyConstraint | Iterable[AnyConstraint] | None,
+) -> tuple[AnyConstraint, ...]:
+    """The floors, and the constraints that have any rows. Raises if there are too many."""
     listed = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
-    if not all(isinstance(item, Constraint) for item in listed):
-        raise TypeError("constraints must be a list of ja.AtMost, ja.AtLeast and ja.Exactly")
-    k = max((item.rows.shape[-1] for item in listed), default=0)
-    _check_size((sum(item.rows.shape[-2] for item in listed), k))
-    return tuple(item for item in listed if item.rows.shape[-2])
+    if not all(isinstance(item, Constraint | Floor) for item in listed):
+        raise TypeError(
+            "constraints must be a list of ja.AtMost, ja.AtLeast, ja.Exactly and ja.Floor"
+        )
+    linear, floors = linear_among(listed), floors_among(listed)
+    k = max((item.rows.shape[-1] for item in linear), default=0)
+    _check_size((sum(item.rows.shape[-2] for item in linear), k))
+    if len(floors) > MAX_FLOORS:
+        raise ValueError(
+            f"there are {len(floors):,} floors; the limit is {MAX_FLOORS}. To guard many "
+            "scenarios at once, use ja.worst_case"
+        )
+    return tuple(item for item in listed if isinstance(item, Floor) or item.rows.shape[-2])
 
 
-def with_own_signs(prices: Array | None, listed: Sequence[Constraint] | None) -> Array | None:
-    """The prices of the user's own rows, where `joined` negated them."""
+def linear_among(listed: Iterable[AnyConstraint]) -> list[Constraint]:
+    return [item for item in listed if isinstance(item, Constraint)]
+
+
+def floors_among(listed: Iterable[AnyConstraint]) -> list[Floor]:
+    return [item for item in listed if isinstance(item, Floor)]
+
+
+def as_listed(prices: Array | None, listed: Sequence[AnyConstraint] | None) -> Array | None:
+    """The prices with the user's order and signs. The solver's are of upper limits, floors last."""
     if prices is None or listed is None:
         return prices
-    signs = np.concatenate([np.full(item.rows.shape[-2], item._sign) for item in listed])
-    return prices * signs.astype(prices.dtype)
+    signs, is_floor = [], []
+    for item in listed:
+        count = 1 if isinstance(item, Floor) else item.rows.shape[-2]
+        signs += [-1 if isinstance(item, Floor) else item._sign] * count
+        is_floor += [isinstance(item, Floor)] * count
+    if any(is_floor):
+        solvers_order = np.argsort(is_floor, kind="stable")
+        prices = prices[..., np.argsort(solvers_order)]
+    return prices * np.array(signs, prices.dtype)
 
 
 def joined(listed: Sequence[Constraint], k: int, dtype: DTypeLike) -> Constraints:
@@ -113,6 +190,15 @@ def _concatenated(arrays: list[Array], own: int) -> Array:
     check_batches(**shapes)
     batch = jnp.broadcast_shapes(*shapes.values())
     return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-own:]) for a in arrays], -own)
+
+
+def _check_efficiencies(efficiencies: np.ndarray) -> None:
+    outside = efficiencies[(efficiencies < 0) | (efficiencies >= 1)]
+    if outside.size:
+        raise ValueError(
+            f"a Floor's efficiency must be from 0 to below 1, not {outside[0]:g}; "
+            "write 90% as 0.9. To have all of an aim's efficiency, make it the criterion"
+        )
 
 
 def _check_size(shape: tuple[int, ...]) -> None:

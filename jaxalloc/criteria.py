@@ -1,12 +1,13 @@
 """Optimality criteria.
 
-Each is a function of K' M⁻ K, the covariance of the combinations K'θ that it cares about: either
-its trace or its log determinant. A criterion names its family and supplies K, its target.
+Each is a function of K' M⁻ K, the covariance of the combinations K'θ that it cares about:
+its log determinant, its trace, or its worst row or direction. A criterion names its family and
+supplies K, its target.
 """
 
 import operator
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +17,13 @@ from jax.typing import DTypeLike
 
 from jaxalloc._inputs import as_real, check_entries, declared_shape
 from jaxalloc._typing import ArrayLike, CriterionName
-from jaxalloc.problem.objective import Objective, Rule, TargetKind
+from jaxalloc.problem.objective import Aim, Family, Objective, TargetKind
 
 
 class Criterion:
     """Base of the criteria. A subclass is a pytree whose only child is `_array`."""
 
-    _determinant: ClassVar[bool] = False  # else the trace family
-    _rule: ClassVar[Rule] = "single"
+    _family: ClassVar[Family] = "trace"
     _kind: ClassVar[TargetKind] = "columns"
     _axes: ClassVar[int] = 0  # trailing axes of `_array`, each of length p
     _array: Any = None
@@ -62,7 +62,7 @@ class Criterion:
 class D(Criterion):
     """Maximise log det M."""
 
-    _determinant = True
+    _family = "determinant"
     _kind = "all"
 
 
@@ -76,7 +76,7 @@ class E(Criterion):
     """Maximise the least eigenvalue of M."""
 
     _kind = "all"
-    _rule = "least eigenvalue"
+    _family = "least eigenvalue"
 
 
 class Integrated(Criterion):
@@ -118,7 +118,7 @@ class Contrast(Criterion):
 class Subset(Criterion):
     """Maximise −log det of the block of M⁻ for the parameters at `indices`, counted from 0."""
 
-    _determinant = True
+    _family = "determinant"
 
     _static: tuple[int, ...]
 
@@ -169,7 +169,7 @@ class TotalVariance(Criterion):
 class Determinant(TotalVariance):
     """Maximise −log det K M⁻ K', often called D_A, for independent rows `K` (..., s, p)."""
 
-    _determinant = True
+    _family = "determinant"
 
     def _check(self, p: int) -> None:
         super()._check(p)
@@ -185,11 +185,22 @@ class Largest(TotalVariance):
     With the rows of a region this is the G criterion, and with the identity, MV.
     """
 
-    _rule = "largest variance"
+    _family = "largest variance"
 
     def __init__(self, C: ArrayLike) -> None:
         super().__init__(C)
 
+
+class Compound(Criterion):
+    """What a list of criteria becomes: one for each scenario."""
+
+    def __init__(self, criteria: Sequence[CriterionName | Criterion]) -> None:
+        if not criteria or any(isinstance(one, list | tuple | Compound) for one in criteria):
+            raise ValueError("a list of criteria must have one criterion for each scenario")
+        self._array = tuple(map(as_criterion, criteria))
+
+
+Criteria: TypeAlias = CriterionName | Criterion | Sequence[CriterionName | Criterion]
 
 _NAMED = {"D": D(), "A": A(), "I": Integrated(), "E": E()}
 
@@ -207,10 +218,12 @@ _STORED_NAMES = {
 }
 
 
-def as_criterion(criterion: CriterionName | Criterion) -> Criterion:
-    """The criterion itself, or the one that a letter names."""
+def as_criterion(criterion: Criteria) -> Criterion:
+    """The criterion itself, the one that a letter names, or a list of them as one."""
     if isinstance(criterion, Criterion):
         return criterion
+    if isinstance(criterion, list | tuple):
+        return Compound(criterion)
     if isinstance(criterion, str) and criterion in _NAMED:
         return _NAMED[criterion]
     raise (ValueError if isinstance(criterion, str) else TypeError)(
@@ -221,19 +234,37 @@ def as_criterion(criterion: CriterionName | Criterion) -> Criterion:
 
 def objective_of(criterion: Criterion, p: int, dtype: DTypeLike) -> Objective:
     """The criterion as the rest of the package reads it. Raises unless it fits p parameters."""
+    if isinstance(criterion, Compound):
+        raise ValueError(
+            "a list of criteria needs a scenario for each; give the candidates as "
+            "ja.average([X, X]) or ja.worst_case([X, X])"
+        )
     criterion._check(p)
     target = criterion._target(p)
-    return Objective(
-        target=None if target is None else jnp.asarray(target, dtype),
-        kind=criterion._kind,
-        determinant=criterion._determinant,
-        rule=criterion._rule,
-    )
+    if target is None:
+        return Objective(None, aims=(Aim(criterion._kind, criterion._family),))
+    aim = Aim(criterion._kind, criterion._family, columns=target.shape[-1])
+    return Objective(jnp.asarray(target, dtype), aims=(aim,))
 
 
-def own_axes(criterion: Criterion) -> int:
-    """How many trailing axes of the criterion's array belong to one problem."""
-    return 2 if isinstance(criterion, TotalVariance) else criterion._axes
+def members_of(criterion: Criterion) -> tuple[Criterion, ...]:
+    """The criteria of a list; none for any other criterion."""
+    return criterion._array if isinstance(criterion, Compound) else ()
+
+
+def parameters_of(criterion: Criterion) -> int | None:
+    """The number of parameters that the criterion's array is for, if it has one."""
+    return criterion._array.shape[-1] if criterion._axes else None
+
+
+def arrays_in(criterion: Criterion, has_scenario_axis: bool) -> Iterator[tuple[Array, int]]:
+    """Each of its arrays, with the number of trailing axes that belong to one problem."""
+    if isinstance(criterion, Compound):
+        for member in members_of(criterion):
+            yield from arrays_in(member, has_scenario_axis=False)
+    elif criterion._array is not None:
+        own = 2 if isinstance(criterion, TotalVariance) else criterion._axes
+        yield criterion._array, own + has_scenario_axis
 
 
 def stored_form(criterion: Criterion) -> tuple[str, object, Array | None]:

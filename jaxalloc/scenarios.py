@@ -19,7 +19,7 @@ from jaxalloc.candidates import (
     stack,
 )
 from jaxalloc.problem.information import Information
-from jaxalloc.problem.objective import Objective, ScenarioRule
+from jaxalloc.problem.objective import ScenarioRule
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +30,8 @@ class Scenarios:
     _candidates: Candidates  # the last batch axis lists the scenarios
     _probabilities: Array | None
     _rule: ScenarioRule = dataclasses.field(metadata=STATIC)
+    # The p of each rival model, if they were given as a list.
+    _sizes: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
 
     def __repr__(self) -> str:
         return f"Scenarios({self._rule!r}, {self._candidates!r})"
@@ -45,7 +47,8 @@ def average(
 
     The value is the mean of log det M / degree for a determinant, and of the log variance for a
     trace. The criterion's array may have the scenario axis too. A prior that differs between the
-    scenarios is itself wrapped in `average`.
+    scenarios is itself wrapped in `average`. With a list of criteria, one for each scenario, the
+    value is the mean score: log det M / degree, −log variance, or for "E" the log eigenvalue.
 
     Args:
         candidates: rows or `Candidates` whose last batch axis lists the scenarios; or a list of
@@ -57,27 +60,29 @@ def average(
     listed = _listed(candidates)
     count = listed.batch_shape[-1]
     if probabilities is None:
-        return Scenarios(listed, None, "log" if log else "mean")
+        return Scenarios(listed, None, "log" if log else "mean", _sizes(candidates))
     shares = as_real(probabilities, "probabilities", listed.dtype)
     if shares.shape[-1:] != (count,):
         raise ValueError(
             f"probabilities must have shape (..., {count}), one for each scenario, "
             f"not {shares.shape}"
         )
-    return Scenarios(listed, shares, "log" if log else "mean")
+    return Scenarios(listed, shares, "log" if log else "mean", _sizes(candidates))
 
 
 def worst_case(
     candidates: Rows | Candidates | Sequence[Rows | Candidates], *, standardise: bool = True
 ) -> Scenarios:
-    """Ask `solve` or `evaluate` for the design whose worst scenario is best.
+    """Ask `solve`, `evaluate` or `exact` for the design whose worst scenario is best.
 
     Args:
         candidates: as in `average`.
         standardise: the value is the least efficiency, each against that scenario's own optimum
-            under the same limits. If False, it is the worst of the criterion's values.
+            under the same limits. If False, it is the worst of the criterion's values; or
+            of the scores, for a list of criteria.
     """
-    return Scenarios(_listed(candidates), None, "standardised" if standardise else "worst")
+    rule: ScenarioRule = "standardised" if standardise else "worst"
+    return Scenarios(_listed(candidates), None, rule, _sizes(candidates))
 
 
 def candidates_of(scenarios: Scenarios) -> Information:
@@ -97,16 +102,21 @@ def probabilities_of(scenarios: Scenarios) -> Array:
     return jnp.ones(listed.batch_shape[-1], listed.dtype) if given is None else given
 
 
-def over_scenarios(objective: Objective, scenarios: Scenarios) -> Objective:
-    """The objective that combines this one's score in each of the scenarios."""
-    if objective.is_minimax:
-        raise ValueError('scenarios need a determinant or a trace criterion, not "E" or Largest')
-    return dataclasses.replace(
-        objective,
-        rule=scenarios._rule,
-        probabilities=probabilities_of(scenarios),
-        may_have_zeros=scenarios._probabilities is not None,
-    )
+def has_own_probabilities(scenarios: Scenarios) -> bool:
+    """Whether the caller gave them."""
+    return scenarios._probabilities is not None
+
+
+def sizes_of(scenarios: Scenarios) -> tuple[int, ...]:
+    """Each scenario's number of parameters, as far as it is known before tracing."""
+    listed = scenarios._candidates
+    return scenarios._sizes or (listed.p,) * listed.batch_shape[-1]
+
+
+def _sizes(candidates: Rows | Candidates | Sequence[Rows | Candidates]) -> tuple[int, ...]:
+    if not isinstance(candidates, list | tuple):
+        return ()
+    return tuple((factors_shape(rival) or (as_candidates(rival).p,))[-1] for rival in candidates)
 
 
 def _listed(candidates: Rows | Candidates | Sequence[Rows | Candidates]) -> Candidates:

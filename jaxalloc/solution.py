@@ -116,11 +116,12 @@ class Solution:
         path: None unless `record` was given. Its `value`, `step` and `efficiency_bound` have an
             entry for the start and for each update, and are NaN once the run has ended.
         prices: None without constraints. (..., m) the gain in log efficiency for one more unit of
-            each limit, in order. For `INFEASIBLE`, those in conflict are not zero.
+            each limit, or of a floor's efficiency, in order. For `INFEASIBLE`, those
+            in conflict are not zero.
         least_favourable: for a worst case or `Largest`, (..., S) the prior over the scenarios, or
             the rows, under which this design is also the best on average.
-        scenario_status: with scenarios, (..., S) a `Status` code that is not 0 for those that
-            failed the problem.
+        scenario_status: with scenarios or floors, (..., S) a `Status` code that is not 0 for
+            those that failed the problem. The floors follow the scenarios, or the one model.
     """
 
     weights: Array
@@ -174,7 +175,8 @@ def explain(
     if scenarios is not None:
         failed = np.flatnonzero(np.asarray(scenarios)[index] == status)
         if len(failed):
-            return f"in {_listing('scenario', failed)} (counted from 0), {ADVICE[status]}"
+            floors = "" if prices is None else ", with any floors last"
+            return f"in {_listing('scenario', failed)} (counted from 0{floors}), {ADVICE[status]}"
     return ADVICE[status]
 
 

@@ -102,6 +102,39 @@ def convex_optimum(
     return problem.solve(solver="CLARABEL")
 
 
+def score(candidates, w, name, argument=None, prior=0):
+    """The logarithm of any criterion, in the form that doubles when M doubles."""
+    A = as_matrices(candidates)
+    if name == "E":
+        return np.log(np.linalg.eigvalsh(prior + np.tensordot(np.asarray(w, float), A, 1))[0])
+    if name == "Largest":
+        return min(score(A, w, "Contrast", row, prior) for row in argument)
+    if name in ("D", "Subset"):
+        return value(A, w, name, argument, prior) / target(A, name, argument).shape[1]
+    return -np.log(value(A, w, name, argument, prior))
+
+
+def convex_score(candidates, w, name, argument=None, prior=0):
+    """That score for a CVXPY variable w: a concave expression, and the rules that define it."""
+    import cvxpy as cp
+
+    A = as_matrices(candidates)
+    k, p, _ = A.shape
+    M = prior + cp.reshape(A.reshape(k, -1).T @ w, (p, p), order="C")
+    if name in ("D", "Subset"):
+        K = target(A, name, argument)
+        C = cp.Variable((K.shape[1],) * 2, PSD=True)
+        return cp.log_det(C) / K.shape[1], [M - K @ C @ K.T >> 0]
+    level = cp.Variable()
+    if name == "E":
+        return cp.log(level), [M - level * np.eye(p) >> 0]
+    rules = []
+    for K in np.asarray(argument)[..., None] if name == "Largest" else [target(A, name, argument)]:
+        U = cp.Variable((K.shape[1],) * 2, symmetric=True)  # at least level² K'M⁻K
+        rules += [cp.bmat([[M, level * K], [level * K.T, U]]) >> 0, cp.trace(U) <= level]
+    return cp.log(level), rules
+
+
 def grid(levels, factors):
     return np.array(list(itertools.product(levels, repeat=factors)), float)
 

@@ -11,7 +11,7 @@ from tests.helpers import ROOT, output_of, python
 
 PUBLIC = {
     "": "AtLeast AtMost Candidates Contrast Design Determinant Evaluation ExactDesign Exactly "
-    "Largest Linear Solution SolveError Status Subset apportion average backend_info "
+    "Floor Largest Linear Solution SolveError Status Subset apportion average backend_info "
     "dependent_columns design evaluate exact from_factors from_matrices locate models plot report "
     "solve stack study worst_case",
     "models": "birnbaum_saunders gaussian glm nonlinear normal quantile_contrast uniform weibull",

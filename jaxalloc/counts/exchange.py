@@ -15,7 +15,7 @@ from jaxalloc._arrays import epsilon, nonzero, numerics
 from jaxalloc._batching import as_batch, each
 from jaxalloc._typing import ArrayLike, Backend, CriterionName, Index, Rows
 from jaxalloc.candidates import Candidates
-from jaxalloc.constraints import Constraint, with_own_signs
+from jaxalloc.constraints import Constraint, as_listed
 from jaxalloc.counts.ledger import in_runs
 from jaxalloc.counts.rounding import checked_runs
 from jaxalloc.criteria import Criterion, as_criterion
@@ -181,7 +181,7 @@ def _exact(
 ) -> ExactDesign:
     starts, backend, layout = static
     counted = lax.stop_gradient(laid_out(layout, candidates, criterion, arguments))
-    if counted.objective.is_minimax:
+    if counted.objective.is_minimax or counted.objective.is_compound:
         raise ValueError(
             'exact cannot search for "E", Largest or a worst case. Round the weights of solve with '
             "apportion; or, for a worst case, search an average under its least_favourable prior"
@@ -192,7 +192,7 @@ def _exact(
         _find, seed=jnp.asarray(seed), starts=starts, options=Options(backend=backend)
     )
     found = on_batch(functools.partial(each, find), counted, layout)
-    return replace(found, prices=with_own_signs(found.prices, arguments.get("constraints")))
+    return replace(found, prices=as_listed(found.prices, arguments.get("constraints")))
 
 
 def _find(counted: Problem, seed: Array, starts: int, options: Options) -> ExactDesign:

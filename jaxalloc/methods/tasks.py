@@ -35,7 +35,7 @@ def solve(problem: Problem, options: Options) -> Optimum:
     """Choose the method, and drive it to the end."""
     k, r, p = problem.candidates.array.shape[-3:]
     order = 0 if options.method == "multiplicative" else working_set.newton_size(problem)
-    in_rounds = order > 0 and (order < k or problem.m > 0)
+    in_rounds = order > 0 and (order < k or problem.m > 0 or problem.objective.floors > 0)
     start, advance = _method(options, order, in_rounds)
 
     def begin(problem: Problem) -> tuple[Prepared, State]:

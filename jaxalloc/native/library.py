@@ -17,7 +17,7 @@ from jaxalloc import _interrupts
 from jaxalloc._device import on_cpu
 from jaxalloc._typing import Backend
 
-_INTERFACE = 7  # equal to kInterface in cpp/platform/frame.h; both change with the calls' arguments
+_INTERFACE = 8  # equal to kInterface in cpp/platform/frame.h; both change with the calls' arguments
 _TASKS = (
     "solve",
     "evaluate",

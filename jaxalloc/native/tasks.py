@@ -16,7 +16,7 @@ from jaxalloc._batching import batch_size
 from jaxalloc._linalg import matrix_root
 from jaxalloc.native import scratch
 from jaxalloc.problem.information import Information
-from jaxalloc.problem.objective import TargetKind
+from jaxalloc.problem.objective import Aim, Family, ScenarioRule, TargetKind
 from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.problem.results import Counts, Linearised, Multipliers, Optimum, RunRequest, Verdict
 
@@ -31,10 +31,13 @@ _INLINE_OPERATIONS = 1000  # XLA runs a program with more than this many on a th
 def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimum:
     """With `grid`, the name of a platform, each problem gets one thread of a single launch."""
     k, p, real = problem.candidates.k, problem.candidates.p, problem.dtype
+    objective = problem.objective
     scalars: list[Result] = [((), real), ((), real), ((), np.int32), ((), np.int32)]
     more: list[Result] = [
         ((max(problem.scenarios, 1) * p, problem.dual_shape[-1]), real),
         ((problem.m,), real),
+        *[((problem.scenarios if objective.is_minimax else 0,), real)] * 2,
+        ((max(problem.scenarios, 1), objective.most_rows), real),
         ((problem.scenarios,), np.int32),
     ]
     size = batch_size(problem)
@@ -52,7 +55,19 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
         arguments = [*_arguments(problem, matrix_root), _by_size(problem.candidates, size)]
         memory = scratch.buffers(problem, options, size, grid)
         found = _call("solve_on_grid", arguments, results + memory, settings)[: len(results)]
-    weights, figure, bound, iterations, status, dual, multipliers, faults = found
+    (
+        weights,
+        figure,
+        bound,
+        iterations,
+        status,
+        dual,
+        multipliers,
+        emphasis,
+        scores,
+        rows,
+        faults,
+    ) = found
     return Optimum(
         weights=weights,
         score=problem.score_of(figure) if problem.is_plain else figure,
@@ -62,7 +77,9 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
         status=status,
         dual=dual.reshape(size, *problem.dual_shape),
         multipliers=multipliers,
-        emphasis=multipliers[:, :0],
+        emphasis=emphasis,
+        scores=scores,
+        row_emphasis=rows if problem.scenarios else rows[:, 0],
         faults=faults,
     )
 
@@ -134,12 +151,10 @@ def _on_problem(
     )
 
 
-def _arguments(problem: Problem, root: Root) -> list[Array | None]:
+def _arguments(problem: Problem, root: Root) -> list[ArrayLike | None]:
     candidates, prior, objective = problem.candidates, problem.prior, problem.objective
-    target = objective.target
-    if target is not None and objective.kind == "matrix":
-        target = root(target)
-    constraints = problem.constraints
+    target = _target(problem, root)
+    constraints, aims = problem.constraints, objective.aims
 
     def merged(array: Array | None) -> Array | None:
         """With the scenarios end to end."""
@@ -151,18 +166,41 @@ def _arguments(problem: Problem, root: Root) -> list[Array | None]:
         *(candidates.parameters, merged(target), problem.lower, problem.upper, problem.init),
         *(problem.tol, problem.max_iter),
         *(None if constraints is None else getattr(constraints, name) for name in _CONSTRAINTS),
-        objective.shares if problem.scenarios else None,
+        None if objective.probabilities is None else objective.shares,
+        objective.references,
+        np.array([_numbered(aim) for aim in aims], np.int32) if len(aims) > 1 else None,
     ]
 
 
+def _target(problem: Problem, root: Root) -> Array | None:
+    """K, for the aims that have KK' too."""
+    target, p = problem.objective.target, problem.candidates.p
+    for aim, span in problem.objective.spans():
+        if target is None or aim.kind != "matrix":
+            continue
+        if len(problem.objective.aims) == 1:
+            return root(target).mT
+        target = target.at[:, span, :, :p].set(root(target[:, span, :, :p]).mT)
+    return target
+
+
+def _numbered(aim: Aim) -> tuple[int, int, int, int]:
+    """As `Aim` in cpp/platform/problem.h."""
+    kind, family = get_args(TargetKind).index(aim.kind), get_args(Family).index(aim.family)
+    return kind, family, aim.columns, aim.scenarios
+
+
 def _settings(problem: Problem) -> dict[str, np.generic]:
+    kind, family, columns, _ = _numbered(problem.objective.aim)
     return {
-        "goal": np.int32(get_args(TargetKind).index(problem.objective.kind)),
-        "determinant": np.bool_(problem.objective.determinant),
+        "kind": np.int32(kind),
+        "family": np.int32(family),
+        "columns": np.int32(columns),
         "squared": np.bool_(problem.candidates.squared),
         "squared_prior": np.bool_(problem.prior is not None and problem.prior.squared),
         "scenarios": np.int32(problem.scenarios),
-        "logarithmic": np.bool_(problem.objective.rule != "mean"),
+        "rivals": np.int32(problem.objective.rivals),
+        "rule": np.int32(("single", *get_args(ScenarioRule)).index(problem.objective.rule)),
     }
 
 

@@ -54,7 +54,7 @@ def _stand_ins(request: Request, problem: TableProblem, optimum: Allocation) -> 
 def _judged(counts: np.ndarray, problem: TableProblem, optimum: Allocation) -> Allocation:
     scores = problem.scores(counts)
     best = problem.score_of(optimum.value)
-    own_bound = 1 if problem.references is None else problem.references.efficiency_bound
+    own_bound = 1 if problem.references is None else problem.references.bounds.min()
     figures = map(np.asarray, (scores.score, best, optimum.bound * own_bound))
     bound = float(Objective.efficiency_bound(*figures))
     return optimum._replace(amounts=counts, value=float(scores.value), bound=bound)

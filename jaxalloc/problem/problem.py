@@ -1,7 +1,8 @@
 """What is to be solved, and by which method."""
 
+from collections.abc import Callable
 from dataclasses import field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxalloc._arrays import STATIC, epsilon, pytree
+from jaxalloc._batching import each, end_to_end, part_of
 from jaxalloc._typing import Backend, Method, Stop
 from jaxalloc.problem.information import Information
-from jaxalloc.problem.objective import Objective
+from jaxalloc.problem.objective import Aim, Objective
+
+T = TypeVar("T")
 
 OWN_AXES = {
     "array": 3,
@@ -31,6 +35,7 @@ OWN_AXES = {
     "sizes": 1,
     "probabilities": 1,
     "references": 1,
+    "efficiencies": 1,
 }
 """For each array of a `Problem`, by name, how many trailing axes belong to one problem."""
 
@@ -45,6 +50,9 @@ MAX_ITER = 10_000
 
 LIMIT_NOISE = 16
 """A constraint is met if it is missed by less than this many ε of its terms."""
+
+FLOOR_ALLOWANCE = 1e-4
+"""A score may be below its floor by this share of `tol`, so floors are raised by as much."""
 
 
 @pytree
@@ -120,27 +128,38 @@ class Problem:
     @property
     def is_plain(self) -> bool:
         """Whether it has one determinant or trace, and no constraints."""
-        return self.objective.rule == "single" and self.m == 0
+        return not (self.scenarios or self.objective.is_minimax or self.m)
 
     @property
     def dual_shape(self) -> tuple[int, ...]:
         """That of `Optimum.dual`, which has no columns where nothing reads it."""
         p, objective = self.candidates.p, self.objective
-        if objective.target is not None:
-            columns = objective.target.shape[-1]
-            columns = min(p, columns) if objective.rule == "largest variance" else columns
-        elif objective.full_rank and objective.rule != "least eigenvalue" and self.m == 0:
-            columns = 0
-        else:
-            columns = p
+        is_read = not objective.full_rank or objective.is_minimax or self.m > 0
+        columns = objective.dual_columns(p) if is_read else 0
         return (self.scenarios, p, columns) if self.scenarios else (p, columns)
 
-    def by_scenario(self) -> "Problem":
-        """One problem as a flat batch, in which each scenario is a problem by itself."""
+    def by_aim(self) -> list[tuple[slice, "Problem"]]:
+        """One problem as a flat batch for each aim, in which a scenario is a problem by itself.
+
+        Each comes with the places of its scenarios.
+        """
         apart = PER_SCENARIO if self.scenarios else ()
-        return jax.tree.map_with_path(
-            lambda path, leaf: leaf if path[-1].name in apart else leaf[None],
-            replace(self, objective=self.objective.of_one_scenario()),
+
+        def batch_of(aim: Aim, span: slice) -> Problem:
+            return jax.tree.map_with_path(
+                lambda path, leaf: leaf[span] if path[-1].name in apart else leaf[None],
+                replace(self, objective=self.objective.of_one_scenario(aim)),
+            )
+
+        return [(span, batch_of(aim, span)) for aim, span in self.objective.spans()]
+
+    def in_each_scenario(self, function: Callable[..., T], *more: object) -> T:
+        """`function(scenario, *more)` for each scenario as a problem by itself.
+
+        The results, and `more`, have a leading axis for them, even if there is only one.
+        """
+        return end_to_end(
+            [each(function, alike, *part_of(more, span)) for span, alike in self.by_aim()]
         )
 
     def score_of(self, value: Array) -> Array:
@@ -158,6 +177,11 @@ class Options(NamedTuple):
     backend: Backend = "auto"
     record: int | None = None
     precise: bool = False  # solve E, `Largest` and worst cases in float64, whatever their dtype
+
+
+def floor_allowance(tol: Array) -> Array:
+    """By how much a score may be below its reference, and still meet its floor."""
+    return FLOOR_ALLOWANCE * jnp.minimum(tol, 1) + LIMIT_NOISE * epsilon(tol)
 
 
 def default_tol(dtype: np.dtype, minimax: bool = False) -> float:

@@ -21,7 +21,10 @@ class Optimum(NamedTuple):
     status: Array
     dual: Array  # the certificate's H, a multiple of M⁻K, in the `dual_shape` of the problem
     multipliers: Array  # (m,) of the constraints; a proof, if they conflict
-    emphasis: Array  # the least favourable prior over the objective's `rival_parts`
+    # The next two are empty unless the objective has scenarios and `is_minimax`.
+    emphasis: Array  # (S,) the rivals' least favourable prior or shares; the floors' multipliers
+    scores: Array  # (S,) each less its reference
+    row_emphasis: Array  # (most_rows,) for each scenario: the least favourable prior of `Largest`
     faults: Array  # (S,) a Status code for each scenario
     path: Path | None = None  # with scores for its values
     free: Array | None = None  # (k,) as in `Multipliers`; added by `solver/optimum.py`

@@ -17,7 +17,8 @@ from jaxalloc._linalg import qr_triangle
 from jaxalloc._typing import Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.criteria import Criterion
-from jaxalloc.problem.objective import Objective
+from jaxalloc.problem.information import Information
+from jaxalloc.problem.objective import Objective, TargetKind
 from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.regions.box import Box
 from jaxalloc.scenarios import Scenarios
@@ -89,10 +90,10 @@ class Landscape:
         self.continuous = box.continuous
         sample = jnp.asarray(box.scattered(_REGION_POINTS))
         shapes = jax.eval_shape(self._problem, sample)
-        if shapes.objective.is_minimax:
+        if shapes.objective.is_minimax or shapes.objective.is_compound:
             raise ValueError(
-                'locate takes one scenario or an average, and not "E" or Largest; '
-                "use solve on a grid"
+                'locate takes one scenario or an average, and not "E", Largest or a list of '
+                "criteria; use solve on a grid"
             )
         if any(leading_axes(shapes)) or shapes.candidates.k != _REGION_POINTS:
             raise ValueError(
@@ -150,16 +151,20 @@ class Landscape:
         problem = self._problem(points)
         listed = problem.candidates
         if listed.squared:
-            return replace(problem.objective, target=listed.array.mean(-3), kind="matrix")
-        rows = lax.collapse(listed.array, -3, listed.array.ndim - 1) / len(points) ** 0.5
-        return replace(problem.objective, target=qr_triangle(rows).mT, kind="columns")
+            target = listed.array.mean(-3)
+        else:
+            rows = lax.collapse(listed.array, -3, listed.array.ndim - 1) / len(points) ** 0.5
+            target = qr_triangle(rows).mT
+        kind: TargetKind = "matrix" if listed.squared else "columns"
+        aim = replace(problem.objective.aim, kind=kind, columns=target.shape[-1])
+        return replace(problem.objective, target=target, aims=(aim,))
 
     @numerics
     def _fit(self, points: Array, mask: Array, speck: float) -> Fit:
         problem = standardise(self._problem(points, mask), Options()).problem
         found = find_optimum(problem, Options())
         weights, objective = found.weights, problem.objective
-        apart = replace(problem, init=weights).by_scenario()
+        ((_, apart),) = replace(problem, init=weights).by_aim()
         # A direction that only specks of weight inform is all rounding; the dual knows it better.
         firm = weights if objective.full_rank else jnp.where(weights > speck, weights, 0)
         duals = found.dual if problem.scenarios else found.dual[None]
@@ -182,15 +187,19 @@ class Landscape:
             slope=Slope(transforms, each(slope, apart, transforms, emphasis)),
         )
 
+    def _by_scenario(self, points: Array) -> Information:
+        ((_, apart),) = self._problem(points).by_aim()
+        return apart.candidates
+
     def _whitened(self, points: Array, slope: Slope) -> Array:
         """(S, n, p, p) T'AT."""
-        listed = self._problem(points).by_scenario().candidates
+        listed = self._by_scenario(points)
         half = listed.array @ slope.transforms[:, None]
         return slope.transforms.mT[:, None] @ half if listed.squared else half.mT @ half
 
     @numerics
     def _sensitivities(self, points: Array, slope: Slope) -> Array:
-        listed = self._problem(points).by_scenario().candidates
+        listed = self._by_scenario(points)
         if listed.squared:
             return jnp.einsum("snij,sij->n", self._whitened(points, slope), slope.matrices)
         rows = listed.array @ slope.transforms[:, None]

@@ -26,18 +26,27 @@ from jaxalloc._inputs import (
 )
 from jaxalloc._typing import ArrayLike, Backend, CriterionName, Rows
 from jaxalloc.candidates import Candidates, as_candidates, information_of
-from jaxalloc.constraints import Constraint, as_constraints, joined
-from jaxalloc.criteria import Criterion, as_criterion, objective_of, own_axes
+from jaxalloc.constraints import (
+    AnyConstraint,
+    Floor,
+    as_constraints,
+    floors_among,
+    joined,
+    linear_among,
+)
+from jaxalloc.criteria import Criterion, arrays_in, as_criterion, objective_of
 from jaxalloc.native import library
 from jaxalloc.problem.information import Information
 from jaxalloc.problem.problem import MAX_ITER, OWN_AXES, PER_SCENARIO, Problem, default_tol
-from jaxalloc.scenarios import Scenarios, candidates_of, over_scenarios
+from jaxalloc.scenarios import Scenarios, candidates_of
 from jaxalloc.solution import Result
+from jaxalloc.solver.aims import over_scenarios, with_floors
 
 Admitted: TypeAlias = np.ndarray | Array | Candidates | Scenarios
 Arguments: TypeAlias = dict[str, Any]  # by name; each is a pytree that `jit` can take
 
 _BACKENDS = get_args(Backend)
+_ARGUMENT_AXES = OWN_AXES | {"candidates": 2, "prior": 2, "weights": 1, "efficiency": 0}
 
 
 def admit(candidates: Rows | Candidates | Scenarios) -> Admitted:
@@ -66,7 +75,7 @@ def admit_arguments(
     return arguments
 
 
-def admit_limits(constraints: Iterable[Constraint] | None, total: ArrayLike | None) -> Arguments:
+def admit_limits(constraints: Iterable[AnyConstraint] | None, total: ArrayLike | None) -> Arguments:
     """The constraints and the total, where they are not the defaults."""
     arguments: Arguments = {}
     if constraints is not None and (listed := as_constraints(constraints)):
@@ -108,14 +117,17 @@ def arrays_of(
                 field = path[-1].name.removeprefix("_")
                 yield leaf, OWN_AXES[field] + (more and field != "probabilities")
         elif name == "constraints":
-            for constraint in value:
+            for floor in floors_among(value):
+                own = {"efficiency": floor.efficiency, "prior": floor.prior}
+                given = {name: array for name, array in own.items() if array is not None}
+                yield from arrays_of(floor.candidates, floor.criterion, given)
+            for constraint in linear_among(value):
                 yield constraint.rows, OWN_AXES["rows"]
                 yield constraint.limits, OWN_AXES["limits"]
         elif name != "free_total":
-            yield value, (OWN_AXES | {"candidates": 2, "prior": 2, "weights": 1})[name]
+            yield value, _ARGUMENT_AXES[name]
     if criterion is not None:
-        for leaf in jax.tree.leaves(criterion):
-            yield leaf, own_axes(criterion) + isinstance(candidates, Scenarios)
+        yield from arrays_in(criterion, has_scenario_axis=isinstance(candidates, Scenarios))
 
 
 def checked_problem(
@@ -129,10 +141,13 @@ def checked_problem(
     listed = _masked(listed, arguments.get("mask"), isinstance(candidates, Scenarios))
     k, p, dtype = listed.k, listed.p, listed.array.dtype
     check_candidates(listed.array.shape, 3, "candidates")
-    objective = objective_of(as_criterion(criterion), p, dtype)
     if isinstance(candidates, Scenarios):
-        objective = over_scenarios(objective, candidates)
-    given = arguments.get("constraints")
+        objective = over_scenarios(as_criterion(criterion), candidates)
+    else:
+        objective = objective_of(as_criterion(criterion), p, dtype)
+    linear = linear_among(arguments.get("constraints", ()))
+    floors = floors_among(arguments.get("constraints", ()))
+    tol = default_tol(dtype, objective.is_minimax or bool(floors))
     start = "weights" if "weights" in arguments else "init"
 
     def real(name: str) -> Array | None:
@@ -145,10 +160,10 @@ def checked_problem(
         lower=_as_bound(real("lower"), "lower", k),
         upper=_as_bound(real("upper"), "upper", k),
         init=_checked_length(real(start), start, k),
-        tol=jnp.asarray(arguments.get("tol", default_tol(dtype, objective.is_minimax)), dtype),
+        tol=jnp.asarray(arguments.get("tol", tol), dtype),
         max_iter=jnp.asarray(arguments.get("max_iter", MAX_ITER), jnp.int32),
         runs=jnp.asarray(arguments["runs"]) if "runs" in arguments else None,
-        constraints=None if given is None else joined(given, k, dtype),
+        constraints=joined(linear, k, dtype) if linear else None,
         total=real("total"),
         free_total="free_total" in arguments,
     )
@@ -157,7 +172,12 @@ def checked_problem(
         problem = _with_scenario_axes(problem, own_priors)
     elif own_priors:
         raise ValueError("a prior with scenarios needs candidates with the same scenarios")
-    _check_leading_axes(problem, {"objective": "criterion", "init": start})
+    spelling = {"objective": "criterion", "init": start}
+    _check_leading_axes(problem, spelling)
+    if floors:
+        efficiencies = [jnp.asarray(floor.efficiency, dtype) for floor in floors]
+        problem = with_floors(problem, [_aim_of(floor, dtype) for floor in floors], efficiencies)
+        _check_leading_axes(problem, spelling)
     return problem
 
 
@@ -184,6 +204,15 @@ def flatten(problem: Problem) -> tuple[Problem, tuple[int, ...]]:
 
     leaves = map(flat, jax.tree.leaves(problem), shapes)
     return varying(jax.tree.unflatten(jax.tree.structure(problem), leaves), problem), batch_shape
+
+
+def _aim_of(floor: Floor, dtype: np.dtype) -> Problem:
+    """The floor's own problem, without the limits."""
+    listed = information_of(floor.candidates)
+    array = listed.array.astype(dtype)
+    candidates = Candidates(array, listed.mask, listed.parameters, listed.squared)
+    arguments = {} if floor.prior is None else {"prior": floor.prior}
+    return checked_problem(candidates, floor.criterion, arguments)
 
 
 def _with_scenario_axes(problem: Problem, own_priors: bool) -> Problem:
@@ -216,6 +245,8 @@ def _check_leading_axes(problem: Problem, spelling: dict[str, str]) -> None:
         name = path[0].name
         if (name, path[-1].name) in (("candidates", "mask"), ("objective", "probabilities")):
             name = path[-1].name
+        elif path[-1].name == "efficiencies":
+            name = "efficiency"
         shapes.setdefault(spelling.get(name, name), shape)
     check_batches(**shapes)
 

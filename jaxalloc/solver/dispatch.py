@@ -33,6 +33,7 @@ Results = TypeVar("Results")
 def solve(problem: Problem, options: Options) -> Optimum:
     """Solve every problem of a flat batch in standard form."""
     real, whole = _shaped(problem.dtype), _shaped(jnp.int32)
+    objective = problem.objective
     path = None if options.record is None else Path(*[real(options.record + 1)] * 3)
     results = Optimum(
         weights=real(problem.candidates.k),
@@ -43,11 +44,15 @@ def solve(problem: Problem, options: Options) -> Optimum:
         status=whole(),
         dual=real(*problem.dual_shape),
         multipliers=real(problem.m),
-        emphasis=real(problem.objective.rival_parts),
+        emphasis=real(problem.scenarios if objective.is_minimax else 0),
+        scores=real(problem.scenarios if objective.is_minimax else 0),
+        row_emphasis=real(*problem.dual_shape[:-2], objective.most_rows),
         faults=whole(problem.scenarios),
         path=path,
     )
-    compiled = path is None and not problem.objective.is_minimax  # the twin has neither
+    compiled = (
+        path is None and not objective.is_minimax and len(objective.aims) == 1
+    )  # the twin has neither
     backend = options.backend if compiled else "xla"
     return _run("solve", (problem,), results, backend, options, x64=options.precise)
 

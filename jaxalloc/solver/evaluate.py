@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero, numerics
 from jaxalloc._batching import each
-from jaxalloc._typing import ArrayLike, Backend, CriterionName, Index, Rows
-from jaxalloc.candidates import Candidates
-from jaxalloc.constraints import Constraint
-from jaxalloc.criteria import Criterion, as_criterion
+from jaxalloc._typing import ArrayLike, Backend, Index, Rows
+from jaxalloc.candidates import Candidates, as_candidates
+from jaxalloc.constraints import AnyConstraint
+from jaxalloc.criteria import Criteria, Criterion, as_criterion
 from jaxalloc.methods.objective.evaluate import BOUND_SLACK
 from jaxalloc.problem.problem import Options, Problem
-from jaxalloc.scenarios import Scenarios
+from jaxalloc.scenarios import Scenarios, candidates_of
 from jaxalloc.solution import indexed
 from jaxalloc.solver import dispatch
 from jaxalloc.solver.arguments import (
@@ -31,9 +31,8 @@ from jaxalloc.solver.arguments import (
     check_backend,
 )
 from jaxalloc.solver.derivative.local import information
-from jaxalloc.solver.derivative.rule import optimum_of
-from jaxalloc.solver.judge import combined_score, scenario_scores, scenarios_per_unit, verdict_on
-from jaxalloc.solver.references import measured_against, own_optima
+from jaxalloc.solver.judge import combined_score, for_shares, scenario_scores, verdict_on
+from jaxalloc.solver.references import measured_optimum, own_optima
 from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
 from jaxalloc.solver.standardise import cleaned, standardise
 
@@ -49,7 +48,8 @@ class Evaluation:
         sensitivities: (..., k) the gradient of the log efficiency in the weights. Without prior
             or bounds, a design is optimal when none exceeds 1.
         efficiency_bound: a lower bound on the efficiency; 0 for weights outside the limits.
-        efficiencies: with scenarios, (..., S) the efficiency in each, against its own optimum.
+        efficiencies: with scenarios or floors, (..., S) the efficiency against its own optimum
+            in each scenario, or for the one criterion; and then for each floor.
     """
 
     value: Array
@@ -65,13 +65,13 @@ class Evaluation:
 def evaluate(
     candidates: Rows | Candidates | Scenarios,
     weights: ArrayLike,
-    criterion: CriterionName | Criterion = "D",
+    criterion: Criteria = "D",
     *,
     mask: ArrayLike | None = None,
     prior: Rows | Candidates | Scenarios | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-    constraints: Iterable[Constraint] | None = None,
+    constraints: Iterable[AnyConstraint] | None = None,
     total: ArrayLike | None = 1.0,
     backend: Backend = "auto",
 ) -> Evaluation:
@@ -121,7 +121,15 @@ def _evaluate(
 ) -> Evaluation:
     problem = laid_out(layout, candidates, criterion, arguments)
     one = functools.partial(_evaluate_one, backend=backend)
-    return on_batch(functools.partial(each, one), problem, layout)
+    found = on_batch(functools.partial(each, one), problem, layout)
+    p = (
+        candidates_of(candidates)
+        if isinstance(candidates, Scenarios)
+        else as_candidates(candidates)
+    ).p
+    return replace(
+        found, information=found.information[..., :p, :p]
+    )  # a floor's model may be larger
 
 
 def _evaluate_one(problem: Problem, backend: Backend) -> Evaluation:
@@ -144,18 +152,20 @@ def _evaluate_one(problem: Problem, backend: Backend) -> Evaluation:
     objective = given.objective
     if objective.rule == "standardised":
         objective = replace(objective, references=best.own_scores)
+    efficiencies = None
+    if best.own_scores is not None:
+        efficiencies = objective.efficiency(scores, best.own_scores)
+    feasible = _is_feasible(given, shares * total, efficiencies)
     score, sensitivities = combined_score(objective, scores, sensitivities)
     bound = objective.efficiency_bound(score, best.score, best.bound)
-    bound = jnp.where(_is_feasible(given, shares * total) & (best.bound > 0), bound, 0)
-    matrices = total * each(lambda one: information(one, shares), scenarios_per_unit(given, total))
-    efficiencies = (
-        None if best.own_scores is None else objective.efficiency(scores, best.own_scores)
+    bound = jnp.where(feasible & (best.bound > 0), bound, 0)
+    matrices = total * for_shares(given, total).in_each_scenario(
+        lambda one: information(one, shares)
     )
+    matrices = matrices[0] if objective.rule == "single" else matrices[: objective.rivals]
     return Evaluation(
         value=given.value_of(score),
-        information=jnp.where(
-            jnp.isnan(score), jnp.nan, matrices if given.scenarios else matrices[0]
-        ),
+        information=jnp.where(jnp.isnan(score), jnp.nan, matrices),
         sensitivities=lax.stop_gradient(sensitivities / total),
         efficiency_bound=lax.stop_gradient(jnp.where(jnp.isnan(score), jnp.nan, bound)),
         efficiencies=lax.stop_gradient(efficiencies),
@@ -173,28 +183,36 @@ class _Best(NamedTuple):
 def _best_of(problem: Problem, options: Options) -> _Best:
     """Multipliers and a least favourable prior take a solve to find, so the bound does too."""
     standard = standardise(replace(problem, init=None), options)
-    small, shift = standard.problem, standard.shift
-    standardised = problem.objective.rule == "standardised"
+    small, objective = standard.problem, problem.objective
+    is_standardised = objective.rule == "standardised"
+    # Only a standardised value depends on the own optima, and needs their derivatives.
+    measured, found = measured_optimum(
+        small if is_standardised else lax.stop_gradient(small), options
+    )
     own_scores = None
-    own_bound = jnp.ones_like(shift)
-    if problem.scenarios:  # only a standardised value depends on them, and needs their derivatives
-        own = own_optima(small if standardised else lax.stop_gradient(small), options)
-        own_scores = jnp.where(standard.unbounded, jnp.nan, own.score + shift)
-        if standardised:
-            small = measured_against(small, own)
-            shift, own_bound = jnp.zeros_like(shift), own.bound.min()
-    found = optimum_of(lax.stop_gradient(small), options)
-    bound = jnp.where(found.has_design & ~standard.unbounded, found.bound * own_bound, 0)
-    return _Best(score=found.score + shift, bound=bound, own_scores=own_scores)
+    if problem.scenarios:
+        known = objective.rivals if is_standardised else 0
+        own_scores = jnp.zeros(0, problem.dtype)
+        if known and measured.objective.references is not None:
+            own_scores = jnp.where(found.has_design, measured.objective.references[:known], jnp.nan)
+        if known < problem.scenarios:
+            others = own_optima(lax.stop_gradient(small), options, first=known)
+            own_scores = jnp.concatenate([own_scores, others.scores])
+        own_scores = jnp.where(standard.unbounded, jnp.nan, own_scores + standard.own_shifts)
+    score, bound = lax.stop_gradient((found.score + standard.shift, found.bound))
+    bound = jnp.where(found.has_design & ~standard.unbounded, bound, 0)
+    return _Best(score=score, bound=bound, own_scores=own_scores)
 
 
-def _is_feasible(problem: Problem, weights: Array) -> Array:
+def _is_feasible(problem: Problem, weights: Array, efficiencies: Array | None) -> Array:
     """To within the digits that a person would type."""
     share, constraints = BOUND_SLACK * epsilon(weights) ** 0.5, problem.constraints
     lower = 0 if problem.lower is None else problem.lower
     upper = jnp.inf if problem.upper is None else problem.upper
     within = (weights * (1 + share) >= lower) & (weights * (1 - share) <= upper)
     feasible = (within | ~problem.candidates.present).all()
+    if (floors := problem.objective.efficiencies) is not None and efficiencies is not None:
+        feasible &= (efficiencies[-len(floors) :] * (1 + share) >= floors).all()
     if constraints is None:
         return feasible
     misses = constraints.misses(constraints.balances(weights))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import inexact, nonzero, numerics, with_leaves
-from jaxalloc._batching import as_batch, each, first_of
+from jaxalloc._batching import as_batch, first_of
 from jaxalloc._linalg import svd
 from jaxalloc._typing import Backend
-from jaxalloc.problem.objective import Objective
+from jaxalloc.problem.objective import Aim, Objective
 from jaxalloc.problem.problem import Problem
 from jaxalloc.problem.results import Verdict
 from jaxalloc.solver import dispatch
@@ -19,26 +19,26 @@ from jaxalloc.solver.derivative import local as smooth
 from jaxalloc.solver.standardise import per_unit
 
 
-def scenarios_per_unit(problem: Problem, total: Array) -> Problem:
-    """Each scenario by itself, without constraints, for a design of this total scaled to 1."""
-    return replace(per_unit(replace(problem, total=total), total), constraints=None).by_scenario()
+def for_shares(problem: Problem, total: Array) -> Problem:
+    """The problem without constraints, for a design of this total scaled to 1."""
+    return replace(per_unit(replace(problem, total=total), total), constraints=None)
 
 
 def scenario_scores(
     problem: Problem, shares: Array, total: Array, backend: Backend
 ) -> tuple[Array, Array]:
     """Each scenario's score at the weights `total` × `shares`, and its gradient in the shares."""
-    apart = scenarios_per_unit(problem, total)
-    scores, sensitivities = each(lambda one: _score_at(one, shares, backend), apart)
+    scaled = for_shares(problem, total)
+    scores, sensitivities = scaled.in_each_scenario(lambda one: _score_at(one, shares, backend))
     return scores + jnp.log(total), sensitivities
 
 
 def combined_score(objective: Objective, scores: Array, gradients: Array) -> tuple[Array, Array]:
     """The same for the whole objective, from what `scenario_scores` gives."""
-    if not objective.scenarios:
+    if objective.rule == "single":
         return scores[0], gradients[0]
-    counted = jnp.where(objective.shares[:, None] > 0, gradients, 0)
-    return objective.combine(scores), objective.emphasis(scores) @ counted
+    counted = jnp.where(objective.shares[:, None] > 0, gradients[: objective.rivals], 0)
+    return objective.combine(scores), objective.emphasis(scores)[: objective.rivals] @ counted
 
 
 def verdict_on(problem: Problem, shares: Array, backend: Backend) -> Verdict:
@@ -50,7 +50,8 @@ def verdict_on(problem: Problem, shares: Array, backend: Backend) -> Verdict:
 def _score_at(problem: Problem, shares: Array, backend: Backend) -> tuple[Array, Array]:
     """For a problem without scenarios."""
     objective = problem.objective
-    plain = replace(problem, init=shares, objective=replace(objective, rule="single"))
+    smooth_aim = replace(objective.aim, family="trace") if objective.is_minimax else objective.aim
+    plain = replace(problem, init=shares, objective=replace(objective, aims=(smooth_aim,)))
     verdict = verdict_on(plain, shares, backend)
     if not objective.is_minimax:
         return plain.score_of(verdict.value), verdict.sensitivities
@@ -65,7 +66,7 @@ def _score_at(problem: Problem, shares: Array, backend: Backend) -> tuple[Array,
         worst = vectors[:, 0]
     else:
         worst = target[:, jnp.square(transform.T @ target).sum(0).argmax()]
-    contrast = Objective(worst[:, None], kind="columns", determinant=False)
+    contrast = Objective(worst[:, None], aims=(Aim("columns", "trace", columns=1),))
     score, sensitivities = _score_at(replace(problem, objective=contrast), shares, backend)
     if target is None:  # the worst contrast of E turns as the problem changes
         local = smooth.localise(problem, shares, transform @ turn.T, estimates)

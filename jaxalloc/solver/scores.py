@@ -17,7 +17,7 @@ from jaxalloc.problem.problem import Options
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solver.arguments import Arguments, admit_arguments, admit_limits, checked_problem
 from jaxalloc.solver.judge import combined_score, scenario_scores
-from jaxalloc.solver.references import own_optima
+from jaxalloc.solver.references import OwnOptima, own_optima
 from jaxalloc.solver.standardise import standardise
 
 
@@ -28,13 +28,6 @@ class Scores(NamedTuple):
     value: Array
     by_scenario: Array  # (S,) its score in each; (1,) without scenarios
     sensitivities: Array  # (k,) for its weights scaled to sum to 1
-
-
-class OwnOptima(NamedTuple):
-    """The best that can be done in each scenario by itself."""
-
-    scores: Array  # (S,)
-    efficiency_bound: Array  # the least of theirs
 
 
 @jax.jit
@@ -85,4 +78,4 @@ def _own_optima(
     problem = checked_problem(candidates, criterion, arguments)
     standard = standardise(problem, Options())
     own = own_optima(standard.problem, Options())
-    return OwnOptima(scores=own.score + standard.shift, efficiency_bound=own.bound.min())
+    return OwnOptima(scores=own.scores + standard.own_shifts, bounds=own.bounds)

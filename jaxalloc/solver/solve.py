@@ -17,13 +17,14 @@ from jaxalloc._batching import each
 from jaxalloc._inputs import as_floats, as_whole, one_of
 from jaxalloc._typing import ArrayLike, Backend, CriterionName, Method, Rows, Stop
 from jaxalloc.candidates import Candidates
-from jaxalloc.constraints import Constraint, with_own_signs
-from jaxalloc.criteria import Criterion, as_criterion
+from jaxalloc.constraints import AnyConstraint, as_listed
+from jaxalloc.criteria import Criteria, Criterion, as_criterion
 from jaxalloc.methods.weights import multiplicative, working_set
+from jaxalloc.problem.objective import Objective
 from jaxalloc.problem.problem import MAX_NEWTON_SIZE, Options, Problem
 from jaxalloc.problem.results import Optimum
 from jaxalloc.scenarios import Scenarios
-from jaxalloc.solution import Solution, Status
+from jaxalloc.solution import Solution
 from jaxalloc.solver.arguments import (
     Admitted,
     Arguments,
@@ -33,18 +34,17 @@ from jaxalloc.solver.arguments import (
     awaited,
     check_backend,
 )
-from jaxalloc.solver.derivative.rule import optimum_of, with_optimums_derivatives
-from jaxalloc.solver.references import measured_against, own_optima
+from jaxalloc.solver.derivative.rule import with_optimums_derivatives
+from jaxalloc.solver.references import measured_optimum
 from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
 from jaxalloc.solver.standardise import standardise
 
-_OWN_TOLERANCE = 0.25  # of tol, for the scenarios' own optima, whose gaps add to the worst case's
 _METHODS, _STOPS = get_args(Method), get_args(Stop)
 
 
 def solve(
     candidates: Rows | Candidates | Scenarios,
-    criterion: CriterionName | Criterion = "D",
+    criterion: Criteria = "D",
     *,
     method: Method = "auto",
     stop: Stop = "efficiency",
@@ -55,7 +55,7 @@ def solve(
     prior: Rows | Candidates | Scenarios | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
-    constraints: Iterable[Constraint] | None = None,
+    constraints: Iterable[AnyConstraint] | None = None,
     total: ArrayLike | None = 1.0,
     backend: Backend = "auto",
     record: int | None = None,
@@ -69,13 +69,13 @@ def solve(
     Args:
         candidates: regressor rows (..., k, p), a `Candidates`, an `average` or a `worst_case`.
         criterion: "D", "A", "I", "E", or a `Linear`, `Contrast`, `Subset`, `Determinant` or
-            `Largest`.
+            `Largest`. With scenarios, also a list that has one for each.
         method: "interior-point", or "multiplicative", the paper's, for D and A without prior or
             bounds. "auto" is the former, unless `stop` is "step".
         stop: "efficiency" stops at efficiency_bound >= 1 - tol. "step" is the paper's rule:
             no weight moved by as much as tol, as a share of the total.
-        tol: by default 1e-6 in float64 and 1e-4 in float32; there 1e-2 for "E", `Largest`
-            and a worst case.
+        tol: by default 1e-6 in float64 and 1e-4 in float32; there 1e-2 for "E", `Largest`,
+            a worst case and floors.
         max_iter: the most updates; by default 10,000, or 100,000 for the multiplicative method.
         init: (..., k) starting weights, of any positive sum.
         mask: (..., k) booleans. A False candidate is ignored, even if it holds NaN.
@@ -83,7 +83,8 @@ def solve(
             `Candidates`, whose information matrices are summed.
         lower: the least weight, a scalar or (..., k).
         upper: the greatest weight, a scalar or (..., k).
-        constraints: a list of `AtMost`, `AtLeast` and `Exactly`, with up to 2,000 rows in all.
+        constraints: a list of `AtMost`, `AtLeast` and `Exactly`, with up to 2,000 rows in all;
+            and of up to 32 `Floor`.
         total: the weights' sum; None if only the constraints and bounds limit it.
         backend: "auto" uses the compiled kernels on a CPU. "native" insists that they are
             installed, and on a GPU also uses the optional CUDA kernel. "xla" uses neither.
@@ -135,7 +136,7 @@ def _solve(
     finishes &= not (problem.objective.is_minimax and problem.dtype == np.float32)
     run = _solve_batch if finishes else functools.partial(with_optimums_derivatives, _solve_batch)
     found = on_batch(lambda flat: run(flat, options), problem, layout)
-    return replace(found, prices=with_own_signs(found.prices, arguments.get("constraints")))
+    return replace(found, prices=as_listed(found.prices, arguments.get("constraints")))
 
 
 def _solve_batch(problem: Problem, options: Options) -> Solution:
@@ -145,12 +146,8 @@ def _solve_batch(problem: Problem, options: Options) -> Solution:
 def _solve_one(problem: Problem, options: Options) -> Solution:
     """Solve it in standard form, and give the answer in the caller's terms."""
     standard = standardise(problem, options)
-    if problem.objective.rule == "standardised":
-        found = _least_efficient_optimum(standard.problem, options)
-        shift = jnp.zeros_like(standard.shift)  # an efficiency has no scale
-    else:
-        found = optimum_of(standard.problem, options)
-        shift = standard.shift
+    _, found = measured_optimum(standard.problem, options)
+    shift = standard.shift
     found = standard.failed_if_unbounded(problem, found)
 
     def unless_failed(array: Array, blank: float = jnp.nan) -> Array:
@@ -170,23 +167,21 @@ def _solve_one(problem: Problem, options: Options) -> Solution:
         iterations=found.iterations,
         status=found.status,
         path=path,
-        prices=standard.prices(found) if problem.m else None,
-        least_favourable=unless_failed(found.emphasis) if problem.objective.rival_parts else None,
+        prices=standard.prices(found) if problem.m or problem.objective.floors else None,
+        least_favourable=jax.tree.map(unless_failed, _least_favourable(problem.objective, found)),
         scenario_status=found.faults if problem.scenarios else None,
     )
 
 
-def _least_efficient_optimum(standard: Problem, options: Options) -> Optimum:
-    """Of a standardised worst case. Its bound allows for those of the scenarios' own optima."""
-    own = own_optima(replace(standard, tol=standard.tol * _OWN_TOLERANCE), options)
-    found = optimum_of(replace(measured_against(standard, own), tol=standard.tol / 2), options)
-    bound = found.bound * own.bound.min()
-    status = jnp.where(found.status == Status.CONVERGED, Status.STALLED, found.status)
-    status = jnp.where(1 - bound <= standard.tol, Status.CONVERGED, status)
-    path = found.path
-    if path is not None:
-        path = replace(path, efficiency_bound=path.efficiency_bound * own.bound.min())
-    return found._replace(bound=bound, status=status.astype(jnp.int32), path=path)
+def _least_favourable(objective: Objective, found: Optimum) -> Array | None:
+    """The prior over a worst case's scenarios, or over the rows of `Largest`."""
+    if objective.is_worst_case:
+        return found.emphasis[: objective.rivals]
+    if objective.rule != "single" or objective.aim.family != "largest variance":
+        return None
+    return (
+        found.row_emphasis[0, : objective.aim.columns] if objective.floors else found.row_emphasis
+    )
 
 
 def _checked_options(method: Method, stop: Stop, backend: Backend, record: int | None) -> Options:
@@ -213,9 +208,11 @@ def _check_combination(problem: Problem, options: Options) -> None:
         return
     names = ("prior", "lower", "upper", "constraints")
     extras = [name for name in names if getattr(problem, name) is not None]
-    if problem.free_total or problem.scenarios:
-        extras.append("a free total" if problem.free_total else "scenarios")
-    if not problem.objective.full_rank or problem.objective.rule == "least eigenvalue":
+    if problem.free_total:
+        extras.append("a free total")
+    if problem.scenarios:
+        extras.append("floors" if problem.objective.floors else "scenarios")
+    if not problem.objective.full_rank or problem.objective.aim.is_minimax:
         extras.append("a criterion other than D and A")
     if extras:
         raise ValueError(

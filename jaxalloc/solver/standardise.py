@@ -27,6 +27,7 @@ class Standard(NamedTuple):
     problem: Problem
     total: Array  # the caller's weights are this many times its own
     shift: Array  # and the caller's score is this much higher
+    own_shifts: Array  # (S,) likewise for each scenario's own score
     scales: Array  # (m,) by which the rows were divided
     unbounded: Array  # then it is solved only to look for a conflict
 
@@ -41,8 +42,12 @@ class Standard(NamedTuple):
         return weights
 
     def prices(self, found: Optimum) -> Array:
-        """The multipliers, per unit of the caller's limits."""
-        prices = lax.stop_gradient(found.multipliers / (self.scales * self.total))
+        """The multipliers, per unit of the caller's limits and then of the floors' efficiencies."""
+        prices, objective = found.multipliers / (self.scales * self.total), self.problem.objective
+        if objective.efficiencies is not None:
+            of_floors = found.emphasis[objective.rivals :] / nonzero(objective.efficiencies)
+            prices = jnp.concatenate([prices, of_floors])
+        prices = lax.stop_gradient(prices)
         return jnp.where(found.has_design | (found.status == Status.INFEASIBLE), prices, jnp.nan)
 
     def failed_if_unbounded(self, given: Problem, found: Optimum) -> Optimum:
@@ -50,6 +55,8 @@ class Standard(NamedTuple):
         if not given.free_total:
             return found
         conflict = conflict_at_any_total(cleaned(given)[0], found.multipliers / self.scales)
+        if given.objective.floors:  # which mean nothing without an optimum
+            conflict &= (found.emphasis[given.objective.rivals :] == 0).all()
         proved = (found.status == Status.INFEASIBLE) & conflict
         failed = self.unbounded & ~proved & (found.status != Status.INVALID_INPUT)
         return found._replace(
@@ -69,14 +76,25 @@ def standardise(problem: Problem, options: Options) -> Standard:
         unbounded = valid & (reach.most == jnp.inf)
         total = jnp.where(unbounded, reach.probe, nonzero(_HEADROOM * reach.most))
     constraints, scales = _unit_rows(problem, total)
-    shift = jnp.log(total)
     tol = problem.tol if valid is True else jnp.where(valid, problem.tol, jnp.nan)
     scaled = replace(per_unit(problem, total), constraints=constraints, tol=tol)
+    objective = problem.objective
+    dilutions = _dilutions(problem)
+    own_shifts = jnp.log(total) - dilutions
+    shift = own_shifts[0]
     if problem.free_total:
         scaled = _with_idle_candidate(scaled)
-        if problem.objective.kind == "mean":  # the idle candidate has joined that mean
-            shift -= jnp.log1p(one / problem.candidates.present.sum())
-    return Standard(scaled, total=total, shift=shift, scales=scales, unbounded=unbounded)
+        if objective.is_compound:  # whose scenarios are not all diluted alike
+            scaled = replace(scaled, objective=replace(scaled.objective, references=dilutions))
+            shift = jnp.log(total)
+    return Standard(
+        problem=scaled,
+        total=total,
+        shift=jnp.zeros_like(shift) if objective.rule == "standardised" else shift,
+        own_shifts=own_shifts,
+        scales=scales,
+        unbounded=unbounded,
+    )
 
 
 def cleaned(problem: Problem) -> tuple[Problem, Array | bool]:
@@ -97,6 +115,10 @@ def cleaned(problem: Problem) -> tuple[Problem, Array | bool]:
     if (shares := problem.objective.probabilities) is not None:
         valid &= (jnp.isfinite(shares) & (shares >= 0)).all() & (shares > 0).any()
         objective = replace(problem.objective, probabilities=jnp.where(valid, shares, 1))
+        problem = replace(problem, objective=objective)
+    if (efficiencies := problem.objective.efficiencies) is not None:
+        valid &= ((efficiencies >= 0) & (efficiencies < 1)).all()
+        objective = replace(problem.objective, efficiencies=jnp.where(valid, efficiencies, 0))
         problem = replace(problem, objective=objective)
     return problem, valid
 
@@ -138,6 +160,14 @@ def _unit_rows(problem: Problem, total: Array) -> tuple[Constraints | None, Arra
         constraints, rows=rows / scales[:, None], limits=limits / scales, sizes=sizes / scales
     )
     return scaled, scales
+
+
+def _dilutions(problem: Problem) -> Array:
+    """(S,) how much each score rises when an idle candidate joins the mean that I takes."""
+    is_mean = [aim.kind == "mean" for aim in problem.objective.aims for _ in range(aim.scenarios)]
+    if not (problem.free_total and any(is_mean)):
+        return jnp.zeros(len(is_mean), problem.dtype)
+    return jnp.array(is_mean) * jnp.log1p(1 / problem.candidates.present.sum(dtype=problem.dtype))
 
 
 def _with_idle_candidate(problem: Problem) -> Problem:

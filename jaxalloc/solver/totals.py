@@ -15,7 +15,7 @@ from jaxalloc._batching import as_batch
 from jaxalloc.methods.objective.certificate import greedy_fill
 from jaxalloc.methods.weights.multipliers import DEPENDENT_POWER
 from jaxalloc.problem.information import Information
-from jaxalloc.problem.objective import Objective
+from jaxalloc.problem.objective import Aim, Objective
 from jaxalloc.problem.problem import MAX_ITER, Constraints, Options, Problem, default_tol
 from jaxalloc.solver import dispatch
 
@@ -129,7 +129,7 @@ def _limiting_mixtures(problem: Problem, caps: Array, options: Options) -> Array
         rows = jnp.where(among, constraints.rows, 0) / scales[:, None]
         directions = Problem(
             candidates=Information(jnp.ones((len(among), 1, 1), dtype), among),
-            objective=Objective(None, kind="all", determinant=True),
+            objective=Objective(None, aims=(Aim("all", "determinant"),)),
             tol=jnp.asarray(default_tol(dtype), dtype),
             max_iter=jnp.asarray(MAX_ITER, jnp.int32),
             constraints=Constraints(rows, limits=zeros, equal=constraints.equal, sizes=zeros),

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxalloc._typing import ArrayLike, CriterionName, PathLike, Rows
+from jaxalloc._typing import ArrayLike, PathLike, Rows
 from jaxalloc.candidates import Candidates
-from jaxalloc.criteria import Criterion, as_criterion
+from jaxalloc.criteria import Criteria, as_criterion
 from jaxalloc.problem.information import Information
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Solution
@@ -31,7 +31,7 @@ def sweep(
     cells: Sequence[Mapping[str, float | str]],
     replicates: int,
     *,
-    criterion: CriterionName | Criterion = "D",
+    criterion: Criteria = "D",
     measure: Callable[..., Mapping[str, ArrayLike]] | None = None,
     seed: int = 0,
     out: PathLike | None = None,

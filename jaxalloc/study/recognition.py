@@ -9,7 +9,7 @@ import functools
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from jax import Array
 from jaxalloc._arrays import nonzero
 from jaxalloc._batching import as_batch
 from jaxalloc.candidates import Candidates, as_candidates, information_of
-from jaxalloc.constraints import Constraint
-from jaxalloc.criteria import Criterion, stored_form
+from jaxalloc.constraints import AnyConstraint, Constraint, Floor
+from jaxalloc.criteria import Compound, Criterion, as_criterion, members_of, stored_form
 from jaxalloc.problem.information import Information
 from jaxalloc.scenarios import Scenarios, candidates_of, probabilities_of, rule_of
 from jaxalloc.solution import Solution, Status
@@ -58,12 +58,17 @@ def fingerprint(value: object) -> object:
     """What a manifest keeps of an argument, so that a change to it is noticed."""
     if value is None or isinstance(value, str | int | float):
         return value
+    if _is_list_of_criteria(value):
+        return [fingerprint(member) for member in members_of(as_criterion(value))]
+    if isinstance(value, Floor):
+        parts = (value.candidates, value.criterion, value.efficiency, value.prior)
+        return ["Floor", *map(fingerprint, parts)]
     if isinstance(value, Criterion):
         name, indices, numbers = stored_form(value)
         return [name, indices, fingerprint(numbers)]
     if isinstance(value, Constraint):
         return [type(value).__name__, fingerprint(value.rows), fingerprint(value.limits)]
-    if isinstance(value, list | tuple) and any(isinstance(item, Constraint) for item in value):
+    if isinstance(value, list | tuple) and any(isinstance(item, AnyConstraint) for item in value):
         return [fingerprint(item) for item in value]
     if isinstance(value, Candidates | Scenarios):
         return [fingerprint(leaf) for leaf in jax.tree.leaves(value)]
@@ -166,6 +171,10 @@ def _structure(arguments: Mapping[str, object], listed: Information) -> str:
 def _kind_of(value: object) -> str:
     if value is None or isinstance(value, str):
         return str(value)
+    if _is_list_of_criteria(value):
+        return ",".join(map(_kind_of, members_of(as_criterion(value))))
+    if isinstance(value, Floor):
+        return f"Floor({','.join(map(_kind_of, (value.candidates, value.criterion, value.prior)))})"
     if isinstance(value, Criterion):
         name, indices, numbers = stored_form(value)
         return f"{name}({indices if numbers is None else numbers.shape})"
@@ -175,9 +184,15 @@ def _kind_of(value: object) -> str:
         return f"{rule_of(value)}({_form_of(candidates_of(value))})"
     if isinstance(value, Candidates):
         return _form_of(information_of(value))
-    if isinstance(value, list | tuple) and any(isinstance(item, Constraint) for item in value):
+    if isinstance(value, list | tuple) and any(isinstance(item, AnyConstraint) for item in value):
         return ",".join(map(_kind_of, value))
     return "numbers"
+
+
+def _is_list_of_criteria(value: object) -> TypeGuard[Compound | list[Criterion]]:
+    if isinstance(value, list | tuple):
+        return any(isinstance(item, str | Criterion) for item in value)
+    return isinstance(value, Compound)
 
 
 def _form_of(listed: Information) -> str:

@@ -28,6 +28,7 @@ class Assessment(NamedTuple):
     inverse_root: Array  # (p, p) L⁻¹
     focus: Array  # (p, s) B
     dual: Array  # (p, s) H = L⁻ᵀB, so that g_l = |F_l H|²
+    ridge: Array  # what was added to the diagonal of M; the score allows for it
     rounding: Array  # the relative error that factorising M may have put into a certificate
     trusted: Array  # M estimates the target, clear of rounding error
     regular: Array  # M is safely invertible
@@ -38,7 +39,7 @@ def assess(matrix: Array, basis: Basis) -> Assessment:
     real = 1 - basis.filler
     noise = FACTOR_NOISE * epsilon(matrix) * jnp.trace(matrix)
     # A ridge at rounding level lets a singular M through; `trusted` notices if it mattered.
-    ridge = 0 if basis.full_rank else noise
+    ridge = jnp.zeros_like(noise) if basis.full_rank else noise
     pivots, inverse_root = divide_by_root(
         matrix + jnp.diag(basis.filler + ridge * real), jnp.diag(real)
     )
@@ -64,6 +65,7 @@ def assess(matrix: Array, basis: Basis) -> Assessment:
         inverse_root=inverse_root,
         focus=focus,
         dual=dual,
+        ridge=ridge,
         rounding=rounding,
         trusted=trusted & jnp.isfinite(score),
         regular=regular,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import select
-from jaxalloc.methods.objective.combine import Combined, Witness
+from jaxalloc.methods.objective.combine import Combined, Kinks, Witness
 from jaxalloc.methods.prepare.constraints import LIMIT_ROUNDING
 from jaxalloc.methods.prepare.prepared import Prepared
 
@@ -20,7 +20,7 @@ class Duals(NamedTuple):
 
     matrix: Array  # (p, s) H, for each scenario
     multipliers: Array | None  # (m,) of the constraints
-    emphasis: Array | None  # (parts,) of a worst case
+    kinks: Kinks | None
 
 
 class Certified(NamedTuple):
@@ -28,7 +28,8 @@ class Certified(NamedTuple):
 
     weights: Array
     score: Array  # −inf unless the weights estimate the criterion, clear of rounding error
-    excess: Array | None  # the penalty for the constraints that they break
+    scores: Array | None  # (S,) as in `Combined`, if the objective has scenarios and kinks
+    excess: Array | None  # the penalty for the constraints and floors that they break
     rounding: Array  # the relative error that the bound has to allow for
     gap: Array
     bound: Array
@@ -56,28 +57,63 @@ def certified(
 ) -> Certified:
     """The weights, with the certificate that this witness and these multipliers give."""
     sensitivities, constraints = witness.sensitivities, problem.constraints
-    is_minimax = problem.objective.is_minimax
-    excess = None
+    design = uncertified(problem, weights, combined)
+    unspent = jnp.zeros_like(design.score) if design.excess is None else design.excess
+    rounding = combined.rounding
     if constraints is not None and multipliers is not None:
         sensitivities -= multipliers @ constraints.rows
-        excess = constraints.excess(weights)
-        unspent = excess - multipliers @ constraints.balances(weights)
+        unspent -= multipliers @ constraints.balances(weights)
         unspent += LIMIT_ROUNDING * constraints.rounding(weights, multipliers)
+    if problem.floors is not None and witness.kinks is not None:
+        floors_worth = problem.floors.of(witness.kinks.emphasis).sum()
+        unspent += floors_worth - witness.kinks.demand
+        rounding *= 1 + floors_worth
     gap = best_response(sensitivities, problem) - sensitivities @ weights
-    gap = jnp.maximum(gap if excess is None else gap + unspent, 0)
-    if is_minimax:  # the witness's own score is above the design's
+    gap = jnp.maximum(gap + unspent, 0)
+    if witness.kinks is not None:  # the witness's own score is above the design's
         gap = jnp.expm1(jnp.maximum(witness.score - combined.score + jnp.log1p(gap), 0))
     gap = jnp.where(combined.trusted & (gap >= 0), gap, jnp.inf)
+    return design._replace(
+        rounding=rounding,
+        gap=gap,
+        bound=bound_from(gap, rounding),
+        duals=Duals(witness.dual, multipliers, witness.kinks),
+        dual_score=witness.score,
+    )
+
+
+def uncertified(problem: Prepared, weights: Array, combined: Combined) -> Certified:
+    """The weights, with their scores and the penalty that they incur, but with no bound."""
+    excesses = []
+    if problem.constraints is not None:
+        excesses.append(problem.constraints.excess(weights))
+    if problem.floors is not None:
+        excesses.append(problem.floors.excess(combined.scores))
+    blank = blank_design(problem, weights)
+    return blank._replace(
+        score=jnp.where(combined.trusted, combined.score, -jnp.inf),
+        scores=None if blank.scores is None else combined.scores,
+        excess=jnp.stack(excesses).sum() if excesses else None,
+        rounding=combined.rounding,
+        bound=jnp.zeros_like(blank.bound),
+    )
+
+
+def blank_design(problem: Prepared, weights: Array) -> Certified:
+    """Weights that have not been assessed. Any others are better."""
+    zero, objective = jnp.zeros_like(problem.total), problem.objective
+    has_scores = objective.scenarios and objective.is_minimax
     return Certified(
         weights=weights,
-        score=jnp.where(combined.trusted, combined.score, -jnp.inf),
-        excess=excess,
-        rounding=combined.rounding,
-        gap=gap,
-        bound=bound_from(gap, combined.rounding),
-        landed=jnp.asarray(False),
-        duals=Duals(witness.dual, multipliers, witness.emphasis if is_minimax else None),
-        dual_score=witness.score,
+        score=zero + jnp.nan,
+        scores=jnp.zeros_like(problem.basis.degree) if has_scores else None,
+        excess=zero if problem.is_penalised else None,
+        rounding=zero,
+        gap=zero + jnp.inf,
+        bound=zero - 1,
+        landed=zero > 0,
+        duals=_blank_duals(problem),
+        dual_score=zero,
     )
 
 
@@ -93,18 +129,19 @@ def vouched(design: Certified, by: Certified, allowed: Array | bool = True) -> C
     return design._replace(gap=gap, bound=bound, duals=duals, dual_score=dual_score)
 
 
-def blank_duals(problem: Prepared) -> Duals:
-    """Zeros, in the shapes of the problem's duals."""
-    basis, constraints, rule = problem.basis, problem.constraints, problem.objective.rule
-    matrix = jnp.zeros_like(basis.transform if basis.target is None else basis.target)
-    emphasis = None
-    if rule == "largest variance":
-        emphasis = matrix[0]
-        matrix = matrix[:, : len(matrix)]
-    elif problem.objective.rival_parts:
-        emphasis = jnp.zeros_like(basis.degree)
-    multipliers = None if constraints is None else jnp.zeros_like(constraints.limits)
-    return Duals(matrix, multipliers, emphasis)
+def _blank_duals(problem: Prepared) -> Duals:
+    constraints, objective, dtype = problem.constraints, problem.objective, problem.total.dtype
+    *leading, p = problem.basis.transform.shape[:-1]
+    kinks = None
+    if objective.is_minimax:
+        count = max(objective.scenarios, 1)
+        rows = jnp.zeros((count, objective.most_rows), dtype)
+        kinks = Kinks(jnp.zeros(count, dtype), row_emphasis=rows, demand=jnp.zeros((), dtype))
+    return Duals(
+        matrix=jnp.zeros((*leading, p, objective.dual_columns(p)), dtype),
+        multipliers=None if constraints is None else jnp.zeros_like(constraints.limits),
+        kinks=kinks,
+    )
 
 
 def bound_from(gap: Array, rounding: Array) -> Array:

@@ -1,16 +1,16 @@
-"""Constraints that may be broken at a penalty, as two more variables each.
+"""Constraints that may be broken at a penalty.
 
-A constraint is balance + s − t = 0 for s, t >= 0. The excess t costs the penalty, and for an
-equality so does s. Any weights then fit, and there is always an interior. The optimum meets the
-constraints if they can be met and the penalty exceeds their multipliers.
+A linear one is balance + s − t = 0, for two more variables s, t >= 0. The excess t costs the
+penalty, and for an equality so does s. Any weights then fit, and there is always an interior. The
+optimum meets the constraints if they can be met and the penalty exceeds their multipliers.
 """
 
-from dataclasses import replace
+from dataclasses import field, replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import pytree
+from jaxalloc._arrays import STATIC, pytree
 from jaxalloc.problem.problem import LIMIT_NOISE, Constraints
 
 LIMIT_ROUNDING = 2  # this many ε of a constraint's terms may be wrong in a certificate
@@ -74,3 +74,24 @@ class Elastic(Constraints):
         of_s, of_t = jnp.split(duals, 2)
         full = self.penalty * jnp.sign(self.balances(weights)) * (self.violations(weights) > 0)
         return jnp.where(loose, jnp.where(self.equal, (of_s - of_t) / 2, of_s), full)
+
+
+@pytree
+class Floors:
+    """The last few scenarios' scores must not be negative. The lowest of them pays the penalty."""
+
+    penalty: Array
+    allowance: Array  # a score may be this far below zero
+    count: int = field(metadata=STATIC)
+
+    def of(self, by_scenario: Array) -> Array:
+        """The floors' entries."""
+        return by_scenario[-self.count :]
+
+    def excess(self, scores: Array) -> Array:
+        """The penalty that the scenarios' scores incur."""
+        return self.penalty * jnp.maximum(-self.of(scores).min() - self.allowance, 0)
+
+    def is_given_up(self, emphasis: Array) -> Array:
+        """Whether they cost less to break than to meet."""
+        return self.of(emphasis).sum() > PRESSED * self.penalty

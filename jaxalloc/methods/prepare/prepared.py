@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import STATIC, epsilon, nonzero, pytree
-from jaxalloc._batching import each, first_of
+from jaxalloc._batching import as_batch, each, end_to_end, first_of, part_of
 from jaxalloc._linalg import matrix_root
-from jaxalloc.methods.prepare.constraints import FIRST_PENALTY, Elastic
+from jaxalloc.methods.prepare.constraints import FIRST_PENALTY, Elastic, Floors
 from jaxalloc.methods.prepare.passes import squared_norms
 from jaxalloc.methods.prepare.rank import find_dependence, within_span
 from jaxalloc.methods.prepare.whiten import Basis, Mean, Spectrum, decompose, whiten
 from jaxalloc.problem.information import Information
-from jaxalloc.problem.objective import Objective
-from jaxalloc.problem.problem import Problem
+from jaxalloc.problem.objective import Aim, Objective
+from jaxalloc.problem.problem import Problem, floor_allowance
 from jaxalloc.solution import Status
 
 T = TypeVar("T")
@@ -25,22 +25,35 @@ T = TypeVar("T")
 SUM_NOISE = 16  # bounds whose sum misses 1 by at most this many ε are taken to meet it
 
 
+class Models(NamedTuple):
+    """Neighbouring scenarios that have one aim, along a leading axis."""
+
+    aim: Aim
+    span: slice  # their places among all the scenarios
+    factors: Array
+    basis: Basis
+
+
 @pytree
 class Prepared:
     """One problem, ready for a method.
 
-    With scenarios, `factors`, `basis` and `estimable` have a leading axis for them.
+    With scenarios, `factors`, `basis` and `estimable` have a leading axis for them. If their aims
+    differ, `basis` has their targets padded to one width, and only `by_aim` can read those.
     """
 
     factors: Array  # (k, r, p) as given, so masked ones may hold NaN
     basis: Basis
     objective: Objective  # for its rule and probabilities; the target is in the basis
     shift: Array  # added to a score in whitened coordinates, it gives the caller's
-    relative_shifts: Array | None  # (S,) what makes the scenarios' whitened scores comparable
+    # (S,) what makes the rivals' whitened scores comparable, and puts each floor at zero.
+    relative_shifts: Array | None
+    shifts_left: Array | None  # (S,) what they leave of each scenario's shift, less its reference
     lower: Array  # (k,)
     upper: Array  # (k,) zero for a candidate that can have no weight; infinite for no cap
     total: Array  # the weights' sum: 1, or the share that a working set holds
     constraints: Elastic | None
+    floors: Floors | None
     init: Array | None  # (k,) summing to 1
     tol: Array
     max_iter: Array
@@ -61,10 +74,31 @@ class Prepared:
         """
         return self.constraints is not None or self.objective.is_minimax
 
+    @property
+    def is_penalised(self) -> bool:
+        """Whether a design can break something: a constraint or a floor."""
+        return self.constraints is not None or self.floors is not None
+
+    def by_aim(self) -> list[Models]:
+        """The scenarios, in order. A problem without any has one."""
+        factors, basis, objective = self.factors, self.basis, self.objective
+        if not objective.scenarios:
+            factors, basis = as_batch((factors, basis))
+        if len(objective.aims) == 1:
+            return [Models(objective.aim, slice(0, len(factors)), factors, basis)]
+        return [
+            Models(aim, span, factors[span], _for_aim(part_of(basis, span), aim))
+            for aim, span in objective.spans()
+        ]
+
     def in_each_scenario(self, function: Callable[..., T], *more: object) -> T:
         """`function(factors, basis, *more)`, mapped over the scenarios if there are any."""
-        mapped = jax.vmap(function) if self.objective.scenarios else function
-        return mapped(self.factors, self.basis, *more)
+        if not self.objective.scenarios:
+            return function(self.factors, self.basis, *more)
+        mapped = jax.vmap(function)
+        return end_to_end(
+            [mapped(one.factors, one.basis, *part_of(more, one.span)) for one in self.by_aim()]
+        )
 
     def summed(self, function: Callable[..., Array], *more: object) -> Array:
         """The same, added up over the scenarios."""
@@ -93,35 +127,59 @@ class Bounds(NamedTuple):
 def prepare(problem: Problem) -> Prepared:
     """Any one problem in standard form."""
     prepared = _prepare_scenarios(problem) if problem.scenarios else prepare_scenario(problem)
-    if (given := problem.constraints) is None:
-        return prepared
     penalty = jnp.asarray(FIRST_PENALTY[problem.dtype.name], problem.dtype)
-    return replace(prepared, constraints=Elastic(**vars(given), penalty=penalty))
+    if (given := problem.constraints) is not None:
+        prepared = replace(prepared, constraints=Elastic(**vars(given), penalty=penalty))
+    if count := problem.objective.floors:
+        prepared = replace(prepared, floors=Floors(penalty, floor_allowance(problem.tol), count))
+    return prepared
 
 
 def _prepare_scenarios(problem: Problem) -> Prepared:
-    apart = each(prepare_scenario, replace(problem, constraints=None).by_scenario())
-    objective, shifts, faults = problem.objective, apart.shift, apart.fault
+    objective, rivals = problem.objective, problem.objective.rivals
+    by_aim = [each(prepare_scenario, one) for _, one in replace(problem, constraints=None).by_aim()]
+    bases = [one.basis for one in by_aim]
+    if len(bases) > 1:
+        bases = [_for_any_aim(basis, objective.full_rank) for basis in bases]
+    basis = end_to_end(bases)
+    factors, shifts, estimable, faults = end_to_end(
+        [(one.factors, one.shift, one.estimable, one.fault) for one in by_aim]
+    )
     if objective.references is not None:
         shifts -= objective.references
-    if objective.rule == "log":
-        shift = objective.shares @ shifts
-        relative_shifts = jnp.zeros_like(shifts)
+    if objective.rule == "single":
+        shift = taken_out = shifts[0]
+    elif objective.rule == "log":
+        shift, taken_out = objective.shares @ shifts[:rivals], shifts[:rivals]
     else:
-        shift = jnp.where(objective.shares > 0, shifts, jnp.inf).min()
-        relative_shifts = shifts - shift
+        shift = taken_out = jnp.where(objective.shares > 0, shifts[:rivals], jnp.inf).min()
+    shifts_left = jnp.zeros_like(shifts).at[:rivals].set(taken_out)
     invalid = (faults == Status.INVALID_INPUT).any()
     return replace(
-        first_of(apart),
-        factors=apart.factors,
-        basis=apart.basis,
+        first_of(by_aim[0]),
+        factors=factors,
+        basis=basis,
         objective=replace(objective, target=None, references=None, may_have_zeros=False),
         shift=shift,
-        relative_shifts=relative_shifts,
-        estimable=apart.estimable,
+        relative_shifts=shifts - shifts_left,
+        shifts_left=shifts_left,
+        estimable=estimable,
         fault=jnp.where(invalid, Status.INVALID_INPUT, faults.max()).astype(jnp.int32),
         scenario_faults=faults,
     )
+
+
+def _for_any_aim(basis: Basis, full_rank: bool) -> Basis:
+    """In a form that can be joined to those of other aims. `_for_aim` undoes it."""
+    target = jnp.zeros_like(basis.transform) if basis.target is None else basis.target
+    return replace(basis, target=target, family="trace", full_rank=full_rank)
+
+
+def _for_aim(basis: Basis, aim: Aim) -> Basis:
+    assert basis.target is not None
+    is_d = aim.kind == "all" and aim.family == "determinant"
+    target = None if is_d else basis.target[..., : aim.columns or basis.transform.shape[-1]]
+    return replace(basis, target=target, family=aim.family, full_rank=aim.kind == "all")
 
 
 def prepare_scenario(problem: Problem, also_usable: Array | None = None) -> Prepared:
@@ -159,10 +217,12 @@ def prepare_scenario(problem: Problem, also_usable: Array | None = None) -> Prep
         objective=replace(problem.objective, target=None),
         shift=shift,
         relative_shifts=None,
+        shifts_left=None,
         lower=bounds.lower,
         upper=bounds.upper,
         total=jnp.ones((), problem.dtype),
         constraints=None,
+        floors=None,
         init=init,
         tol=problem.tol,
         max_iter=problem.max_iter,

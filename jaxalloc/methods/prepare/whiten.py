@@ -13,7 +13,7 @@ from jax import Array
 from jaxalloc._arrays import STATIC, epsilon, nonzero, pytree
 from jaxalloc._linalg import qr, qr_triangle, right_svd
 from jaxalloc.methods.prepare.passes import map_blocks
-from jaxalloc.problem.objective import Objective
+from jaxalloc.problem.objective import Family, Objective
 
 RANK_NOISE = 16  # a singular value of p unit columns is found to within this many times ε√p
 WHITENING_NOISE = 2  # a sensitivity is a square, so it doubles the error ε·condition of its row
@@ -68,8 +68,12 @@ class Basis:
     target: Array | None  # (p, s), normalised; None for D
     degree: Array  # the number of parameters under the determinant; 1 for the trace family
     rounding: Array  # the relative error that whitening may have put into a certificate
-    determinant: bool = field(metadata=STATIC)  # as in `Objective`
-    full_rank: bool = field(metadata=STATIC)
+    family: Family = field(metadata=STATIC)
+    full_rank: bool = field(metadata=STATIC)  # as in `Objective`
+
+    @property
+    def determinant(self) -> bool:
+        return self.family == "determinant"
 
     @property
     def rank(self) -> Array:
@@ -136,7 +140,7 @@ def whiten(
         target=target,
         degree=degree,
         rounding=rounding,
-        determinant=objective.determinant,
+        family=objective.aim.family,
         full_rank=objective.full_rank,
     )
     return basis, offset / degree if objective.determinant else -offset

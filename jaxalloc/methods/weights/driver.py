@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxalloc._arrays import select, varying
 from jaxalloc._batching import each, first_flagged, put, take
-from jaxalloc.methods.objective.certificate import Duals, blank_duals
+from jaxalloc.methods.objective.certificate import Duals, blank_design
 from jaxalloc.methods.prepare.prepared import Prepared
 from jaxalloc.problem.problem import Problem
 from jaxalloc.problem.results import Optimum
@@ -27,6 +27,7 @@ class Progress(NamedTuple):
     bound: Array
     step: Array  # the largest change in a weight in the last update; infinite before the first
     iterations: Array
+    scores: Array | None  # as in `Certified`
     duals: Duals | None  # None where the weights determine them
     fault: Array  # a Status code from SINGULAR on; 0 for none
     live: Array
@@ -44,13 +45,15 @@ def unstarted(weights: Array, problem: Prepared) -> Progress:
     """Progress before the weights have been assessed."""
     zero = jnp.zeros((), weights.dtype)
     determined = problem.basis.full_rank and not problem.needs_multipliers
+    blank = blank_design(problem, weights)
     return Progress(
         weights=weights,
         score=zero,
         bound=zero,
         step=zero + jnp.inf,
         iterations=jnp.zeros_like(problem.fault),
-        duals=None if determined else blank_duals(problem),
+        scores=blank.scores,
+        duals=None if determined else blank.duals,
         fault=problem.fault,
         live=problem.fault == 0,
     )
@@ -124,10 +127,16 @@ def conclude(problem: Problem, prepared: Prepared, state: State, stop: str) -> O
 
     none = jnp.zeros(0, weights.dtype)
     dual = jnp.zeros(problem.dual_shape, weights.dtype)
-    multipliers = emphasis = None
+    multipliers = kinks = None
     if progress.duals is not None:
-        matrix, multipliers, emphasis = progress.duals
+        matrix, multipliers, kinks = progress.duals
         dual = (prepared.basis.transform @ matrix)[..., : dual.shape[-1]]
+    emphasis = scores = none
+    if kinks is not None and progress.scores is not None and prepared.shifts_left is not None:
+        emphasis = kinks.emphasis
+        scores = progress.scores + prepared.shifts_left
+    rows = jnp.zeros((max(problem.scenarios, 1), 0), weights.dtype)
+    rows = rows if kinks is None else kinks.row_emphasis
     faults = prepared.scenario_faults
     return Optimum(
         weights=weights,
@@ -138,7 +147,9 @@ def conclude(problem: Problem, prepared: Prepared, state: State, stop: str) -> O
         status=jnp.where(failed, progress.fault, status).astype(jnp.int32),
         dual=dual,
         multipliers=none if multipliers is None else multipliers,
-        emphasis=none if emphasis is None else emphasis,
+        emphasis=emphasis,
+        scores=scores,
+        row_emphasis=rows if problem.scenarios else rows[0],
         faults=jnp.zeros(0, jnp.int32) if faults is None else faults,
         path=path,
     )

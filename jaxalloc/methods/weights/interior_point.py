@@ -4,7 +4,7 @@ Each update takes one Newton step inside the bounds. Near the optimum it also tr
 weights that are heading for a bound are put exactly on it, and the rest take a Newton step. The
 best design seen so far, by its certificate, is the answer.
 
-Constraints add elastic variables to the iterate, and a worst case or E adds a point of its cone.
+Constraints add elastic variables to the iterate, and an objective with kinks a point of its cones.
 Whether a problem has them is known when it is traced, so one without them pays nothing.
 """
 
@@ -16,15 +16,22 @@ from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero, select
 from jaxalloc._batching import if_needed
-from jaxalloc.methods.objective.certificate import Certified, blank_duals, certified, vouched
+from jaxalloc.methods.objective.certificate import (
+    Certified,
+    Duals,
+    blank_design,
+    certified,
+    uncertified,
+    vouched,
+)
 from jaxalloc.methods.objective.combine import (
     Combined,
     Witness,
     combined_at,
-    combined_curvature,
+    smooth_curvature,
     smooth_witness,
 )
-from jaxalloc.methods.objective.cones import Cone, blank_point, cone_at
+from jaxalloc.methods.objective.cones import Cones, Elimination, blank_point
 from jaxalloc.methods.prepare.constraints import LIMIT_ROUNDING
 from jaxalloc.methods.prepare.prepared import Prepared
 from jaxalloc.methods.weights import newton
@@ -53,7 +60,8 @@ class Origin(NamedTuple):
     """Where the last step began, kept so that an overshoot can be taken back."""
 
     iterate: Iterate
-    score: Array
+    merit: Array  # as in `Measured`
+    barrier: Array
     target: Array  # of that step, for each product
 
 
@@ -75,7 +83,9 @@ class Measured(NamedTuple):
     inside: Certified
     combined: Combined
     witness: Witness
-    cone: Cone | None
+    cones: Cones | None
+    merit: Array  # the score, or with cones the merit of their levels
+    barrier: Array  # that of the cones
     # What the movable weights contribute to g·w. A prior may dwarf it, so it scales the gaps.
     gap_scale: Array
     least_gap: Array  # the least relative gap that rounding lets one see
@@ -93,20 +103,10 @@ def start(problem: Prepared) -> State[Search]:
         slacks = jnp.where(active, jnp.hstack([slacks, jnp.tile(elastic, (len(slacks), 1))]), 1)
         duals = jnp.zeros_like(slacks).at[0, problem.k :].set(elastic_duals)
     iterate = Iterate(slacks, duals, blank_point(problem))
-    nothing = Certified(
-        weights=weights,
-        score=zero + jnp.nan,
-        excess=None if problem.constraints is None else zero,
-        rounding=zero,
-        gap=zero + jnp.inf,
-        bound=zero - 1,
-        landed=zero > 0,
-        duals=blank_duals(problem),
-        dual_score=zero,
-    )
+    nothing = blank_design(problem, weights)
     search = Search(
         iterate=iterate,
-        origin=Origin(iterate, score=zero - jnp.inf, target=zero),
+        origin=Origin(iterate, merit=zero - jnp.inf, barrier=zero, target=zero),
         best=nothing,
         tightest=nothing,
         idle=jnp.zeros((), jnp.int32),
@@ -151,6 +151,7 @@ def report(before: Progress, best: Certified) -> Progress:
         score=best.score,
         bound=best.bound,
         step=jnp.abs(best.weights - before.weights).max(),
+        scores=best.scores,
         duals=None if before.duals is None else best.duals,
     )
 
@@ -172,13 +173,15 @@ def _measure(problem: Prepared, state: State[Search], first: Array) -> Measured:
     if problem.capped:
         weights = jnp.minimum(weights, problem.upper)
     combined = combined_at(problem, weights)
-    cone = cone_at(problem, weights, combined)
-    if cone is None or iterate.cone is None:
-        witness = smooth_witness(problem, combined)
+    if iterate.cone is None:
+        cones, witness = None, smooth_witness(problem, combined)
+        merit, barrier = combined.score, jnp.zeros_like(combined.score)
     else:
-        point = cone.seated(select(first, cone.start(), iterate.cone))
+        cones = Cones(problem, weights, combined)
+        point = cones.seated(select(first, cones.start(), iterate.cone))
         iterate = iterate._replace(cone=point)
-        witness = cone.witness(point)
+        witness = cones.witness(point)
+        merit, barrier = cones.merit(point), cones.barrier(point)
     multipliers = None
     if constraints is not None:
         multipliers = constraints.multipliers(iterate.duals[0, k:], weights, movable.any())
@@ -186,11 +189,14 @@ def _measure(problem: Prepared, state: State[Search], first: Array) -> Measured:
 
     gap_scale = witness.sensitivities @ (weights - problem.lower)
     least_gap = VISIBLE_GAP * epsilon(weights) * jnp.sqrt(problem.basis.rank)
+    if problem.floors is not None and witness.kinks is not None:
+        gap_scale /= witness.kinks.emphasis.sum()
+        least_gap *= witness.kinks.emphasis.sum()
     relative_target = jnp.maximum(problem.tol * MARGIN, least_gap)
+    if inside.excess is not None:
+        gap_scale += _is_given_up(problem, inside.duals) * inside.excess
     target_gap = relative_target * gap_scale
     if constraints is not None and multipliers is not None:
-        gap_scale += constraints.is_given_up(multipliers) * constraints.excess(weights)
-        target_gap = relative_target * gap_scale
         target_gap += 2 * LIMIT_ROUNDING * constraints.rounding(weights, multipliers)
     optimal_at_once = first & (inside.gap <= target_gap)
 
@@ -204,11 +210,23 @@ def _measure(problem: Prepared, state: State[Search], first: Array) -> Measured:
         inside=inside._replace(landed=~movable.any() | optimal_at_once),
         combined=combined,
         witness=witness,
-        cone=cone,
+        cones=cones,
+        merit=merit,
+        barrier=barrier,
         gap_scale=gap_scale,
         least_gap=least_gap,
         target_gap=target_gap,
     )
+
+
+def _is_given_up(problem: Prepared, duals: Duals) -> Array:
+    """Whether some constraint or floor costs less to break than to meet."""
+    given_up = jnp.asarray(False)
+    if problem.constraints is not None and duals.multipliers is not None:
+        given_up |= problem.constraints.is_given_up(duals.multipliers)
+    if problem.floors is not None and duals.kinks is not None:
+        given_up |= problem.floors.is_given_up(duals.kinks.emphasis)
+    return given_up
 
 
 def _remember(problem: Prepared, search: Search, now: Measured) -> Search:
@@ -230,11 +248,11 @@ def _system(problem: Prepared, now: Measured) -> newton.System:
     # Taking the total's multiplier out changes no step, and keeps the digits that matter.
     inertia = jnp.where(now.active[0], iterate.slacks.min(0), 0)[:k]
     residual = reduced - reduced @ inertia / nonzero(inertia.sum())
-    if now.cone is None or iterate.cone is None:
+    if now.cones is None or iterate.cone is None:
         cone = None
-        hessian = combined_curvature(problem, now.combined, now.witness.emphasis)
+        hessian = smooth_curvature(problem, now.combined)
     else:
-        cone = now.cone.eliminated(iterate.cone)
+        cone = Elimination(now.cones, iterate.cone)
         hessian = cone.hessian
         residual += cone.gradient - now.witness.sensitivities
     misses = weights.sum() - problem.total
@@ -256,20 +274,16 @@ def _system(problem: Prepared, now: Measured) -> newton.System:
 
 def _overshot(problem: Prepared, origin: Origin, now: Measured, system: newton.System) -> Array:
     """Whether the last step lowered the barrier function, as it can when M is nearly singular."""
-    iterate, constraints, multipliers = (
-        now.iterate,
-        problem.constraints,
-        now.inside.duals.multipliers,
-    )
-    if now.cone is None or iterate.cone is None or origin.iterate.cone is None:
-        gain = now.combined.score - origin.score
-    else:
-        gain = now.cone.gain(iterate.cone, origin.iterate.cone, origin.target)
+    iterate, constraints = now.iterate, problem.constraints
+    multipliers = now.inside.duals.multipliers
+    gain = now.merit - origin.merit
+    if now.cones is not None:
+        gain += origin.target * (now.barrier - origin.barrier)
     gain += origin.target * jnp.log(iterate.slacks / origin.iterate.slacks).sum()
     if not problem.needs_multipliers:
         noise = now.least_gap + now.combined.found.rounding.max()
     else:
-        noise = now.least_gap * (1 + jnp.abs(now.combined.score)) + now.combined.rounding
+        noise = now.least_gap * (1 + jnp.abs(now.merit)) + now.inside.rounding
         gain = jnp.where(now.combined.trusted, gain, -jnp.inf)
     if constraints is not None and multipliers is not None:
         spent = iterate.slacks[0, problem.k :] @ constraints.costs
@@ -286,21 +300,12 @@ def _landing(
     weights = on_bounds(problem, now.inside.weights + newton.landing_step(system, held), held)
     combined = combined_at(problem, weights)
     landed = has_total(problem, weights)
-    constraints, multipliers = problem.constraints, now.inside.duals.multipliers
     if problem.needs_multipliers:
-        excess = None
-        if constraints is not None and multipliers is not None:
-            excess = constraints.excess(weights)
-            landed &= (excess == 0) | constraints.is_given_up(multipliers)
-        uncertified = now.inside._replace(
-            weights=weights,
-            score=jnp.where(combined.trusted & landed, combined.score, -jnp.inf),
-            excess=excess,
-            rounding=combined.rounding,
-            gap=jnp.full_like(tightest.gap, jnp.inf),
-            bound=jnp.zeros_like(tightest.bound),
-        )
-        design = vouched(uncertified, tightest)
+        design = uncertified(problem, weights, combined)
+        if design.excess is not None:
+            landed &= (design.excess == 0) | _is_given_up(problem, now.inside.duals)
+        design = design._replace(score=jnp.where(landed, design.score, -jnp.inf))
+        design = vouched(design, tightest)
     else:
         design = certified(problem, weights, combined, smooth_witness(problem, combined))
         if not problem.basis.full_rank:
@@ -312,7 +317,7 @@ def _landing(
 def _move(search: Search, now: Measured, step: newton.Step, overshot: Array) -> Search:
     """Take the step or, after an overshoot, go halfway back."""
     halfway = jax.tree.map(lambda old, new: (old + new) / 2, search.origin.iterate, search.iterate)
-    here = Origin(now.iterate, now.combined.score, step.target)
+    here = Origin(now.iterate, now.merit, now.barrier, step.target)
     return search._replace(
         iterate=select(overshot, halfway, step.iterate),
         origin=select(overshot, search.origin, here),

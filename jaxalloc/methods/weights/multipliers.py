@@ -96,8 +96,8 @@ def _finite(array: Array) -> Array:
 
 
 def _sensitivities(problem: Problem, dual: Array) -> Array:
-    factors = factors_of(problem.by_scenario().candidates)
-    return jnp.square(factors @ dual[..., None, :, :]).sum((0, 2, 3))
+    squares = jnp.square(factors_of(problem.candidates) @ dual[..., None, :, :]).sum((-2, -1))
+    return squares.sum(0) if problem.scenarios else squares
 
 
 def _unit(columns: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero, select
 from jaxalloc._linalg import factorise_and_solve, solve_factorised
-from jaxalloc.methods.objective.cones import ConePoint, Elimination
+from jaxalloc.methods.objective.cones import Elimination, Point, Targets
 
 STEP_FRACTION = 0.99  # of the way to the nearest bound
 VANISHING = 0.6  # a slack that the predictor shrinks below this share is heading for zero
@@ -30,14 +30,14 @@ class Iterate(NamedTuple):
 
     slacks: Array  # (sides, n) w − lower, upper − w
     duals: Array  # (sides, n) z, y
-    cone: ConePoint | None
+    cone: Point | None
 
     @property
     def products(self) -> Array:
         """The sum of the products of slacks and duals: the gap, if the iterate is on its path."""
         products = (self.slacks * self.duals).sum()
         if self.cone is not None:
-            products += (self.cone.slacks * self.cone.duals).sum()
+            products += self.cone.products
         return products
 
 
@@ -76,7 +76,7 @@ def mehrotra_step(system: System, gap: Array) -> Step:
     sign = _signs(slacks)
     factorised = _factorise(system, active[0, :k], system.residual)
 
-    def direction(move: Array, targets: Array, cone_targets: Array | None) -> Iterate:
+    def direction(move: Array, targets: Array, cone_targets: Targets | None) -> Iterate:
         move = factorised.restore(move)
         change = sign * move * active
         return Iterate(
@@ -87,13 +87,13 @@ def mehrotra_step(system: System, gap: Array) -> Step:
             else cone.change(move[:k], cone_targets),
         )
 
-    no_targets = None if iterate.cone is None else jnp.zeros_like(iterate.cone.slacks)
+    no_targets = None if cone is None else cone.no_targets()
     predictor = direction(factorised.move, jnp.zeros_like(slacks), no_targets)
     hoped, reach = _moved(system, predictor, fraction=1)
     now = iterate.products
     target = jnp.maximum(now * (hoped.products / now) ** 3, jnp.minimum(CENTRING * gap, now))
     count = active.sum().astype(slacks.dtype)
-    target /= count if no_targets is None else count + len(no_targets)
+    target /= count if iterate.cone is None else count + iterate.cone.order
 
     # The safe step aims every product at the target, and the bold one allows for the predictor's
     # second-order term. A predictor that is blocked early says little, so that term is scaled.
@@ -105,7 +105,8 @@ def mehrotra_step(system: System, gap: Array) -> Step:
     if cone is not None and predictor.cone is not None:
         safe_targets = cone.targets(target, predictor.cone, 0)
         bold_targets = cone.targets(target, predictor.cone, reach)
-        more = jnp.stack([cone.push(safe_targets), cone.push(bold_targets - safe_targets)])
+        second_order = cone.targets(jnp.zeros_like(target), predictor.cone, reach)
+        more = jnp.stack([cone.push(safe_targets), cone.push(second_order)])
         pushes = pushes.at[:, :k].add(more)
         slope = slope.at[:k].add(-cone.gradient)  # `cone.climb` has the objective's share
     centring_move, correction_move = factorised.solve(pushes)
@@ -115,9 +116,9 @@ def mehrotra_step(system: System, gap: Array) -> Step:
 
     def climb(change: Iterate) -> Array:
         rise = slope @ change.slacks[0]
-        return (
-            rise if cone is None or change.cone is None else rise + cone.climb(change.cone, target)
-        )
+        if cone is None or change.cone is None:
+            return rise
+        return rise + cone.climb(change.slacks[0, :k], change.cone, target)
 
     # Only the safe step is sure to climb the barrier function.
     climbs = climb(bold) > LEAST_CLIMB * climb(safe)

@@ -107,4 +107,8 @@ def _gram(among: Prepared, dual: Array) -> Array:
     def of_one(factors: Array, _: Basis, dual: Array) -> Array:
         return pair_curvature(factors, dual, 0)
 
-    return sum_over_scenarios(among, of_one, dual, jnp.ones_like(among.basis.degree))
+    grams = [
+        sum_over_scenarios(models, of_one, dual[models.span], jnp.ones_like(models.basis.degree))
+        for models in among.by_aim()
+    ]
+    return jnp.stack(grams).sum(0)

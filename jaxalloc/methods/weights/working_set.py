@@ -3,19 +3,19 @@
 Each round solves on the set, finds every candidate's sensitivity, and exchanges some members.
 Weights outside the set stay where they are, and their information joins the prior. So each round
 can only improve the design, and a support larger than the set costs rounds, not correctness.
-A short list is a set that holds everyone; it needs rounds only if it has constraints.
+A short list is a set that holds everyone; it needs rounds only if it has constraints or floors.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import select, varying
 from jaxalloc._batching import if_needed
-from jaxalloc.methods.objective.certificate import Certified, best_response
-from jaxalloc.methods.prepare.constraints import Elastic
+from jaxalloc.methods.objective.certificate import Certified, Duals, best_response
+from jaxalloc.methods.prepare.constraints import Elastic, Floors
 from jaxalloc.methods.prepare.passes import whitened_information
 from jaxalloc.methods.prepare.prepared import Prepared
 from jaxalloc.methods.weights import interior_point, selection, ties
@@ -24,6 +24,8 @@ from jaxalloc.methods.weights.driver import Progress, State, unstarted
 from jaxalloc.methods.weights.selection import entries_at
 from jaxalloc.problem.problem import LIMIT_NOISE, MAX_NEWTON_SIZE, Problem
 from jaxalloc.solution import Status
+
+Penalised = TypeVar("Penalised", Elastic, Floors)
 
 ROUNDS_OF_PATIENCE = 24  # without progress, before giving up
 FAR = 0.9  # a round that follows a bound below this is solved roughly
@@ -60,7 +62,7 @@ def newton_size(problem: Problem) -> int:
     support = min(p * (p + 1) // 2, SUPPORT_PER_PARAMETER * p)
     size = support + max(4 * p, CAPPED_ROOM if problem.capped else ROOM)
     more = support * (min(max(problem.scenarios, 1), SUPPORTS_FOR_SCENARIOS) - 1)
-    more += PLACES_PER_LIMIT * problem.m
+    more += PLACES_PER_LIMIT * (problem.m + problem.objective.floors)
     if k <= max(3 * size // 2, ALL_AT_ONCE) or k <= min(3 * (size + more) // 2, MAX_NEWTON_SIZE):
         return k
     return max(size, min(size + more, MAX_NEWTON_SIZE))
@@ -78,7 +80,7 @@ def start(problem: Prepared, size: int) -> State[Pool]:
         weights=weights,
         merit=progress.score - jnp.inf,
         idle=progress.iterations,
-        rises=None if problem.constraints is None else progress.iterations,
+        rises=progress.iterations if problem.is_penalised else None,
         sharing=jnp.zeros_like(progress.live),
     )
     return State(progress._replace(bound=progress.bound - 1), pool)
@@ -158,6 +160,7 @@ def _restricted(problem: Prepared, state: State[Pool], rough: Array) -> Prepared
     small = replace(
         problem,
         constraints=_at_raised_penalty(problem.constraints, pool.rises),
+        floors=_at_raised_penalty(problem.floors, pool.rises),
         tol=jnp.where(rough, ROUGH, problem.tol),
         max_iter=problem.max_iter - progress.iterations,
         fault=jnp.where(progress.live, 0, -1).astype(jnp.int32),
@@ -182,7 +185,7 @@ def _restricted(problem: Prepared, state: State[Pool], rough: Array) -> Prepared
     ).whitened()
 
 
-def _at_raised_penalty(constraints: Elastic | None, rises: Array | None) -> Elastic | None:
+def _at_raised_penalty(constraints: Penalised | None, rises: Array | None) -> Penalised | None:
     if constraints is None or rises is None:
         return constraints
     penalty = constraints.penalty
@@ -190,13 +193,31 @@ def _at_raised_penalty(constraints: Elastic | None, rises: Array | None) -> Elas
     return replace(constraints, penalty=penalty * growth**rises)
 
 
+def _reach(problem: Prepared, duals: Duals) -> tuple[Array, Array]:
+    """The sensitivities less their charges, and the most that a design can make of the duals."""
+    sensitivities = problem.sensitivities(duals.matrix)
+    if problem.constraints is not None and duals.multipliers is not None:
+        sensitivities -= problem.constraints.charges(duals.multipliers)
+    reach = best_response(sensitivities, problem)
+    reach += (duals.matrix * (problem.basis.prior @ duals.matrix)).sum()
+    return sensitivities, reach if duals.kinks is None else reach - duals.kinks.demand
+
+
+def _is_refuted(problem: Prepared, best: Certified, weights: Array) -> Array:
+    """Whether the multipliers show that every design breaks something, as in Farkas's lemma."""
+    constraints, duals = problem.constraints, best.duals
+    noise = jnp.zeros_like(best.score)
+    if constraints is not None and duals.multipliers is not None:
+        noise += LIMIT_NOISE * constraints.rounding(weights, duals.multipliers)
+        if problem.floors is None:
+            return best_response(-constraints.charges(duals.multipliers), problem) < -noise
+    of_floors = duals.matrix.at[: problem.objective.rivals].set(0)
+    return _reach(problem, duals._replace(matrix=of_floors))[1] < -noise - best.rounding
+
+
 def _against_everyone(problem: Prepared, best: Certified) -> tuple[Array, Array]:
     """Every candidate's sensitivity less its charges, and the gap of the set's best design."""
-    dual, multipliers = best.duals.matrix, best.duals.multipliers
-    sensitivities = problem.sensitivities(dual)
-    if problem.constraints is not None and multipliers is not None:
-        sensitivities -= problem.constraints.charges(multipliers)
-    reach = best_response(sensitivities, problem) + (dual * (problem.basis.prior @ dual)).sum()
+    sensitivities, reach = _reach(problem, best.duals)
     gap = reach * jnp.exp(best.dual_score - best.score) - 1
     if best.excess is not None:
         gap += best.excess
@@ -212,13 +233,9 @@ def _pressed(
     that have no part in it have next to no multiplier.
     """
     progress, pool = state.progress, state.private
-    constraints, multipliers = problem.constraints, best.duals.multipliers
-    assert constraints is not None and multipliers is not None and pool.rises is not None
+    assert pool.rises is not None
     none_feasible = progress.bound <= 0
-    reach = best_response(-constraints.charges(multipliers), problem)
-    refuted = none_feasible & (
-        reach < -LIMIT_NOISE * constraints.rounding(pool.weights, multipliers)
-    )
+    refuted = none_feasible & _is_refuted(problem, best, pool.weights)
     proved = refuted & (pool.rises > 0)
     spent = (refuted | exhausted) & (pool.rises == MOST_RISES)
     fault = jnp.where(spent & none_feasible, Status.SINGULAR, 0)

@@ -221,7 +221,7 @@ def _target(
     if objective.kind == "matrix":
         return transform.T @ (target + target.T) @ transform / 2
     target = transform.T @ target
-    if objective.rule == "largest variance":
+    if objective.aim.family == "largest variance":
         return target
     if not objective.determinant:
         return target @ target.T

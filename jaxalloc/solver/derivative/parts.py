@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import nonzero, varying
-from jaxalloc._batching import each
 from jaxalloc._linalg import svd
 from jaxalloc._typing import Backend
 from jaxalloc.methods.weights.working_set import SUPPORTS_FOR_SCENARIOS
@@ -46,13 +45,13 @@ def room_of(problem: Problem) -> int:
 def parts_of(problem: Problem, found: Optimum, weights: Array, backend: Backend) -> Parts:
     """A part is tied with the worst if its emphasis outweighs its lead."""
     objective, sound = problem.objective, found.has_design
-    apart = replace(problem, init=weights, constraints=None).by_scenario()
+    ((_, apart),) = replace(problem, init=weights, constraints=None).by_aim()
     duals = found.dual if problem.scenarios else found.dual[None]
     transforms = dispatch.own_transform(
         apart, duals[..., :0] if objective.full_rank else duals, backend
     )
     transforms = jnp.where(sound & jnp.isfinite(transforms), transforms, 0)
-    if objective.rule == "least eigenvalue":
+    if objective.aim.family == "least eigenvalue":
         return _eigenvalues_of(transforms[0], jnp.where(sound, found.dual, 0))
     if problem.scenarios:
         scores = apart.score_of(dispatch.evaluate(apart, backend).value)
@@ -61,7 +60,7 @@ def parts_of(problem: Problem, found: Optimum, weights: Array, backend: Backend)
     else:
         transforms = transforms[0]
         scores = jnp.zeros(1, problem.dtype)
-    if objective.rule == "largest variance" and objective.target is not None:
+    if objective.aim.family == "largest variance" and objective.target is not None:
         scores = -jnp.log(jnp.square(transforms.T @ objective.target).sum(0))
     scores = jnp.where(sound, scores, 0)
     if not objective.is_minimax:
@@ -69,7 +68,7 @@ def parts_of(problem: Problem, found: Optimum, weights: Array, backend: Backend)
         return Parts(
             transforms, scores, objective.emphasis(scores), tied=none > 0, worst_first=none
         )
-    emphasis = jnp.where(sound, found.emphasis, 0)
+    emphasis = jnp.where(sound, found.emphasis if problem.scenarios else found.row_emphasis, 0)
     tied = emphasis > scores - scores.min()
     worst_first = lax.top_k(jnp.where(tied, emphasis, -1), min(len(tied), room_of(problem)))[1]
     return Parts(transforms, scores, emphasis / nonzero(emphasis.sum()), tied, worst_first)
@@ -83,7 +82,7 @@ def localised(problem: Problem, weights: Array, parts: Parts, sound: Array) -> L
     def one(scenario: Problem, transform: Array) -> Local:
         return smooth.localise(scenario, weights, transform, sound & transform.any())
 
-    return each(one, replace(problem, constraints=None).by_scenario(), parts.transforms)
+    return replace(problem, constraints=None).in_each_scenario(one, parts.transforms)
 
 
 def objective_near(objective: Objective, local: Local, parts: Parts) -> tuple[Array, Array, Array]:
@@ -91,7 +90,7 @@ def objective_near(objective: Objective, local: Local, parts: Parts) -> tuple[Ar
 
     With ties, the score is its part of the Lagrangian, and is right to second order.
     """
-    if objective.rule == "single":
+    if not objective.scenarios and not objective.is_minimax:
         no_ties = jnp.zeros(0, local.information.dtype)
         return (
             smooth.score_change(local, objective),
@@ -111,9 +110,9 @@ def objective_near(objective: Objective, local: Local, parts: Parts) -> tuple[Ar
 
 
 def _combined(objective: Objective, local: Local, parts: Parts) -> tuple[Array, Array]:
-    if objective.rule == "least eigenvalue":
+    if objective.aim.family == "least eigenvalue":
         return _eigenvalues_near(local.information, parts)
-    if objective.rule == "largest variance":
+    if objective.aim.family == "largest variance":
         changes = smooth.row_score_changes(local)
     else:
         changes = jax.vmap(smooth.score_change, (0, None))(local, objective)

@@ -73,7 +73,7 @@ class Average {
     const Arena::Scope scope(arena);
     const int k = whole_tiles(size_);
     // An Assessor's Hessian for a trace is that of the variance, which already has q = 1.
-    const Real outer = !scenarios_.logarithmic - !scenarios_[0].basis.determinant;
+    const Real outer = (scenarios_.rule == Rule::kMean) - !scenarios_[0].basis.determinant;
     const Matrix<Lanes> sums = arena.matrix<Lanes>(parts() * k, k);
     each_group(size_ * size_ / scenarios_.p, [&](int part, Group& group, Arena& own) {
       const Arena::Scope scratch(own);
@@ -143,13 +143,14 @@ class Average {
     for (int n = 0; n < count_; ++n) {
       Group& group = *groups_[n];
       const Lanes score = group.assessor.found.score;
-      group.emphasis = scenarios_.logarithmic ? group.shares : group.shares * exp(least - score);
-      sum += across(scenarios_.logarithmic ? group.shares * score : group.emphasis);
+      group.emphasis =
+          scenarios_.rule != Rule::kMean ? group.shares : group.shares * exp(least - score);
+      sum += across(scenarios_.rule != Rule::kMean ? group.shares * score : group.emphasis);
     }
-    found.score = scenarios_.logarithmic ? sum : least - __builtin_log(sum);
+    found.score = scenarios_.rule != Rule::kMean ? sum : least - __builtin_log(sum);
     for (int n = 0; n < count_; ++n) {
       Group& group = *groups_[n];
-      if (!scenarios_.logarithmic) group.emphasis /= Real(sum);
+      if ((scenarios_.rule == Rule::kMean)) group.emphasis /= Real(sum);
       found.rounding += across(group.emphasis * group.assessor.found.rounding);
       found.whitening += across(group.emphasis * group.members.basis.rounding);
     }

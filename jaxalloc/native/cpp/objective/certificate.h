@@ -4,7 +4,7 @@
 
 #include "algebra/ranking.h"
 #include "objective/members.h"
-#include "prepare/prepared.h"
+#include "prepare/scenarios.h"
 
 namespace jaxalloc {
 namespace {

@@ -42,7 +42,7 @@ struct Members {
       : k(round_up(count, kAlone<V> ? kStrip : kTile)),
         r(r),
         capped(capped),
-        basis(arena, like.p, like.s, like.determinant, like.full_rank),
+        basis(arena, like.p, like.s, like.family, like.full_rank),
         rows(arena.matrix<V>(r * k, like.p)),
         lower(arena.vector<V>(k)),
         upper(arena.vector<V>(k)),

@@ -12,7 +12,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr int kInterface = 7;  // equal to _INTERFACE in library.py
+constexpr int kInterface = 8;  // equal to _INTERFACE in library.py
 
 struct Mismatch {};  // the buffers are not those that tasks.py passes
 
@@ -79,12 +79,12 @@ class Frame {
     const Information<Real> prior = information(attribute<bool>("squared_prior"), copies);
     const Slices<const int32_t> parameters = optional<int32_t>(copies);
     const int k = candidates.k, p = candidates.p, s = argument_axis(2);
-    const TargetKind kind = TargetKind(attribute<int32_t>("goal"));
+    const Aim aim = {TargetKind(attribute<int32_t>("kind")), Family(attribute<int32_t>("family")),
+                     attribute<int32_t>("columns"), copies};
     Problems<Real> read = {candidates,
                            prior,
                            parameters,
-                           kind,
-                           attribute<bool>("determinant"),
+                           aim,
                            s,
                            optional(int64_t{copies} * p * s),
                            optional(k),
@@ -95,11 +95,13 @@ class Frame {
     const int m = argument_axis(1);
     read.constraints = {m, optional(int64_t{m} * k), optional(m), optional(m), optional<bool>(m)};
     read.scenarios = scenarios;
-    read.probabilities = optional(scenarios);
-    read.logarithmic = attribute<bool>("logarithmic");
-    const bool targeted = kind == TargetKind::kColumns || kind == TargetKind::kMatrix;
+    read.rivals = attribute<int32_t>("rivals");
+    read.rule = Rule(attribute<int32_t>("rule"));
+    read.probabilities = optional(read.rivals);
+    read.references = optional(scenarios);
+    read.aims = optional<Aim>(argument_axis(0)).data;
     if (!candidates.factors.data || (prior.k > 0 && prior.p != p)) throw Mismatch{};
-    if (targeted != (read.target.data != nullptr)) throw Mismatch{};
+    if (aim.columns > s || read.rivals > copies) throw Mismatch{};
     return read;
   }
 
@@ -115,6 +117,11 @@ class Frame {
     call.dual_columns = result_axis(2);
     call.dual = result(result_axis(1) * int64_t{call.dual_columns});
     call.multipliers = result(call.problems.constraints.m);
+    const int described = result_axis(1);
+    call.emphasis = result(described);
+    call.scores = result(described);
+    call.most_rows = result_axis(2);
+    call.row_emphasis = result(result_axis(1) * int64_t{call.most_rows});
     call.faults = result<int32_t>(call.problems.scenarios);
     call.as_score = attribute<bool>("as_score");
     return call;

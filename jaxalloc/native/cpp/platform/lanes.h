@@ -91,6 +91,10 @@ PORTABLE inline V sqrt(V a) {
   return each_lane(a, [](Real x) { return sqrt(x); });
 }
 template <class V>
+PORTABLE inline V logarithm(V a) {
+  return each_lane(a, [](Real x) -> Real { return __builtin_log(x); });
+}
+template <class V>
 PORTABLE inline V log1p(V a) {
   return each_lane(a, [](Real x) -> Real { return __builtin_log1p(x); });
 }
@@ -152,11 +156,6 @@ class LogProduct {
   PORTABLE Real log(int lane) const { return sum_[lane] + logarithm(product_[lane]); }
 
  private:
-  template <class T>
-  PORTABLE static T logarithm(T a) {
-    return each_lane(a, [](Real x) -> Real { return __builtin_log(x); });
-  }
-
   V product_ = all<V>(1), sum_ = {};
 };
 

@@ -36,8 +36,18 @@ constexpr int kLargestSet = 8192;  // of one Newton system: MAX_NEWTON_SIZE in p
 
 struct Interrupted {};  // thrown to end a call after Ctrl-C
 
-// Where K comes from, in the order of TargetKind in problem/objective.py.
+// These three are in the order of their namesakes in problem/objective.py.
 enum class TargetKind : int32_t { kAll, kMean, kColumns, kMatrix };
+enum class Family : int32_t { kDeterminant, kTrace, kLargestVariance, kLeastEigenvalue };
+enum class Rule : int32_t { kSingle, kLog, kMean, kWorst, kStandardised };
+
+// A criterion without its numbers.
+struct Aim {
+  TargetKind kind;
+  Family family;
+  int32_t columns;    // of its target; 0 if it has none
+  int32_t scenarios;  // how many in a row have this aim
+};
 
 // An array with one slice for each problem. The stride is 0 if they all share one.
 template <class T>
@@ -76,17 +86,19 @@ template <class Real>
 struct Problems {
   Information<Real> candidates, prior;
   Slices<const int32_t> parameters;
-  TargetKind kind;
-  bool determinant;
-  int s;                      // the columns of the target
-  Slices<const Real> target;  // K, (p, s); for TargetKind::kMatrix, its transpose
+  Aim aim;                    // of the first scenario
+  int s;                      // the columns of the target as it is stored: those of the widest
+  Slices<const Real> target;  // K, (p, s)
   Slices<const Real> lower, upper, init, tol;
   Slices<const int32_t> max_iter;
   Constraints<Real> constraints = {};
   // With scenarios, each problem has that many factors, priors, targets and numbers of parameters.
   int scenarios = 0;
-  Slices<const Real> probabilities = {};
-  bool logarithmic = true;  // the mean is of the scores; otherwise of the variances
+  int rivals = 1;  // the first scenarios, which the rule combines; the others are floors
+  Rule rule = Rule::kSingle;
+  Slices<const Real> probabilities = {};  // (rivals)
+  Slices<const Real> references = {};     // (scenarios)
+  const Aim* aims = nullptr;              // all of them, in order; null if there is only one
 
   [[gnu::always_inline]] PORTABLE TrueSize size_of(int64_t problem) const {
     const bool* const mask = candidates.mask[problem];
@@ -106,6 +118,10 @@ struct Problems {
     skip(view.prior.factors, int64_t{prior.k} * prior.r * prior.p);
     skip(view.parameters, 1);
     skip(view.target, int64_t{candidates.p} * s);
+    for (const Aim* next = aims; next && which >= 0; ++next) {
+      view.aim = *next;
+      which -= next->scenarios;
+    }
     return view;
   }
 };
@@ -122,8 +138,12 @@ struct Solve {
   Slices<Real> dual;  // (p, dual_columns) for each scenario
   int dual_columns;
   Slices<Real> multipliers;  // (m)
-  Slices<int32_t> faults;    // of each scenario
-  bool as_score;             // `value` is to be the score, in the caller's units
+  // The next two are empty unless there are scenarios and kinks.
+  Slices<Real> emphasis, scores;  // of each scenario
+  Slices<Real> row_emphasis;      // (most_rows) for each scenario
+  int most_rows;
+  Slices<int32_t> faults;  // of each scenario
+  bool as_score;           // `value` is to be the score, in the caller's units
 };
 
 template <class Real>

@@ -62,8 +62,8 @@ class Prepared {
         capped(problems.upper.data),
         tol(*problems.tol[index]),
         max_iter(*problems.max_iter[index]),
-        basis(arena, listed.p, problems.target.data ? problems.s : listed.p, problems.determinant,
-              problems.kind == TargetKind::kAll),
+        basis(arena, listed.p, problems.aim.columns ? problems.aim.columns : listed.p,
+              problems.aim.family, problems.aim.kind == TargetKind::kAll),
         problems_(problems) {
     if (listed.count == 0 || listed.p == 0 || !(tol >= 0) || max_iter < 0) return;
     if (!read_bounds(arena, purpose) || !read_init(arena)) return;
@@ -173,7 +173,7 @@ class Prepared {
   STAGE bool carry_target(Arena& arena, const Mean& mean, const Spectrum& spectrum) {
     const Arena::Scope scope(arena);
     const int p = basis.p, s = basis.s;
-    const int rows = problems_.target.data ? problems_.candidates.p : p;
+    const int rows = problems_.aim.columns ? problems_.candidates.p : p;
     const Table target = read_target(arena, mean, spectrum);
     if (!basis.full_rank) {
       bool valid = true, empty = true, on_padding = false;
@@ -190,7 +190,8 @@ class Prepared {
     multiply(transform, target, {p, p, s}, basis.target);
     offset = normalise_target(arena, basis);
     if (estimable && !finite(offset)) return false;
-    if (problems_.kind == TargetKind::kMatrix) {  // finding K from KK' put ε · diagonal into KK'
+    if (problems_.aim.kind ==
+        TargetKind::kMatrix) {  // finding K from KK' put ε · diagonal into KK'
       const double shrink = __builtin_exp(-offset / 2);
       const auto size = [&](int i) -> Real { return normalise(target[i], s) * shrink; };
       basis.rounding += kEpsilon * magnified(transform, p, size);
@@ -200,13 +201,10 @@ class Prepared {
 
   // K. If the caller gave it, it has a row for each padded parameter too.
   PORTABLE Table read_target(Arena& arena, const Mean& mean, const Spectrum& spectrum) const {
-    const int stored = problems_.candidates.p, s = basis.s;
-    const Real* const given = problems_.target[index];
-    if (problems_.kind == TargetKind::kColumns) return table_of(arena, given, stored, s, s);
-    if (problems_.kind == TargetKind::kMatrix) {
-      return transposed(arena, table_of(arena, given, s, stored, stored), s, stored);
+    if (problems_.aim.columns > 0) {
+      return table_of(arena, problems_.target[index], problems_.candidates.p, basis.s, problems_.s);
     }
-    if (problems_.kind == TargetKind::kAll) return identity(arena, basis.p);
+    if (problems_.aim.kind == TargetKind::kAll) return identity(arena, basis.p);
     if (mean.prior.count == 0 && usable.count == listed.count) return spectrum.factor(arena);
     // A direction that the candidates barely see still counts, if the prior makes it estimable.
     Spectrum own(arena, {listed, List{}, mean.squared, false});

@@ -6,33 +6,78 @@
 namespace jaxalloc {
 namespace {
 
+constexpr Real kLimitNoise = 16;        // a violation below this many ε of its terms is rounding
+constexpr Real kFloorAllowance = 1e-4;  // a score may be below its floor by this share of tol
+
+// The first few are the rivals, whose scores the rule combines. The others are floors.
 class Scenarios {
  public:
-  const int count;
-  const bool averaged, logarithmic;
-  Status fault = kNoFault;    // the gravest of the scenarios' faults
-  int p = 0, s = 0;           // the largest of any scenario; a dual has p rows for each scenario
-  const Vector<Real> shares;  // the mean score is Σ share · score, or −log Σ share · exp(−score)
-  double shift = 0;           // what to add to the mean score, to have it in the caller's units
+  const int count, rivals;
+  const Rule rule;
+  const bool several;       // the problem has an axis for scenarios, if only of length 1
+  Status fault = kNoFault;  // the gravest of the scenarios' faults
+  int p = 0, s = 0;       // the largest of any scenario; a dual has p rows for each, and s columns
+  bool full_rank = true;  // every criterion needs all its parameters
+  bool is_minimax;        // the objective takes the worst of something, and so has kinks
+  // An average's score is Σ share · score or, under Rule::kMean, −log Σ share · exp(−score).
+  const Vector<Real> shares;
+  // Added to whitened scores, these make a worst case's comparable, and put each floor at zero.
+  const Vector<Real> relative_shifts;
+  double shift = 0;  // what to add to the combined score, to have it in the caller's units
 
   STAGE Scenarios(Arena& arena, const Problems<Real>& problems, int64_t index)
       : count(max(problems.scenarios, 1)),
-        averaged(problems.scenarios > 0),
-        logarithmic(problems.logarithmic),
+        rivals(problems.rivals),
+        rule(problems.rule),
+        several(problems.scenarios > 0),
+        is_minimax(is_worst_case() || floors() > 0),
         shares(arena.vector(count)),
-        each_(arena.array<Prepared>(count)) {
+        relative_shifts(arena.vector(count)),
+        each_(arena.array<Prepared>(count)),
+        references_(problems.references[index]) {
     for (int n = 0; n < count; ++n) {
       const Prepared& one =
           *new (each_ + n) Prepared(arena, problems.scenario(n), index, Prepared::kSolve);
       fault = fault == kInvalidInput || one.fault == kInvalidInput ? kInvalidInput
                                                                    : max(fault, one.fault);
       p = max(p, one.basis.p);
-      s = max(s, one.basis.s);
+      s = max(s, one.basis.dual_columns());
+      full_rank &= one.basis.full_rank;
+      is_minimax |= one.basis.is_minimax();
     }
     if (fault == kNoFault) weigh(problems.probabilities[index]);
   }
 
   PORTABLE Prepared& operator[](int n) const { return each_[n]; }
+  PORTABLE int floors() const { return count - rivals; }
+  PORTABLE bool is_worst_case() const { return rule >= Rule::kWorst; }
+
+  // What to add to a scenario's whitened score, to have it in the caller's units less its
+  // reference.
+  PORTABLE double own_shift(int n) const {
+    return each_[n].shift() - (references_ ? references_[n] : 0);
+  }
+
+  // One score from those of the scenarios, which have their relative shifts.
+  template <class V>
+  PORTABLE V combined(View<V> scores) const {
+    V least = scores[0], sum = {};
+    for (int n = 1; n < rivals; ++n) least = min<V>(least, scores[n]);
+    if (rule == Rule::kSingle || is_worst_case()) return least;
+    for (int n = 0; n < rivals; ++n) {
+      sum += shares[n] * (rule == Rule::kMean ? exp<V>(least - scores[n]) : scores[n]);
+    }
+    return rule == Rule::kMean ? least - logarithm(sum) : sum;
+  }
+
+  // By how much those scores miss the floors, past what is allowed.
+  template <class V>
+  PORTABLE V shortfall(View<V> scores) const {
+    const Real allowance = kFloorAllowance * min<Real>(each_->tol, 1) + kLimitNoise * kEpsilon;
+    V most = {};
+    for (int n = rivals; n < count; ++n) most = max<V>(most, -scores[n] - allowance);
+    return most;
+  }
 
   // Every usable candidate's sensitivity under a dual. Returns the priors' share.
   STAGE double sensitivities(Arena& arena, Table dual, Vector<Real> into) const {
@@ -90,22 +135,28 @@ class Scenarios {
   PORTABLE void weigh(const Real* probabilities) {
     const auto probability = [=](int n) { return probabilities ? probabilities[n] : 1; };
     double least = kInfinity, sum = 0;
-    for (int n = 0; n < count; ++n) {
+    for (int n = 0; n < rivals; ++n) {
       shares[n] = probability(n);
-      shift += shares[n] * each_[n].shift();
-      if (shares[n] > 0) least = min(least, each_[n].shift());
+      shift += shares[n] * own_shift(n);
+      if (shares[n] > 0) least = min(least, own_shift(n));
     }
-    if (logarithmic) return;
-    for (int n = 0; n < count; ++n) {
+    for (int n = rivals; n < count; ++n) relative_shifts[n] = own_shift(n);
+    if (is_worst_case()) {
+      shift = least;
+      for (int n = 0; n < rivals; ++n) relative_shifts[n] = own_shift(n) - least;
+    }
+    if (rule != Rule::kMean) return;
+    for (int n = 0; n < rivals; ++n) {
       if (!(shares[n] > 0)) continue;
-      shares[n] *= __builtin_exp(least - each_[n].shift());
+      shares[n] *= __builtin_exp(least - own_shift(n));
       sum += shares[n];
     }
-    for (int n = 0; n < count; ++n) shares[n] /= sum;
+    for (int n = 0; n < rivals; ++n) shares[n] /= sum;
     shift = least - __builtin_log(sum);
   }
 
   Prepared* const each_;
+  const Real* const references_;  // null for none
 };
 
 }  // namespace

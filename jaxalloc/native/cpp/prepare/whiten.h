@@ -134,7 +134,8 @@ class Spectrum {
 // A criterion and prior in whitened coordinates.
 template <class V>
 struct Basis {
-  int p, s;  // s is the number of columns of the target, and of a dual
+  int p, s;  // s is the number of columns of the target
+  Family family;
   bool determinant, full_rank;
   Matrix<V> prior;   // (p, p), in the upper triangle
   Matrix<V> target;  // (p, s), normalised; unused for D
@@ -142,16 +143,19 @@ struct Basis {
   V rank = {};       // the number of directions that carry information
   V rounding = {};   // the relative error that whitening may have put into a certificate
 
-  PORTABLE Basis(Arena& arena, int p, int s, bool determinant, bool full_rank)
+  PORTABLE Basis(Arena& arena, int p, int s, Family family, bool full_rank)
       : p(p),
         s(s),
-        determinant(determinant),
+        family(family),
+        determinant(family == Family::kDeterminant),
         full_rank(full_rank),
         prior(arena.matrix<V>(p, p)),
         target(arena.matrix<V>(is_d() ? 0 : p, s)),
         real(arena.vector<V>(p)) {}
 
   PORTABLE bool is_d() const { return determinant && full_rank; }
+  PORTABLE bool is_minimax() const { return !determinant && family != Family::kTrace; }
+  PORTABLE int dual_columns() const { return family == Family::kLargestVariance ? min(p, s) : s; }
   // The number of parameters under the determinant; 1 for the trace family.
   PORTABLE Real degree() const { return determinant ? s : 1; }
 };

@@ -66,7 +66,7 @@ struct MoveChooser {
   // The efficiency of each move's design against the present one, over all the scenarios.
   Table blended_ratios(const int* leaving, int count) const {
     const Table total = arena.matrix(count, list->size);
-    const bool logarithmic = scenarios.logarithmic;
+    const bool logarithmic = scenarios.rule != Rule::kMean;
     double sum = 0;
     for (int s = 0; s < scenarios.count; ++s) {
       const Basis<Real>& basis = scenarios[s].basis;

@@ -213,9 +213,9 @@ class Walk {
       found.assess();
       if (!found.trusted) return -kInfinity;
       sum += scenarios_.shares[s] *
-             (scenarios_.logarithmic ? found.score : __builtin_exp(-found.score));
+             (scenarios_.rule != Rule::kMean ? found.score : __builtin_exp(-found.score));
     }
-    return scenarios_.logarithmic ? sum : -__builtin_log(sum);
+    return scenarios_.rule != Rule::kMean ? sum : -__builtin_log(sum);
   }
 
   bool keep_if_best(Record& record) const {

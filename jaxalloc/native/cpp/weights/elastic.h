@@ -11,7 +11,6 @@
 namespace jaxalloc {
 namespace {
 
-constexpr Real kLimitNoise = 16;    // a violation below this many ε of its terms is rounding
 constexpr Real kLimitRounding = 2;  // a certificate allows for this many ε of a constraint's terms
 constexpr Real kPressed = 0.99;  // a multiplier this near the penalty has given up its constraint
 

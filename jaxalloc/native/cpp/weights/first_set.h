@@ -129,7 +129,7 @@ class FirstSet {
       warm = true;
     } else {
       scenarios.leverages(arena, merit_);
-      warm = (crowded || (scenarios.p >= kSiftedParameters && !scenarios.averaged)) && sift();
+      warm = (crowded || (scenarios.p >= kSiftedParameters && !scenarios.several)) && sift();
     }
     for (int l = 0; problem_.bounded() && l < count_; ++l) {
       if (!(room(l) > 0)) merit_[l] = -kInfinity;
@@ -189,7 +189,7 @@ class FirstSet {
     } else {
       take_spread(arena_, merit, count_, wanted, take);
     }
-    Set needed(arena_, scenarios_.averaged || limits_.m > 0 ? count_ : 0);
+    Set needed(arena_, scenarios_.several || limits_.m > 0 ? count_ : 0);
     int* const spanning = arena_.array<int>(problem_.basis.p);
     int found = 0;
     take_spanning(arena_, problem_, set_.places, set_.size, [&](int l) { spanning[found++] = l; });

@@ -227,7 +227,8 @@ class Loader {
       }
     }
     LogProduct<Lanes> volume;
-    const bool trace = !call_.problems.determinant, squared = call_.problems.candidates.squared;
+    const bool trace = call_.problems.aim.family == Family::kTrace;
+    const bool squared = call_.problems.candidates.squared;
     if (trace) {
       size = sqrt(size);
       for (int j = 0; j < p; ++j) {

@@ -76,7 +76,7 @@ class Multiplicative {
  public:
   PORTABLE Multiplicative(Arena& arena, const Solve<Real>& call, Bucket& bucket)
       : call_(call),
-        trace_(!call.problems.determinant),
+        trace_(call.problems.aim.family == Family::kTrace),
         loader_(arena, call, bucket),
         group_(arena, call, bucket),
         sweep_(arena, group_, trace_),

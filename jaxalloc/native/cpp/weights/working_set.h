@@ -163,7 +163,7 @@ class WorkingSet {
   };
   PORTABLE Outside outside() const { return {*this}; }
 
-  PORTABLE bool is_plain() const { return !scenarios_.averaged && limits_.m == 0; }
+  PORTABLE bool is_plain() const { return !scenarios_.several && limits_.m == 0; }
 
   PORTABLE int merged_count(Arena& arena, Prepared& problem) {
     const bool many = problem.usable.count > direct_size(problem.basis.p);

@@ -25,6 +25,9 @@ STAGE inline void clear_results(const Solve<Real>& call, int64_t index) {
   clear(call.status);
   clear(call.dual);
   clear(call.multipliers);
+  clear(call.emphasis);
+  clear(call.scores);
+  clear(call.row_emphasis);
   clear(call.faults);
 }
 

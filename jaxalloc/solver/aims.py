@@ -1,0 +1,184 @@
+"""Several aims as one problem: a criterion for each scenario, and floors as further scenarios.
+
+Models of different sizes are padded with zeros, as in `stack`. Arrays here still have the caller's
+leading axes.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxalloc._arrays import padded_to
+from jaxalloc._inputs import check_batches, check_entries
+from jaxalloc.criteria import Criterion, members_of, objective_of, parameters_of
+from jaxalloc.problem.information import Information
+from jaxalloc.problem.objective import Aim, Objective
+from jaxalloc.problem.problem import Problem
+from jaxalloc.scenarios import (
+    Scenarios,
+    candidates_of,
+    has_own_probabilities,
+    probabilities_of,
+    rule_of,
+    sizes_of,
+)
+
+MAX_AIMS = 64  # each is compiled by itself
+
+
+def over_scenarios(criterion: Criterion, scenarios: Scenarios) -> Objective:
+    """The objective that combines a score for each scenario."""
+    listed, probabilities = candidates_of(scenarios), probabilities_of(scenarios)
+    if members := members_of(criterion):
+        objective = _compound(members, sizes_of(scenarios), listed)
+    else:
+        objective = objective_of(criterion, listed.p, listed.array.dtype)
+        aim = replace(objective.aim, scenarios=probabilities.shape[-1])
+        objective = replace(objective, aims=(aim,))
+    if rule_of(scenarios) == "mean" and objective.is_minimax:
+        raise ValueError('average(..., log=False) cannot take "E" or Largest; use log=True')
+    return replace(
+        objective,
+        rule=rule_of(scenarios),
+        probabilities=probabilities,
+        may_have_zeros=has_own_probabilities(scenarios),
+    )
+
+
+def with_floors(problem: Problem, floors: Sequence[Problem], efficiencies: list[Array]) -> Problem:
+    """The problem with each floor's candidates, criterion and prior as one more scenario."""
+    for floor in floors:
+        _check_floor(floor, problem)
+    models = [problem, *floors]
+    counts = [max(model.scenarios, 1) for model in models]
+    p = max(model.candidates.p for model in models)
+
+    def with_axis(model: Problem, array: Array | None, own: int) -> Array | None:
+        return array if array is None or model.scenarios else jnp.expand_dims(array, -own - 1)
+
+    def joined(lists: list[Information | None]) -> Information:
+        squared = any(listed is not None and listed.squared for listed in lists)
+        arrays = [None if one is None else _in_form(one, squared) for one in lists]
+        arrays = [with_axis(model, array, 3) for model, array in zip(models, arrays, strict=True)]
+        return Information(_end_to_end(arrays, counts, 3, p if squared else 0, p), squared=squared)
+
+    candidates = joined([model.candidates for model in models])
+    check_entries(candidates.array.shape[-4:], "the candidates and the floors'")
+    sizes = [with_axis(model, model.candidates.own_p, 0) for model in models]
+    candidates = replace(candidates, mask=_common_mask(models))
+    candidates = replace(candidates, parameters=_end_to_end(sizes, counts, 0))
+    prior = None
+    if any(model.prior is not None for model in models):
+        prior = joined([_unmasked_prior(model) for model in models])
+    objectives = [_padded(model.objective, p) for model in models]
+    targets = [
+        with_axis(model, one.target, 2) for model, one in zip(models, objectives, strict=True)
+    ]
+    objective = replace(
+        problem.objective,
+        target=_end_to_end(targets, counts, 2) if any(t is not None for t in targets) else None,
+        aims=objectives[0].aims + _grouped([one.aim for one in objectives[1:]]),
+        efficiencies=_end_to_end([one[..., None] for one in efficiencies], [1] * len(floors), 0),
+    )
+    return replace(problem, candidates=candidates, objective=objective, prior=prior)
+
+
+def _compound(
+    criteria: Sequence[Criterion], sizes: Sequence[int], listed: Information
+) -> Objective:
+    """A criterion's array may be for its own model's parameters, or for the padded ones."""
+    if len(criteria) != len(sizes):
+        raise ValueError(
+            f"there are {len(criteria)} criteria for {len(sizes)} scenarios; give one for each, "
+            "or one for all"
+        )
+    objectives = []
+    for criterion, own in zip(criteria, sizes, strict=True):
+        size = listed.p if parameters_of(criterion) == listed.p else own
+        objectives.append(_padded(objective_of(criterion, size, listed.array.dtype), listed.p))
+    aims = _grouped([one.aim for one in objectives])
+    if len(aims) > MAX_AIMS:
+        raise ValueError(
+            f"the list of criteria changes its kind {len(aims) - 1:,} times; the limit is "
+            f"{MAX_AIMS - 1}. Put scenarios with the same kind of criterion next to each other"
+        )
+    targets = [None if one.target is None else one.target[..., None, :, :] for one in objectives]
+    has_target = any(target is not None for target in targets)
+    target = _end_to_end(targets, [1] * len(targets), 2) if has_target else None
+    return Objective(target, aims=aims, is_compound=True)
+
+
+def _check_floor(floor: Problem, problem: Problem) -> None:
+    if floor.candidates.k != problem.candidates.k:
+        raise ValueError(
+            f"a Floor's candidates must be on the same {problem.candidates.k} conditions, "
+            f"not {floor.candidates.k}"
+        )
+    if problem.prior is not None and floor.prior is None:
+        raise ValueError(
+            "the problem has a prior, so each Floor needs its own: give Floor(..., prior=) the "
+            "information in hand for its model, or a matrix of zeros"
+        )
+
+
+def _grouped(aims: Sequence[Aim]) -> tuple[Aim, ...]:
+    """Neighbours that are alike become one, and are then solved side by side."""
+    return tuple(replace(aim, scenarios=len(list(same))) for aim, same in itertools.groupby(aims))
+
+
+def _padded(objective: Objective, p: int) -> Objective:
+    """For a model whose columns are padded to p."""
+    if objective.target is None:
+        return objective
+    aims = tuple(replace(aim, columns=p) if aim.kind == "matrix" else aim for aim in objective.aims)
+    target = padded_to(objective.target, (p, max(aim.columns for aim in aims)))
+    return replace(objective, target=target, aims=aims)
+
+
+def _in_form(listed: Information, squared: bool) -> Array:
+    return listed.array.mT @ listed.array if squared and not listed.squared else listed.array
+
+
+def _unmasked_prior(model: Problem) -> Information | None:
+    """Scenarios share their masks, so a prior's masked entries become zeros."""
+    prior = model.prior
+    if prior is None or prior.mask is None:
+        return prior
+    kept = prior.mask[..., None, :] if model.scenarios else prior.mask
+    return replace(prior, array=jnp.where(kept[..., None, None], prior.array, 0), mask=None)
+
+
+def _common_mask(models: Sequence[Problem]) -> Array | None:
+    masks = [model.candidates.mask for model in models if model.candidates.mask is not None]
+    return jnp.stack(jnp.broadcast_arrays(*masks)).all(0) if masks else None
+
+
+def _end_to_end(
+    arrays: Sequence[Array | None], counts: Sequence[int], own: int, *least: int
+) -> Array:
+    """Along the scenarios' axis, which comes before the last `own`. None stands for zeros.
+
+    Those last axes are padded to the longest, and the very last ones to the `least` sizes.
+    """
+    given = [array for array in arrays if array is not None]
+    shapes = [array.shape[array.ndim - own :] for array in given]
+    shapes.append((0,) * (own - len(least)) + least)
+    core = tuple(map(max, zip(*shapes, strict=True)))
+    batches = {
+        f"aim {index}": array.shape[: -own - 1]
+        for index, array in enumerate(arrays)
+        if array is not None
+    }
+    check_batches(**batches)
+    batch = jnp.broadcast_shapes(*batches.values())
+    zero = jnp.zeros((), given[0].dtype)
+    return jnp.concatenate(
+        [
+            jnp.broadcast_to(zero if one is None else padded_to(one, core), (*batch, count, *core))
+            for one, count in zip(arrays, counts, strict=True)
+        ],
+        -own - 1,
+    )
