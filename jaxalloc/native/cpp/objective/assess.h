@@ -21,6 +21,7 @@ class Assessment {
   const Matrix<V> focus;  // (p, s) B; unused for D
   const Matrix<V> dual;   // (p, s) H = U⁻¹B, so that g_l = |F_l H|²
   V score = {};
+  V ridge = {};             // what was added to the diagonal of M; the score allows for it
   V rounding = {};          // the relative error that factorising M may have put into a certificate
   FlagsOf<V> trusted = {};  // M estimates the target, clear of rounding error
   FlagsOf<V> regular = {};  // M is safely invertible
@@ -46,7 +47,7 @@ class Assessment {
     const int p = basis_.p, s = basis_.s;
     const V noise = trace(root, p) * (kFactorNoise * kEpsilon);
     // A ridge at rounding level lets a singular M through; `trusted` notices if it mattered.
-    const V ridge = basis_.full_rank ? V{} : noise;
+    ridge = basis_.full_rank ? V{} : noise;
     for (int i = 0; i < p; ++i) root(i, i) += (1 - basis_.real[i]) + ridge * basis_.real[i];
     cholesky(root, p, arena_);
     divide_by_root(root, p, real_, p, inverse_root_, true);
