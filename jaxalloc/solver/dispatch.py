@@ -50,10 +50,7 @@ def solve(problem: Problem, options: Options) -> Optimum:
         faults=whole(problem.scenarios),
         path=path,
     )
-    compiled = (
-        path is None and not objective.is_minimax and len(objective.aims) == 1
-    )  # the twin has neither
-    backend = options.backend if compiled else "xla"
+    backend = options.backend if path is None and not options.precise else "xla"
     return _run("solve", (problem,), results, backend, options, x64=options.precise)
 
 

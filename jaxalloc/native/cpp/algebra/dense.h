@@ -45,7 +45,8 @@ PORTABLE inline void store(Table a, int rows, int columns, Real* entries, int st
   }
 }
 
-PORTABLE inline void symmetrise(Table upper, int order) {
+template <class V>
+PORTABLE void symmetrise(Matrix<V> upper, int order) {
   for (int i = 0; i < order; ++i) {
     for (int j = 0; j < i; ++j) upper(i, j) = upper(j, i);
   }

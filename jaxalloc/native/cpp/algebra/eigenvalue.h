@@ -6,6 +6,8 @@
 namespace jaxalloc {
 namespace {
 
+constexpr Real kSpreadNoise = 8;  // a sum of n terms is found to within this many times n ε
+
 // Householder's reduction of a matrix of about unit norm, which it overwrites.
 template <class V>
 struct Tridiagonal {
@@ -56,7 +58,10 @@ struct Tridiagonal {
       sum_of_squares += slope * slope - bend;
     }
     const Real n = order;
-    const V step = n / (sum + sqrt(max((n - 1) * (n * sum_of_squares - sum * sum), V{})));
+    // Where all the eigenvalues are near each other, the spread is mostly rounding. Its root would
+    // magnify a shortfall, and the step would pass them.
+    const V spread = n * (1 + kSpreadNoise * n * kEpsilon) * sum_of_squares - sum * sum;
+    const V step = n / (sum + sqrt((n - 1) * spread));
     return keep(above & (step > 0), step);
   }
 };

@@ -163,14 +163,21 @@ PORTABLE V dot(View<V> a, View<V> b, int length) {
 
 // Kahan's sum. Adding a thousand equal weights in turn errs by far more than a constraint allows.
 template <class V>
-PORTABLE V careful_sum(View<V> terms, int length) {
+struct CarefulSum {
   V sum = {}, lost = {};
-  for (int j = 0; j < length; ++j) {
-    const V term = terms[j] + lost, next = sum + term;
+
+  PORTABLE void include(V value) {
+    const V term = value + lost, next = sum + term;
     lost = term - (next - sum);
     sum = next;
   }
-  return sum;
+};
+
+template <class V>
+PORTABLE V careful_sum(View<V> terms, int length) {
+  CarefulSum<V> total;
+  for (int j = 0; j < length; ++j) total.include(terms[j]);
+  return total.sum;
 }
 
 template <class V>

@@ -155,6 +155,17 @@ struct Curvature {
     });
   }
 
+  // Adds `factor` times that triangle.
+  STAGE void add(Arena& arena, V factor, Matrix<V> hessian) const {
+    const Arena::Scope scope(arena);
+    const Matrix<V> own = arena.matrix<V>(k, k);
+    write(arena, own);
+    for (int i = 0; i < k; ++i) {
+      const int left = i / kSpan<V> * kSpan<V>;
+      add_multiple<V>(factor, own[i] + left, k - left, hessian[i] + left);
+    }
+  }
+
  private:
   PORTABLE bool same() const { return z.data == y.data; }
   PORTABLE bool mixed() const { return !same() && discount != 0; }

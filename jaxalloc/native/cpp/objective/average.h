@@ -1,26 +1,19 @@
-// The mean of a criterion over scenarios, with one scenario in each lane. The twin of
+// The scenarios whose criteria have no kinks, with one in each lane, and their mean. The twin of
 // methods/objective/combine.py.
 #pragma once
 
-#include "objective/members.h"
-#include "prepare/scenarios.h"
+#include "objective/certificate.h"
 
 namespace jaxalloc {
 namespace {
 
+// If the objective has kinks, `Cones` combines the scores instead, through `assess_each` and
+// `blend`.
 class Average {
  public:
-  // The mean's counterpart of an Assessment.
-  struct Found {
-    Table dual;
-    Real score = 0, rounding = 0, whitening = 0;
-    bool trusted = false, regular = false;
+  static constexpr bool kHasCones = false;
 
-    PORTABLE Real certificate(Real gap) const {
-      const Real bound = (1 - rounding - whitening) / (1 + max<Real>(0, gap));
-      return trusted && bound > 0 ? bound : 0;
-    }
-  } found;
+  Found<Real> found;
   const Vector<Real> sensitivities;
 
   // restrict(arena, n) gives scenario n's whitened problem on the `size` members.
@@ -32,23 +25,24 @@ class Average {
         scenarios_(scenarios),
         size_(size),
         groups_(arena.array<Group*>(scenarios.count)),
-        weights_(arena.vector<Lanes>(whole_tiles(size))) {
+        weights_(arena.vector<Lanes>(whole_tiles(size))),
+        scores_(arena.vector(scenarios.count)),
+        emphasis_(arena.vector(scenarios.count)) {
     for (int first = 0, end = 0; first < scenarios.count; first = end) {
       const Prepared& like = scenarios[first];
-      while (end < min(first + kLanes, scenarios.count) && scenarios[end].basis.p == like.basis.p)
-        ++end;
+      const int last = first < scenarios.rivals ? scenarios.rivals : scenarios.count;
+      while (end < min(first + kLanes, last) && scenarios[end].basis.is_like(like.basis)) ++end;
+      if (like.basis.is_minimax()) continue;
       Members<Lanes> members(arena, size, like.usable.r, false, like.basis);
-      Lanes shares = {};
       for (int n = first; n < end; ++n) {
         const Arena::Scope scope(arena);
         const Members<Real> one = restrict(arena, n);
-        // Spare lanes repeat the last scenario, and have no share.
+        // Spare lanes repeat the last scenario, and have no emphasis.
         for (int lane = n - first; lane < (n + 1 < end ? n - first + 1 : kLanes); ++lane) {
           put_model_in_lane(one, size, members, lane);
         }
-        shares[n - first] = scenarios.shares[n];
       }
-      groups_[count_++] = make<Group>(arena, members, first, end, shares);
+      groups_[count_++] = make<Group>(arena, members, first, end);
     }
   }
 
@@ -56,29 +50,77 @@ class Average {
   PORTABLE int dual_columns() const { return scenarios_.s; }
 
   STAGE void assess(View<Real> weights) {
+    assess_each(weights, scores_);
+    found.score = scenarios_.combined<Real>(scores_);
+    for (int n = 0; n < scenarios_.count; ++n)
+      emphasis_[n] = scenarios_.emphasis(n, scores_[n], found.score);
+    blend(emphasis_, sensitivities, found.dual);
+    found.rounding = 0;
+    for (int n = 0; n < count_; ++n)
+      found.rounding += across(groups_[n]->emphasis * groups_[n]->rounding());
+  }
+
+  // Writes the whitened score of each of its scenarios.
+  STAGE void assess_each(View<Real> weights, Vector<Real> scores) {
     for (int l = 0; l < size_; ++l) weights_[l] = all(weights[l]);
     each_group(2 * size_, [&](int, Group& group, Arena&) { group.assessor.assess(weights_); });
-    blend_scores();
-    for (int l = 0; l < size_; ++l) {
-      Lanes sum = {};
-      for (int n = 0; n < count_; ++n)
-        sum += groups_[n]->emphasis * groups_[n]->assessor.sensitivities[l];
-      sensitivities[l] = across(sum);
+    found.trusted = true;
+    found.regular = true;
+    for (int n = 0; n < count_; ++n) {
+      const Group& group = *groups_[n];
+      const Assessment<Lanes>& own = group.assessor.found;
+      found.trusted &= !any(!own.trusted);
+      found.regular &= !any(!own.regular);
+      for (int at = group.first; at < group.end; ++at) scores[at] = own.score[at - group.first];
     }
-    for (int n = 0; n < count_; ++n) write_dual(*groups_[n]);
+  }
+
+  PORTABLE Real largest_rounding() const {
+    Real largest = 0;
+    for (int n = 0; n < count_; ++n) {
+      const Lanes own = groups_[n]->rounding();
+      for (int lane = 0; lane < kLanes; ++lane) largest = max<Real>(largest, own[lane]);
+    }
+    return largest;
+  }
+
+  // Sets the sensitivities under this emphasis on the scenarios, and writes their duals.
+  STAGE void blend(View<Real> emphasis, Vector<Real> blended, Table dual) {
+    const Arena::Scope scope(arena_);
+    const Vector<Lanes> sums = arena_.vector<Lanes>(size_);
+    for (int n = 0; n < count_; ++n) {
+      Group& group = *groups_[n];
+      for (int at = group.first; at < group.end; ++at)
+        group.emphasis[at - group.first] = emphasis[at];
+      add_multiple<Lanes>(group.emphasis, group.assessor.sensitivities, size_, sums);
+      write_dual(group, dual);
+    }
+    for (int l = 0; l < size_; ++l) blended[l] = across(sums[l]);
+  }
+
+  // Calls take(scenario, entry), where entry(l) is that scenario's sensitivity for member l.
+  template <class Take>
+  PORTABLE void each_gradient(Take take) const {
+    for (int n = 0; n < count_; ++n) {
+      const Group& group = *groups_[n];
+      const View<Lanes> g = group.assessor.sensitivities;
+      for (int at = group.first; at < group.end; ++at)
+        take(at, [&](int l) -> Real { return l < size_ ? g[l][at - group.first] : 0; });
+    }
   }
 
   // Σ ρ (H + q g g'), with H the Hessian of a scenario's −score, and q = 1 for a mean of variances.
   STAGE void curvature(Arena& arena, Table hessian) const {
     const Arena::Scope scope(arena);
     const int k = whole_tiles(size_);
-    // An Assessor's Hessian for a trace is that of the variance, which already has q = 1.
-    const Real outer = (scenarios_.rule == Rule::kMean) - !scenarios_[0].basis.determinant;
     const Matrix<Lanes> sums = arena.matrix<Lanes>(parts() * k, k);
     each_group(size_ * size_ / scenarios_.p, [&](int part, Group& group, Arena& own) {
       const Arena::Scope scratch(own);
       const Matrix<Lanes> term = own.matrix<Lanes>(k, k);
       const View<Lanes> g = group.assessor.sensitivities;
+      // An Assessor's Hessian for a trace is that of the variance, which already has q = 1.
+      const bool is_mean = scenarios_.rule == Rule::kMean && group.first < scenarios_.rivals;
+      const Real outer = int(is_mean) - int(!group.members.basis.determinant);
       group.assessor.curvature(own, term);
       for (int i = 0; i < size_; ++i) {
         for (int j = i; j < size_; ++j) {
@@ -103,11 +145,12 @@ class Average {
     const Members<Lanes> members;
     Assessor<Lanes> assessor;
     const int first, end;  // of its scenarios
-    const Lanes shares;
-    Lanes emphasis = {};  // ρ: what each scenario's score counts for, at the last design
+    Lanes emphasis = {};   // ρ: what each scenario's score counts for, at the last design
 
-    PORTABLE Group(Arena& arena, const Members<Lanes>& given, int first, int end, Lanes shares)
-        : members(given), assessor(arena, members), first(first), end(end), shares(shares) {}
+    PORTABLE Group(Arena& arena, const Members<Lanes>& given, int first, int end)
+        : members(given), assessor(arena, members), first(first), end(end) {}
+
+    PORTABLE Lanes rounding() const { return assessor.found.rounding + members.basis.rounding; }
   };
 
   PORTABLE static Real across(Lanes values) {
@@ -127,43 +170,14 @@ class Average {
     });
   }
 
-  PORTABLE void blend_scores() {
-    double sum = 0;
-    Real least = kInfinity;
-    found.trusted = true;
-    found.regular = true;
-    found.rounding = 0;
-    found.whitening = 0;
-    for (int n = 0; n < count_; ++n) {
-      const Assessment<Lanes>& own = groups_[n]->assessor.found;
-      found.trusted &= !any(!own.trusted);
-      found.regular &= !any(!own.regular);
-      for (int lane = 0; lane < kLanes; ++lane) least = min<Real>(least, own.score[lane]);
-    }
-    for (int n = 0; n < count_; ++n) {
-      Group& group = *groups_[n];
-      const Lanes score = group.assessor.found.score;
-      group.emphasis =
-          scenarios_.rule != Rule::kMean ? group.shares : group.shares * exp(least - score);
-      sum += across(scenarios_.rule != Rule::kMean ? group.shares * score : group.emphasis);
-    }
-    found.score = scenarios_.rule != Rule::kMean ? sum : least - __builtin_log(sum);
-    for (int n = 0; n < count_; ++n) {
-      Group& group = *groups_[n];
-      if ((scenarios_.rule == Rule::kMean)) group.emphasis /= Real(sum);
-      found.rounding += across(group.emphasis * group.assessor.found.rounding);
-      found.whitening += across(group.emphasis * group.members.basis.rounding);
-    }
-  }
-
-  PORTABLE void write_dual(const Group& group) const {
+  PORTABLE void write_dual(const Group& group, Table dual) const {
     const Basis<Lanes>& basis = group.members.basis;
     const Lanes size = sqrt(group.emphasis);
     for (int i = 0; i < basis.p; ++i) {
       for (int j = 0; j < basis.s; ++j) {
         const Lanes entry = group.assessor.found.dual(i, j) * size;
         for (int n = group.first; n < group.end; ++n)
-          found.dual(n * scenarios_.p + i, j) = entry[n - group.first];
+          dual(n * scenarios_.p + i, j) = entry[n - group.first];
       }
     }
   }
@@ -174,6 +188,7 @@ class Average {
   Group** const groups_;
   int count_ = 0;
   const Vector<Lanes> weights_;
+  const Vector<Real> scores_, emphasis_;  // of the scenarios
 };
 
 }  // namespace

@@ -9,33 +9,86 @@
 namespace jaxalloc {
 namespace {
 
+constexpr Real kPressed = 0.99;  // a multiplier this near the penalty has given up its constraint
+
+// What an objective over several scenarios, or with kinks, has in place of an Assessment.
+template <class V>
+struct Found {
+  Matrix<V> dual;
+  V score = {};
+  V rounding = {};  // that of whitening too
+  FlagsOf<V> trusted = {}, regular = {};
+
+  PORTABLE V certificate(V gap) const {
+    const V bound = (1 - rounding) / (1 + max(V{}, gap));
+    return keep(trusted & (bound > 0), bound);
+  }
+};
+
+// What a certificate says about an objective's kinks. Without any, `count` is 0.
+template <class V>
+struct Kinks {
+  const int count, most_rows;
+  const Vector<V> emphasis;  // on each rival, and then each floor's multiplier
+  const Matrix<V> rows;      // (count, most_rows) the emphasis within each scenario
+  V demand = {};             // what the floors take from the best response
+
+  PORTABLE Kinks(Arena& arena, int count, int most_rows)
+      : count(count),
+        most_rows(most_rows),
+        emphasis(arena.vector<V>(count)),
+        rows(arena.matrix<V>(count, most_rows)) {}
+
+  PORTABLE void take(FlagsOf<V> where, const Kinks& other) {
+    for (int n = 0; n < count; ++n) {
+      emphasis[n] = where ? other.emphasis[n] : emphasis[n];
+      for (int j = 0; j < most_rows; ++j) rows(n, j) = where ? other.rows(n, j) : rows(n, j);
+    }
+    demand = where ? other.demand : demand;
+  }
+};
+
+// The lengths of a Certified's arrays.
+struct CertifiedSize {
+  int k, p, s, m;
+  int scenarios, most_rows;  // as in Kinks
+};
+
 // Weights, with a dual H that bounds the optimum's score by witness + log(1 + its gap).
 template <class V>
 struct Certified {
   const int k, p, s, m;
   const Vector<V> weights;
+  const Vector<V> scores;  // of the scenarios, if the objective has kinks
   const Matrix<V> dual;
   const Vector<V> multipliers;  // (m) of the constraints; part of the dual
-  V excess = {};                // the penalty for violating them, which the gap includes
+  Kinks<V> kinks;               // likewise
+  V excess = {};    // the penalty for violating constraints and floors, which the gap includes
+  V rounding = {};  // the relative error that the bound allows for, if the objective has kinks
   V score = all<V>(kNaN), witness = {};
   V bound = all<V>(-1);
   V gap = all<V>(kInfinity);  // as the bound has it, before the allowance for rounding
   FlagsOf<V> landed = {};     // weights off the support are exactly on their bounds
 
-  PORTABLE Certified(Arena& arena, int k, int p, int s, int m)
-      : k(k),
-        p(p),
-        s(s),
-        m(m),
+  PORTABLE Certified(Arena& arena, CertifiedSize size)
+      : k(size.k),
+        p(size.p),
+        s(size.s),
+        m(size.m),
         weights(arena.vector<V>(k)),
+        scores(arena.vector<V>(size.scenarios)),
         dual(arena.matrix<V>(p, s)),
-        multipliers(arena.vector<V>(m)) {}
+        multipliers(arena.vector<V>(m)),
+        kinks(arena, size.scenarios, size.most_rows) {}
+
+  PORTABLE CertifiedSize size() const { return {k, p, s, m, kinks.count, kinks.most_rows}; }
 
   PORTABLE void take_dual(FlagsOf<V> where, const Certified& other) {
     for (int i = 0; i < p; ++i) {
       for (int j = 0; j < s; ++j) dual(i, j) = where ? other.dual(i, j) : dual(i, j);
     }
     for (int j = 0; j < m; ++j) multipliers[j] = where ? other.multipliers[j] : multipliers[j];
+    kinks.take(where, other.kinks);
     witness = where ? other.witness : witness;
   }
 
@@ -43,6 +96,8 @@ struct Certified {
     if (!any(where)) return;
     take_dual(where, other);
     for (int l = 0; l < k; ++l) weights[l] = where ? other.weights[l] : weights[l];
+    for (int n = 0; n < kinks.count; ++n) scores[n] = where ? other.scores[n] : scores[n];
+    rounding = where ? other.rounding : rounding;
     score = where ? other.score : score;
     bound = where ? other.bound : bound;
     excess = where ? other.excess : excess;
@@ -118,12 +173,17 @@ STAGE inline double best_response(Arena& arena, const Prepared& problem, View<Re
 }
 
 PORTABLE inline Certified<Real> from_lane(Arena& arena, const Certified<Lanes>& all, int lane) {
-  Certified<Real> one(arena, all.k, all.p, all.s, all.m);
+  Certified<Real> one(arena, all.size());
   for (int l = 0; l < all.k; ++l) one.weights[l] = all.weights[l][lane];
   for (int i = 0; i < all.p; ++i) {
     for (int j = 0; j < all.s; ++j) one.dual(i, j) = all.dual(i, j)[lane];
   }
   for (int j = 0; j < all.m; ++j) one.multipliers[j] = all.multipliers[j][lane];
+  for (int n = 0; n < all.kinks.count; ++n) {  // there are no floors in lanes, and so no demand
+    one.scores[n] = all.scores[n][lane];
+    one.kinks.emphasis[n] = all.kinks.emphasis[n][lane];
+    for (int j = 0; j < all.kinks.most_rows; ++j) one.kinks.rows(n, j) = all.kinks.rows(n, j)[lane];
+  }
   one.score = all.score[lane];
   one.witness = all.witness[lane];
   one.bound = all.bound[lane];

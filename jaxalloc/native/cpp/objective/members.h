@@ -33,6 +33,8 @@ struct Members {
   const Vector<V> lower, upper;
   const Vector<V> init;  // all zero if there is none
   MemberConstraints<V> constraints;
+  V target_columns;         // a lane may have fewer than `basis.s`, and zeros for the rest
+  bool may_be_singular;     // the optimal M, in some scenario
   bool wants_dual = false;  // for the other candidates' sensitivities, or for the caller
   V total = {}, tol = {};
   V max_iter = all<V>(-1);  // negative in a lane without a problem
@@ -47,13 +49,17 @@ struct Members {
         lower(arena.vector<V>(k)),
         upper(arena.vector<V>(k)),
         init(arena.vector<V>(k)),
-        constraints(arena, m, k) {}
+        constraints(arena, m, k),
+        target_columns(all<V>(like.s)),
+        may_be_singular(!like.full_rank) {}
 };
 
 // The assessment of designs on a round's members.
 template <class V>
 class Assessor {
  public:
+  static constexpr bool kHasCones = false;
+
   Assessment<V> found;
   const Vector<V> sensitivities;  // (k)
 
@@ -73,12 +79,24 @@ class Assessor {
 
   PORTABLE int dual_rows() const { return p_; }
   PORTABLE int dual_columns() const { return s_; }
+  PORTABLE Matrix<V> z() const { return z_; }
+  PORTABLE Matrix<V> y() const { return y_; }
 
   STAGE void assess(View<V> weights) {
-    const int k = members_.k;
-    found.reset();
-    add_information(weights);
+    inform(weights);
     found.assess();
+    project();
+  }
+
+  // Sets `found.root` to M.
+  PORTABLE void inform(View<V> weights) const {
+    found.reset();
+    add_information(weights, found.root);
+  }
+
+  // Once M is assessed, this finds z, y and the sensitivities.
+  PORTABLE void project() {
+    const int k = members_.k;
     for (int l = 0; l < k; ++l) sensitivities[l] = V{};
     divide_rows();
     if (members_.basis.is_d()) return scale(sensitivities, k, all<V>(Real(1) / p_));
@@ -94,11 +112,11 @@ class Assessor {
     Curvature<V>{z_, y_, p_, s_, members_.r, members_.k, discount, unit}.write(arena, hessian);
   }
 
- private:
-  PORTABLE void add_information(View<V> weights) const {
+  // Adds to the upper triangle of `matrix`. The weights may be negative.
+  PORTABLE void add_information(View<V> weights, Matrix<V> matrix) const {
     const int k = members_.k;
     if constexpr (!kAlone<V>) {
-      inform<true>(members_.rows, k, members_.r, p_, weights, weighted_, found.root);
+      jaxalloc::inform<true>(members_.rows, k, members_.r, p_, weights, weighted_, matrix);
     } else {
       for (int n = 0; n < count_; ++n) {
         for (int j = 0; j * kStrip < p_; ++j)
@@ -106,12 +124,13 @@ class Assessor {
       }
       for (int first = 0; first < count_; first += kTermsAtOnce) {
         const Shape shape = {min(kTermsAtOnce, count_ - first), p_, p_};
-        multiply(members_.rows.at(first, 0), weighted_.at(first, 0), shape, found.root,
-                 Result::kAdd, Skip::kLowerResult);
+        multiply(members_.rows.at(first, 0), weighted_.at(first, 0), shape, matrix, Result::kAdd,
+                 Skip::kLowerResult);
       }
     }
   }
 
+ private:
   // z = U⁻ᵀx. For D, the sum of its squares goes into the sensitivities.
   PORTABLE void divide_rows() const {
     const int k = members_.k;
@@ -155,6 +174,7 @@ PORTABLE inline void put_model_in_lane(const Members<Real>& one, int count, Memb
       copy_to_lane(one.basis.target[i], one.basis.s, all.basis.target[i], lane);
   }
   copy_to_lane(one.basis.real, p, all.basis.real, lane);
+  all.target_columns[lane] = one.target_columns;
   all.basis.rank[lane] = one.basis.rank;
   all.basis.rounding[lane] = one.basis.rounding;
 }

@@ -61,13 +61,21 @@ class Scenarios {
   // One score from those of the scenarios, which have their relative shifts.
   template <class V>
   PORTABLE V combined(View<V> scores) const {
-    V least = scores[0], sum = {};
+    V least = scores[0];
     for (int n = 1; n < rivals; ++n) least = min<V>(least, scores[n]);
     if (rule == Rule::kSingle || is_worst_case()) return least;
+    CarefulSum<V> terms;
     for (int n = 0; n < rivals; ++n) {
-      sum += shares[n] * (rule == Rule::kMean ? exp<V>(least - scores[n]) : scores[n]);
+      terms.include(shares[n] * (rule == Rule::kMean ? exp<V>(least - scores[n]) : scores[n]));
     }
+    const V sum = terms.sum;
     return rule == Rule::kMean ? least - logarithm(sum) : sum;
+  }
+
+  // How much a rival's score counts in that of an average.
+  template <class V>
+  PORTABLE V emphasis(int n, V score, V combined) const {
+    return shares[n] * (rule == Rule::kMean ? exp(combined - score) : all<V>(1));
   }
 
   // By how much those scores miss the floors, past what is allowed.

@@ -155,6 +155,9 @@ struct Basis {
 
   PORTABLE bool is_d() const { return determinant && full_rank; }
   PORTABLE bool is_minimax() const { return !determinant && family != Family::kTrace; }
+  PORTABLE bool is_like(const Basis& other) const {
+    return p == other.p && s == other.s && family == other.family && full_rank == other.full_rank;
+  }
   PORTABLE int dual_columns() const { return family == Family::kLargestVariance ? min(p, s) : s; }
   // The number of parameters under the determinant; 1 for the trace family.
   PORTABLE Real degree() const { return determinant ? s : 1; }

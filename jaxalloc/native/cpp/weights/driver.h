@@ -5,7 +5,7 @@
 // problem gets the same bits in any batch. A finished problem gives up its lane between rounds.
 #pragma once
 
-#include "objective/average.h"
+#include "objective/cones.h"
 #include "weights/status.h"
 #include "weights/working_set.h"
 
@@ -49,11 +49,12 @@ class Slot {
     const int64_t index = each[0].index;
     for (int j = 0; j < call.problems.constraints.m; ++j)
       call.multipliers[index][j] = set_->multipliers[j];
+    write_kinks(call, index);
     if (set_->fault != kNoFault) return fail(call, index, set_->fault);
     set_->write_weights(call.weights[index]);
     for (int n = 0; n < each.count && call.dual_columns > 0; ++n) {
       const Arena::Scope scope(arena_);
-      const int s = min(call.dual_columns, each[n].basis.s);
+      const int s = min(call.dual_columns, each[n].basis.dual_columns());
       Real* const stored =
           call.dual[index] + int64_t{n} * call.problems.candidates.p * call.dual_columns;
       store(each[n].unwhitened(arena_, set_->dual.at(n * each.p, 0), s), each[n].basis.p, s, stored,
@@ -61,6 +62,18 @@ class Slot {
     }
     const Real value = call.as_score ? set_->score + each.shift : each[0].value(set_->score);
     conclude(call, index, {value, set_->bound, 0, set_->iterations});
+  }
+
+  PORTABLE void write_kinks(const Solve<Real>& call, int64_t index) const {
+    const Scenarios& each = *scenarios_;
+    for (int n = 0; n < call.emphasis.stride; ++n) {
+      call.emphasis[index][n] = set_->emphasis[n];
+      call.scores[index][n] = set_->scores[n] - each.relative_shifts[n] + each.own_shift(n);
+    }
+    set_->rows.each([&](int n, const RowSet& set) {
+      Real* const stored = call.row_emphasis[index] + int64_t{n} * call.most_rows;
+      for (int j = 0; j < each[n].basis.s; ++j) stored[j] = set.emphasis[j];
+    });
   }
 
   Arena arena_;
@@ -87,6 +100,11 @@ class Driver {
   }
 
  private:
+  PORTABLE bool fits_in_a_lane(Slot& slot) const {
+    const int order = slot.set().size() + call_.problems.constraints.m;
+    return call_.problems.scenarios == 0 && max(order, slot.set().rows.largest()) <= kMostInLanes;
+  }
+
   // Brings a slot to a round with a small set. False when the bucket is used up.
   STAGE bool make_ready(Slot& slot) {
     for (;;) {
@@ -94,8 +112,7 @@ class Driver {
         const int64_t index = bucket_.claim();
         if (index < 0) return false;
         slot.begin(call_, index);
-      } else if (call_.problems.scenarios > 0 ||
-                 slot.set().size() + call_.problems.constraints.m > kMostInLanes) {
+      } else if (!fits_in_a_lane(slot)) {
         round_alone(slot);
       } else {
         return true;
@@ -110,31 +127,51 @@ class Driver {
       const InteriorPoint<Real, decltype(objective)> search(scratch_, members, objective);
       slot.advance(call_, {search.best, search.tightest.weights, int(search.iterations)});
     };
-    if (call_.problems.scenarios == 0) return search_with(Assessor<Real>(scratch_, members));
+    const Scenarios& scenarios = slot.scenarios();
+    if (!scenarios.several && !scenarios.is_minimax)
+      return search_with(Assessor<Real>(scratch_, members));
     const auto model = [&](Arena& arena, int n) { return slot.set().model(arena, n); };
-    search_with(Average(scratch_, slot.scenarios(), slot.set().size(), model));
+    Average smooth(scratch_, scenarios, slot.set().size(), model);
+    if (!scenarios.is_minimax) return search_with(smooth);
+    search_with(Cones<Real>(scratch_, scenarios, members, slot.set().rows.largest(), &smooth,
+                            [&](int n) { return n ? model(scratch_, n) : members; }));
   }
 
   STAGE void round_in_lanes(int largest) {
     const Arena::Scope scope(scratch_);
     Members<Lanes>* members = nullptr;
+    const Scenarios* like = nullptr;
+    int most_rows = 0;
+    for (Slot& slot : slots_) {
+      if (slot.busy()) most_rows = max(most_rows, slot.set().rows.largest());
+    }
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!slots_[lane].busy()) continue;
       const Members<Real> one = slots_[lane].set().restricted(scratch_);
       if (!members) {
-        members = make<Members<Lanes>>(scratch_, largest, one.r, one.capped, one.basis,
-                                       one.constraints.m);
+        Basis<Real> sizes = one.basis;
+        sizes.s = max(sizes.s, most_rows);
+        members =
+            make<Members<Lanes>>(scratch_, largest, one.r, one.capped, sizes, one.constraints.m);
+        like = &slots_[lane].scenarios();
       }
       put_in_lane(one, slots_[lane].set().size(), *members, lane);
     }
-    Assessor<Lanes> assessor(scratch_, *members);
-    const InteriorPoint<Lanes, Assessor<Lanes>> search(scratch_, *members, assessor);
+    if (!like->is_minimax) return search_in_lanes(*members, Assessor<Lanes>(scratch_, *members));
+    // The cones read the rule and the sizes from any one problem's scenarios.
+    search_in_lanes(*members, Cones<Lanes>(scratch_, *like, *members, most_rows, nullptr,
+                                           [&](int) { return *members; }));
+  }
+
+  template <class Objective>
+  STAGE void search_in_lanes(const Members<Lanes>& members, Objective objective) {
+    const InteriorPoint<Lanes, Objective> search(scratch_, members, objective);
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!slots_[lane].busy()) continue;
       const Arena::Scope own(scratch_);
       const Certified<Real> best = from_lane(scratch_, search.best, lane);
-      const Vector<Real> interior = scratch_.vector(members->k);
-      for (int l = 0; l < members->k; ++l) interior[l] = search.tightest.weights[l][lane];
+      const Vector<Real> interior = scratch_.vector(members.k);
+      for (int l = 0; l < members.k; ++l) interior[l] = search.tightest.weights[l][lane];
       slots_[lane].advance(call_, {best, interior, int(search.iterations[lane])});
     }
   }

@@ -12,7 +12,6 @@ namespace jaxalloc {
 namespace {
 
 constexpr Real kLimitRounding = 2;  // a certificate allows for this many ε of a constraint's terms
-constexpr Real kPressed = 0.99;  // a multiplier this near the penalty has given up its constraint
 
 template <class V>
 class Elastic {
@@ -85,9 +84,9 @@ class Elastic {
     }
   }
 
-  // Whether the design meets the constraints, or else its multipliers say that it cannot.
-  PORTABLE FlagsOf<V> settled(View<V> multipliers) const {
-    FlagsOf<V> found = excess == 0;
+  // Whether some constraint costs less to break than to meet.
+  PORTABLE FlagsOf<V> is_given_up(View<V> multipliers) const {
+    FlagsOf<V> found = {};
     for (int j = 0; j < m_; ++j) found |= abs(multipliers[j]) > kPressed * constraints_.penalty;
     return found;
   }

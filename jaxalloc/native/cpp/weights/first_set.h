@@ -129,7 +129,8 @@ class FirstSet {
       warm = true;
     } else {
       scenarios.leverages(arena, merit_);
-      warm = (crowded || (scenarios.p >= kSiftedParameters && !scenarios.several)) && sift();
+      const bool pays = crowded || (scenarios.p >= kSiftedParameters && !scenarios.several);
+      warm = pays && !problem_.basis.is_minimax() && sift();
     }
     for (int l = 0; problem_.bounded() && l < count_; ++l) {
       if (!(room(l) > 0)) merit_[l] = -kInfinity;

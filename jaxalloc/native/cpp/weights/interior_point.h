@@ -22,10 +22,11 @@ constexpr Real kScoreNoise = 8;        // a step that loses this times the round
 constexpr Real kExhausted = 1e-2;      // products below this share of the visible gap are spent
 constexpr Real kTotalNoise = 32;       // a sum of weights is found to within this many times ε
 
-// An Objective is an Assessor, or an Average of them.
+// An Objective is an Assessor, an Average of them, or Cones.
 template <class V, class Objective>
 class InteriorPoint {
   using Flag = FlagsOf<V>;
+  static constexpr bool kHasCones = Objective::kHasCones;
 
  public:
   Certified<V> best;
@@ -34,15 +35,14 @@ class InteriorPoint {
 
   // Runs the search to its end.
   STAGE InteriorPoint(Arena& arena, const Members<V>& problem, Objective& objective)
-      : best(arena, problem.k, problem.wants_dual ? objective.dual_rows() : 0,
-             objective.dual_columns(), problem.constraints.m),
-        tightest(arena, best.k, best.p, best.s, best.m),
+      : best(arena, size_for(problem, objective)),
+        tightest(arena, best.size()),
         arena_(arena),
         problem_(problem),
         k_(problem.k),
         m_(problem.constraints.m),
-        inside_(arena, k_, best.p, best.s, m_),
-        landing_(arena, k_, best.p, best.s, m_),
+        inside_(arena, best.size()),
+        landing_(arena, best.size()),
         elastic_(arena, problem),
         at_(arena, problem.capped ? 2 : 1, elastic_.variables()),
         origin_(arena, at_.sides, at_.k),
@@ -50,13 +50,22 @@ class InteriorPoint {
         room_(arena.vector<V>(k_)),
         objective_(objective),
         newton_(arena, at_, active_, k_, problem.constraints.rows, m_),
-        floor_(kVisibleGap * kEpsilon * sqrt(problem.basis.rank)),
         live_(problem.max_iter >= 0) {
     start();
     for (bool first = true; any(live_); first = false) advance(first);
   }
 
  private:
+  PORTABLE static CertifiedSize size_for(const Members<V>& problem, const Objective& objective) {
+    const int p = problem.wants_dual ? objective.dual_rows() : 0;
+    CertifiedSize size = {problem.k, p, objective.dual_columns(), problem.constraints.m};
+    if constexpr (kHasCones) {
+      size.scenarios = objective.kinks.count;
+      size.most_rows = objective.kinks.most_rows;
+    }
+    return size;
+  }
+
   // A point inside the bounds, near `init` if there is one.
   STAGE void start() {
     View<V> lower = problem_.lower, upper = problem_.upper;
@@ -126,8 +135,9 @@ class InteriorPoint {
 
     set_system(first);
     const Flag overshot = first ? Flag{} : has_overshot();
-    const V products = at_.complementarity();
-    newton_.step(products, inside_.gap);
+    V products = at_.complementarity();
+    if constexpr (kHasCones) products += objective_.products();
+    newton_.step(products, inside_.gap, objective_);
     const Flag near = live_ & (!overshot) & (min(products, inside_.gap) < landing_gap());
     if (any(near)) {
       land();
@@ -148,21 +158,36 @@ class InteriorPoint {
     for (int l = 0; l < k_; ++l) {
       w[l] = active_(0, l) > 0 ? min(lower[l] + at_.slacks(0, l), problem_.upper[l]) : w[l];
     }
-    judge(inside_, at_.duals[0]);
-    gap_scale_ = keep(elastic_.settled(inside_.multipliers), inside_.excess);
+    assess(inside_);
+    if constexpr (kHasCones) objective_.seat(first);
+    certify(inside_, at_.duals[0]);
+    gap_scale_ = V{};
     for (int l = 0; l < k_; ++l) gap_scale_ += g[l] * (w[l] - lower[l]);
-    target_gap_ = max(problem_.tol * kMargin, floor_) * gap_scale_ + 2 * elastic_.rounding;
+    least_gap_ = kVisibleGap * kEpsilon * sqrt(problem_.basis.rank);
+    given_up_ = elastic_.is_given_up(inside_.multipliers);
+    if constexpr (kHasCones) {
+      gap_scale_ /= 1 + objective_.floors_worth;
+      least_gap_ *= 1 + objective_.floors_worth;
+      given_up_ |= objective_.is_given_up();
+    }
+    gap_scale_ += keep(given_up_, inside_.excess);
+    target_gap_ = max(problem_.tol * kMargin, least_gap_) * gap_scale_ + 2 * elastic_.rounding;
     inside_.landed = first ? Flag((!loose_) | (inside_.gap <= target_gap_)) : Flag{};
   }
 
   // Keeps the iterate if it is the best design so far, or has the lowest ceiling.
   PORTABLE void remember() {
-    offer(inside_, live_);
     const V ceiling = inside_.score + log1p(inside_.gap);
     const Flag tighter = live_ & objective_.found.trusted & !(ceiling >= ceiling_);
     ceiling_ = tighter ? ceiling : ceiling_;
     if (needs_vouching()) tightest.take(tighter, inside_);
     tightest.gap = tighter ? inside_.gap : tightest.gap;
+    if constexpr (kHasCones) {  // the best duals need not come with the best weights
+      vouch_for_any(best, live_);
+      landing_.take(live_, inside_);
+      vouch_for_any(landing_, live_);
+    }
+    offer(kHasCones ? landing_ : inside_, live_);
   }
 
   // Whether the last step lowered the barrier function, as it can when M is nearly singular.
@@ -171,9 +196,13 @@ class InteriorPoint {
     at_.each([&](int side, int l, Real) {
       growth.include(at_.slacks(side, l) / origin_.slacks(side, l));
     });
-    const V gain = merit_ - origin_merit_ + origin_product_ * growth.log();
-    return !(gain >
-             -kScoreNoise * (floor_ + objective_.found.rounding + merit_noise_ + origin_noise_));
+    V gain = merit_ - origin_merit_ + origin_product_ * growth.log();
+    if constexpr (kHasCones) {
+      gain += origin_product_ * (objective_.barrier - origin_barrier_);
+      gain = objective_.found.trusted ? gain : all<V>(-kInfinity);
+    }
+    return !(gain > -kScoreNoise *
+                        (least_gap_ + objective_.found.rounding + merit_noise_ + origin_noise_));
   }
 
   // The first iterate gets duals that spread its gap evenly over the bounds.
@@ -187,8 +216,13 @@ class InteriorPoint {
     }
     level /= nonzero(inertia);
     for (int l = 0; l < k_; ++l) newton_.residual[l] = g[l] - level;
-    objective_.curvature(arena_, newton_.hessian);
     merit_ = inside_.score;
+    merit_noise_ = V{};
+    if constexpr (kHasCones) {
+      set_cones();
+    } else {
+      objective_.curvature(arena_, newton_.hessian);
+    }
     if (m_ > 0) set_constraints();
     if (!first) return;
     at_.each([&](int side, int l, Real) { bounds += active_(side, l); });
@@ -199,13 +233,22 @@ class InteriorPoint {
     });
   }
 
+  PORTABLE void set_cones() {
+    const Arena::Scope scope(arena_);
+    const Vector<V> gradient = arena_.vector<V>(k_);
+    objective_.eliminate(newton_.hessian, gradient, newton_.centring);
+    for (int l = 0; l < k_; ++l) newton_.residual[l] += gradient[l] - objective_.sensitivities[l];
+    merit_ = objective_.merit;
+    merit_noise_ = least_gap_ * abs(merit_);
+  }
+
   PORTABLE void set_constraints() {
     const Vector<V> misses = newton_.misses;
     elastic_.set_system(at_, inside_.multipliers, newton_.residual, misses);
     misses[m_] = total_of(inside_.weights) - problem_.total;
     const V spent = elastic_.spent(at_);
     merit_ -= spent;
-    merit_noise_ = elastic_.rounding + kEpsilon * spent + abs(misses[m_]);
+    merit_noise_ += elastic_.rounding + kEpsilon * spent + abs(misses[m_]);
     for (int j = 0; j < m_; ++j) merit_noise_ += abs(inside_.multipliers[j] * misses[j]);
   }
 
@@ -226,10 +269,17 @@ class InteriorPoint {
     }
     const V share = (total - total_of(w)) / nonzero(leeway);
     for (int l = 0; l < k_; ++l) w[l] = clipped(l, w[l] + room(l) * share);
-    judge(landing_, newton_.landed_duals);
-    if (needs_vouching()) vouch();
+    assess(landing_);
+    if constexpr (kHasCones) {  // only an iterate has the duals for a certificate
+      landing_.gap = all<V>(kInfinity);
+      landing_.bound = V{};
+      vouch_for_any(landing_, live_);
+    } else {
+      certify(landing_, newton_.landed_duals);
+      if (needs_vouching()) vouch();
+    }
     landing_.landed = abs(total_of(w) - total) <= kTotalNoise * kEpsilon * total;
-    if (m_ > 0) landing_.landed &= elastic_.settled(inside_.multipliers);
+    landing_.landed &= (landing_.excess == 0) | given_up_;
     landing_.bound = landing_.landed ? landing_.bound : all<V>(-1);
   }
 
@@ -245,6 +295,17 @@ class InteriorPoint {
     landing_.gap = better ? gap : landing_.gap;
   }
 
+  // The same for an objective with kinks, where any design may need it.
+  STAGE void vouch_for_any(Certified<V>& design, Flag eligible) const {
+    const V gap = expm1(max(V{}, ceiling_ - design.score)) + design.excess;
+    const V bound = (1 - max(design.rounding, tightest.rounding)) / (1 + gap);
+    const Flag sharper = eligible & (design.bound >= 0) & (gap < design.gap);
+    if (!any(sharper)) return;
+    design.take_dual(sharper, tightest);
+    design.bound = sharper ? max(bound, V{}) : design.bound;
+    design.gap = sharper ? gap : design.gap;
+  }
+
   // Takes the step or, after an overshoot, goes halfway back.
   STAGE void move(Flag overshot) {
     const auto shift = [=](V& now, V& origin, V change) {
@@ -255,6 +316,10 @@ class InteriorPoint {
       shift(at_.slacks(side, l), origin_.slacks(side, l), newton_.change.slacks(side, l));
       shift(at_.duals(side, l), origin_.duals(side, l), newton_.change.duals(side, l));
     });
+    if constexpr (kHasCones) {
+      objective_.move(newton_.length, overshot);
+      origin_barrier_ = overshot ? origin_barrier_ : objective_.barrier;
+    }
     origin_merit_ = overshot ? origin_merit_ : merit_;
     origin_noise_ = overshot ? origin_noise_ : merit_noise_;
     origin_product_ = overshot ? origin_product_ : newton_.target_product;
@@ -264,40 +329,65 @@ class InteriorPoint {
     const Flag close_enough = best.landed & (best.gap <= target_gap_);
     const Flag stuck = idle_ >= (meets_tol(best) ? all<V>(kCertifiedPatience) : all<V>(kPatience));
     const Flag out_of_updates = iterations >= min(problem_.max_iter, all<V>(kMostSteps));
-    const Flag out_of_precision = products < floor_ * gap_scale_ * kExhausted;
+    const Flag out_of_precision = products < least_gap_ * gap_scale_ * kExhausted;
     return close_enough | stuck | out_of_updates | out_of_precision |
            !finite(at_.complementarity());
   }
 
   // A landing about squares the gap, so one from further off would miss the target gap.
+  // With cones it keeps the iterate's certificate, and is of use only once that is near tol.
   PORTABLE V landing_gap() const {
+    if (kHasCones) {
+      const V wanted = max(problem_.tol, all<V>(sqrt(kEpsilon)));
+      return min(all<V>(kNear), kLandingReach * wanted) * gap_scale_;
+    }
     return needs_vouching()
                ? kNear * gap_scale_
                : min(kNear * gap_scale_, kLandingReach * sqrt(target_gap_ * gap_scale_));
   }
   PORTABLE V total_of(View<V> weights) const { return careful_sum<V>(weights, k_); }
-  PORTABLE bool needs_vouching() const { return !problem_.basis.full_rank || m_ > 0; }
+  PORTABLE bool needs_vouching() const { return kHasCones || problem_.may_be_singular || m_ > 0; }
   PORTABLE View<V> gains() const { return m_ > 0 ? elastic_.reduced : objective_.sensitivities; }
 
-  // The multipliers come from the elastic variables' `duals`.
-  STAGE void judge(Certified<V>& design, View<V> duals) {
+  // Finds the design's score, and the penalty that it incurs.
+  PORTABLE void assess(Certified<V>& design) {
     objective_.assess(design.weights);
     const auto& found = objective_.found;
-    V gap = {};
+    if (m_ > 0) elastic_.measure(design.weights);
+    design.excess = elastic_.excess;
+    design.score = found.score;
+    if constexpr (kHasCones) {
+      design.excess += objective_.excess;
+      design.score = found.trusted ? found.score : all<V>(-kInfinity);
+      design.rounding = found.rounding;
+      for (int n = 0; n < design.kinks.count; ++n) design.scores[n] = objective_.scores[n];
+    }
+  }
+
+  // For the design that was last assessed. The multipliers come from the elastic variables'
+  // `duals`.
+  STAGE void certify(Certified<V>& design, View<V> duals) {
+    const auto& found = objective_.found;
+    V gap = design.excess;
     if (m_ > 0) {
-      elastic_.measure(design.weights);
       elastic_.read_multipliers(duals, loose_, design.multipliers);
       elastic_.reduce(objective_.sensitivities, design.multipliers);
-      design.excess = elastic_.excess;
-      gap = elastic_.excess - elastic_.charge + elastic_.rounding;
+      gap = gap - elastic_.charge + elastic_.rounding;
     }
     const View<V> g = gains();
     gap += most_added(problem_, g, room_, spare_);
     for (int l = 0; l < k_; ++l) gap -= g[l] * (design.weights[l] - problem_.lower[l]);
+    design.witness = found.score;
+    if constexpr (kHasCones) {  // the witness's own score is above the design's
+      gap = max(V{}, gap + objective_.floors_worth - objective_.kinks.demand);
+      gap = expm1(objective_.witness - found.score + log1p(gap));
+      gap = gap == gap ? gap : all<V>(kInfinity);
+      design.witness = objective_.witness;
+      design.rounding = found.rounding;
+      design.kinks.take(all<V>(1) > 0, objective_.kinks);
+    }
     design.gap = found.trusted ? max(V{}, gap) : all<V>(kInfinity);
     design.bound = found.certificate(design.gap);
-    design.score = found.score;
-    design.witness = found.score;
     copy(found.dual, design.p, design.s, design.dual);
   }
 
@@ -307,8 +397,12 @@ class InteriorPoint {
 
   // A certified landing beats any interior point; otherwise the higher bound wins.
   STAGE void offer(const Certified<V>& design, Flag eligible) {
-    const Flag higher =
+    Flag higher =
         (design.bound > best.bound) | ((design.bound == best.bound) & (design.gap < best.gap));
+    // Under one certificate only scores differ, and those hardly feel an error in the weights. A
+    // cone's last steps are the least exact, so a gain must exceed the rounding of the total.
+    if (kHasCones)
+      higher &= (!meets_tol(best)) | (design.bound > best.bound + 2 * kTotalNoise * kEpsilon);
     best.take(eligible & (meets_tol(design) == meets_tol(best) ? higher : meets_tol(design)),
               design);
   }
@@ -324,15 +418,16 @@ class InteriorPoint {
   const Vector<V> room_;  // how much of the spare weight each candidate can take
   Objective& objective_;
   Newton<V> newton_;
-  const V floor_;      // the least relative gap that rounding lets one see
+  V least_gap_ = {};   // the least relative gap that rounding lets one see
   V spare_ = {};       // the total, less the lower bounds
   V gap_scale_ = {};   // the spare weight's part of g·w, which a prior may dwarf
   V target_gap_ = {};  // the gap at which the search is over
-  V ceiling_ = all<V>(kInfinity), origin_product_ = {}, idle_ = {};
+  V ceiling_ = all<V>(kInfinity), origin_product_ = {}, origin_barrier_ = {}, idle_ = {};
   V merit_ = {}, origin_merit_ = {};        // the score, less what the elastic variables cost
   V merit_noise_ = {}, origin_noise_ = {};  // the merit's error from rounding in the constraints
   Flag live_;
-  Flag loose_ = {};  // the bounds leave more than one design
+  Flag given_up_ = {};  // some constraint or floor costs less to break than to meet
+  Flag loose_ = {};     // the bounds leave more than one design
 };
 
 }  // namespace

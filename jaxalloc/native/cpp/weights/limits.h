@@ -1,4 +1,5 @@
-// A problem's constraints on all its usable candidates, and the penalty that enforces them.
+// A problem's constraints on all its usable candidates, and the penalty that enforces them and its
+// floors.
 #pragma once
 
 #include "weights/elastic.h"
@@ -18,16 +19,17 @@ class Limits {
   Real penalty = kFirstPenalty;
   int rises = 0;
 
-  STAGE Limits(Arena& arena, const Constraints<Real>& given, int stored, const Prepared& problem)
+  STAGE Limits(Arena& arena, const Constraints<Real>& given, int stored, const Scenarios& scenarios)
       : m(given.m),
-        problem_(problem),
-        rows_(arena.matrix(m, problem.usable.count)),
-        limits_(given.limits[problem.index]),
-        sizes_(given.sizes[problem.index]),
-        equal_(given.equal[problem.index]) {
+        scenarios_(scenarios),
+        problem_(scenarios[0]),
+        rows_(arena.matrix(m, count())),
+        limits_(given.limits[problem_.index]),
+        sizes_(given.sizes[problem_.index]),
+        equal_(given.equal[problem_.index]) {
     for (int j = 0; j < m; ++j) {
-      const Real* const row = given.rows[problem.index] + int64_t{j} * stored;
-      for (int l = 0; l < count(); ++l) rows_(j, l) = row[problem.usable.position(l)];
+      const Real* const row = given.rows[problem_.index] + int64_t{j} * stored;
+      for (int l = 0; l < count(); ++l) rows_(j, l) = row[problem_.usable.position(l)];
     }
   }
 
@@ -74,23 +76,33 @@ class Limits {
     for (int l = 0; m > 0 && l < count(); ++l) sensitivities[l] += refund;
   }
 
-  // Whether the multipliers prove that no design meets the constraints, as in Farkas's lemma.
-  STAGE bool refuted(Arena& arena, View<Real> multipliers, View<Real> weights) const {
+  // Whether the multipliers prove that no design meets the constraints and the floors, as in
+  // Farkas's lemma.
+  STAGE bool refuted(Arena& arena, const Certified<Real>& best, View<Real> weights) const {
     const Arena::Scope scope(arena);
     const Vector<Real> sensitivities = arena.vector(count());
+    const View<Real> multipliers = best.multipliers;
+    double reach = 0, noise = 0;
+    if (const int floors = scenarios_.floors()) {
+      const Table of_floors = arena.matrix(best.p, best.s);
+      const int first = scenarios_.rivals * scenarios_.p;
+      copy(best.dual.at(first, 0), floors * scenarios_.p, best.s, of_floors.at(first, 0));
+      reach = scenarios_.sensitivities(arena, of_floors, sensitivities) - best.kinks.demand;
+      noise = best.rounding;
+    }
     charge(multipliers, sensitivities);
-    double noise = 0;
     for (int j = 0; j < m; ++j) {
       double mass = sizes_[j];
       for (int l = 0; l < count(); ++l) mass += abs(rows_(j, l)) * weights[l];
       noise += kLimitNoise * kEpsilon * abs(multipliers[j]) * mass;
     }
-    return best_response(arena, problem_, sensitivities, weights) < -noise;
+    return reach + best_response(arena, problem_, sensitivities, weights) < -noise;
   }
 
  private:
   PORTABLE int count() const { return problem_.usable.count; }
 
+  const Scenarios& scenarios_;
   const Prepared& problem_;
   const Table rows_;
   const Real *const limits_, *const sizes_;

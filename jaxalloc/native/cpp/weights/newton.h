@@ -3,6 +3,7 @@
 // caps, one for the upper.
 #pragma once
 
+#include "objective/cone.h"
 #include "weights/schur.h"
 
 namespace jaxalloc {
@@ -44,9 +45,11 @@ class Newton {
  public:
   const Matrix<V> hessian;   // (k, k), set by the caller
   const Vector<V> residual;  // (k) the sensitivities less any common level, set by the caller
+  const Vector<V> centring;  // (k) the cones' push for a unit target, set by the caller
   const Iterate<V> change;   // the step, its length included
-  const Matrix<V> held;      // (sides, k) 1 for the bounds that the predictor is heading for
-  V target_product = {};     // for each product; the step raises score + this · Σ log slacks
+  Both<V> length = {};
+  const Matrix<V> held;   // (sides, k) 1 for the bounds that the predictor is heading for
+  V target_product = {};  // for each product; the step raises score + this · Σ log slacks
 
   const Vector<V> misses;        // (m + 1) of the constraints and the total, set by the caller
   const Vector<V> landed_duals;  // of the elastic variables, as `land` predicts them
@@ -56,6 +59,7 @@ class Newton {
   STAGE Newton(Arena& arena, const Iterate<V>& at, Matrix<V> active, int k, Matrix<V> rows, int m)
       : hessian(arena.matrix<V>(k, k)),
         residual(arena.vector<V>(at.k)),
+        centring(arena.vector<V>(k)),
         change(arena, at.sides, at.k),
         held(arena.matrix<V>(at.sides, at.k)),
         misses(arena.vector<V>(m + 1)),
@@ -74,7 +78,8 @@ class Newton {
         schur_(arena, rows, m, k) {}
 
   // Mehrotra's predictor and corrector. `products` is the iterate's complementarity.
-  STAGE void step(V products, V gap) {
+  template <class Objective>
+  STAGE void step(V products, V gap, Objective& objective) {
     V bounds = {};
     for (int l = 0; l < at_.k; ++l) {
       barrier_[l] = V{};
@@ -90,16 +95,20 @@ class Newton {
       solved_(kCentre, l) += sign * inverse;
       bounds += active_(side, l);
     });
+    if constexpr (Objective::kHasCones) {
+      for (int l = 0; l < k_; ++l) solved_(kCentre, l) += active_(0, l) * centring[l];
+      bounds += objective.order;
+    }
     factorise(active_[0]);
     cholesky_solve<3>(root_, k_, solved_);
     complete(kPull, misses);
     complete(kCentre, {});
 
-    const V ratio = predict() / products;
+    const V ratio = predict(objective) / products;
     target_product = max(products * ratio * ratio * ratio, min(kCentring * gap, products)) / bounds;
     cholesky_solve<1>(root_, k_, solved_.at(kCorrection, 0));
     complete(kCorrection, {});
-    correct(gap < kAstray * products);
+    correct(gap < kAstray * products, objective);
   }
 
   // The change in the weights that puts the held ones exactly on their bounds. Call `step` first.
@@ -178,7 +187,8 @@ class Newton {
   }
 
   // Returns the products' sum after the longest predictor step.
-  PORTABLE V predict() {
+  template <class Objective>
+  PORTABLE V predict(Objective& objective) {
     V primal = all<V>(1), dual = primal, hoped = {};
     at_.each([&](int side, int l, Real sign) {
       // The slack's relative change; the dual's is −1 − growth.
@@ -188,6 +198,11 @@ class Newton {
       dual = max(dual, 1 + growth);
       held(side, l) = keep(1 + growth < kVanishing, active_(side, l));
     });
+    if constexpr (Objective::kHasCones) {
+      const Both<V> own = objective.shrinkage({solved_[kPull], V{}, V{}});
+      primal = max(max(primal, own.primal), max(dual, own.dual));
+      dual = primal;
+    }
     primal = 1 / primal;
     dual = 1 / dual;
     at_.each([&](int side, int l, Real sign) {
@@ -197,10 +212,16 @@ class Newton {
       second_(side, l) = product * growth * (1 + growth) * min(primal, dual);
       solved_(kCorrection, l) += sign * second_(side, l) * inverse_(side, l);
     });
+    if constexpr (Objective::kHasCones) {
+      hoped += objective.products_after({primal, dual});
+      objective.correct(min(primal, dual), solved_[kCorrection]);
+      for (int l = 0; l < k_; ++l) solved_(kCorrection, l) *= active_(0, l);
+    }
     return hoped;
   }
 
-  PORTABLE void correct(FlagsOf<V> on_path) {
+  template <class Objective>
+  PORTABLE void correct(FlagsOf<V> on_path, Objective& objective) {
     const Vector<V> moves = solved_[kPull];
     V safe_climb = {}, extra_climb = {};
     for (int l = 0; l < at_.k; ++l) {
@@ -210,8 +231,15 @@ class Newton {
       safe_climb += slope * moves[l];
       extra_climb += slope * solved_(kCorrection, l);
     }
+    V bold_climb = safe_climb + extra_climb;
+    if constexpr (Objective::kHasCones) {
+      const Vector<V> bold_moves = solved_[kCentre];
+      for (int l = 0; l < k_; ++l) bold_moves[l] = moves[l] + solved_(kCorrection, l);
+      safe_climb += objective.follow({moves, target_product, V{}});
+      bold_climb += objective.follow({bold_moves, target_product, all<V>(1)});
+    }
     // Only the uncorrected step is sure to climb the barrier function.
-    const FlagsOf<V> bold = on_path & (safe_climb + extra_climb > kLeastClimb * safe_climb);
+    const FlagsOf<V> bold = on_path & (bold_climb > kLeastClimb * safe_climb);
     for (int l = 0; l < at_.k; ++l) moves[l] += keep(bold, solved_(kCorrection, l));
     V primal = all<V>(kStepFraction), dual = primal;
     at_.each([&](int side, int l, Real sign) {
@@ -223,8 +251,14 @@ class Newton {
       primal = max(primal, -ds * inverse);
       dual = max(dual, -dz / nonzero(z));
     });
-    scale(change.slacks, at_.sides, at_.k, kStepFraction / primal);
-    scale(change.duals, at_.sides, at_.k, kStepFraction / dual);
+    if constexpr (Objective::kHasCones) {
+      const Both<V> own = objective.shrinkage({moves, target_product, keep(bold, all<V>(1))});
+      primal = max(max(primal, own.primal), max(dual, own.dual));
+      dual = primal;
+    }
+    length = {kStepFraction / primal, kStepFraction / dual};
+    scale(change.slacks, at_.sides, at_.k, length.primal);
+    scale(change.duals, at_.sides, at_.k, length.dual);
   }
 
   Arena& arena_;

@@ -12,7 +12,8 @@ constexpr int kMostTiedRows = 1024;  // more rows are assumed to trade, as the t
 // Adds to `inner` the inner products of the matrices A_l H of the candidates in `list`.
 PORTABLE inline void add_inner_products(Arena& arena, const Prepared& problem, const List& list,
                                         Table dual, Table inner) {
-  const int p = problem.basis.p, s = problem.basis.s, count = list.count, all = list.r * count;
+  const int p = problem.basis.p, s = problem.basis.dual_columns(), count = list.count,
+            all = list.r * count;
   const Table rows = arena.matrix(all, p);
   whiten_rows(arena, list, problem.transform, count, rows);
   const Table plain = transposed(arena, rows, all, p);

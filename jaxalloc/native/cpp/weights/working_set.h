@@ -8,6 +8,7 @@
 #include "weights/duplicates.h"
 #include "weights/first_set.h"
 #include "weights/interior_point.h"
+#include "weights/row_sets.h"
 #include "weights/ties.h"
 
 namespace jaxalloc {
@@ -32,6 +33,13 @@ struct Round {
   int iterations;
 };
 
+// What a round's design is worth, once the rows of `Largest` outside their sets have been seen.
+struct Standing {
+  Real score, excess;
+  Real best_bound;  // what rounding leaves of a bound of 1
+  View<Real> scores;
+};
+
 class WorkingSet {
  public:
   bool live = true;
@@ -40,23 +48,30 @@ class WorkingSet {
   Real score = kNaN, bound = -1;
   const Table dual;
   const Vector<Real> multipliers;
+  const Vector<Real> emphasis, scores;  // of the scenarios, if the objective has kinks
+  const RowSets rows;
   int iterations = 0;
 
   STAGE WorkingSet(Arena& arena, const Problems<Real>& problems, const Scenarios& scenarios)
       : dual(arena.matrix(scenarios.count * scenarios.p, scenarios.s)),
         multipliers(arena.vector(problems.constraints.m)),
+        emphasis(arena.vector(scenarios.is_minimax ? scenarios.count : 0)),
+        scores(arena.vector(scenarios.is_minimax ? scenarios.count : 0)),
+        rows(arena, scenarios),
         arena_(arena),
         scenarios_(scenarios),
         problem_(scenarios[0]),
-        limits_(arena, problems.constraints, problems.candidates.k, problem_),
+        limits_(arena, problems.constraints, problems.candidates.k, scenarios),
         duplicates_(problem_),
         count_(merged_count(arena, scenarios[0])),
         set_(arena, count_),
-        whole_(count_ <= min(direct_size(scenarios.p) + kPlacesPerLimit * limits_.m, kLargestSet)),
+        everyone_(count_ <=
+                  min(direct_size(scenarios.p) + kPlacesPerLimit * limits(), kLargestSet)),
+        whole_(everyone_ && rows.are_whole()),
         weights_(arena.vector(count_)),
         best_weights_(whole_ ? weights_ : arena.vector(count_)),
         sensitivities_(arena.vector(whole_ ? 0 : count_)) {
-    if (whole_) {
+    if (everyone_) {
       for (int l = 0; l < count_; ++l) {
         set_.add(l);
         weights_[l] = problem_.init ? problem_.init[l] : 0;
@@ -78,11 +93,18 @@ class WorkingSet {
     const Prepared& problem = scenarios_[scenario];
     const Basis<Real>& basis = problem.basis;
     const int p = basis.p;
-    Members<Real> small(arena, set_.size, problem.usable.r, problem.capped, basis, constraints);
+    const RowSet* const row_set = rows.of(scenario);
+    Basis<Real> like = basis;
+    if (row_set) like.s = row_set->size();
+    Members<Real> small(arena, set_.size, problem.usable.r, problem.capped, like, constraints);
     const List list = problem.usable.at(set_.places, set_.size, arena);
     whiten_rows(arena, list, problem.transform, small.k, small.rows);
     copy(basis.prior, p, p, small.basis.prior);
-    if (!basis.is_d()) copy(basis.target, p, basis.s, small.basis.target);
+    if (row_set) {
+      row_set->restrict(small.basis.target);
+    } else if (!basis.is_d()) {
+      copy(basis.target, p, basis.s, small.basis.target);
+    }
     for (int i = 0; i < p; ++i) small.basis.real[i] = basis.real[i];
     small.basis.rank = basis.rank;
     small.basis.rounding = basis.rounding;
@@ -102,7 +124,8 @@ class WorkingSet {
       small.init[n] = warm_ ? weights_[l] : 0;
       held += weights_[l];
     }
-    small.wants_dual = !whole_ || !problem_.basis.full_rank || limits_.m > 0;
+    small.may_be_singular = !scenarios_.full_rank;
+    small.wants_dual = !whole_ || is_pinned();
     small.total = frozen_ ? held : 1;
     small.tol = rough_ ? kRough : problem_.tol;
     small.max_iter = problem_.max_iter - iterations;
@@ -116,20 +139,21 @@ class WorkingSet {
     const Certified<Real>& best = round.best;
     for (int n = 0; n < set_.size; ++n) weights_[set_.places[n]] = best.weights[n];
     iterations += round.iterations;
-    const bool feasible = best.excess == 0;
+    const Standing standing = standing_of(best);
+    const bool feasible = standing.excess == 0;
     if (whole_ && feasible) {
-      record(best, best.bound, best.gap, false);
+      record(best, standing, best.bound, best.gap, false);
       live = false;
       return;
     }
 
-    const Real own_gap = whole_ ? best.gap : whole_gap(best);
+    const Real own_gap = whole_ ? best.gap : whole_gap(best, standing);
     // Multipliers that suit the ties alone may not suit everyone, but the earlier ceiling holds.
-    const Real earlier_gap = expm1(Real(max(ceiling_ - best.score, 0.0)));
+    const Real earlier_gap = expm1(Real(max(ceiling_ - standing.score, 0.0)));
     const bool vouched = shared_ && !is_plain() && earlier_gap < own_gap;
     const Real gap = vouched ? earlier_gap : own_gap;
-    const Real merit = best.score - best.excess;
-    const Real scaled = best.bound * (1 + best.gap) / (1 + gap);
+    const Real merit = standing.score - standing.excess;
+    const Real scaled = standing.best_bound / (1 + gap);
     const Real latest = feasible && scaled > 0 ? scaled : 0;
     const bool met = feasible && 1 - latest <= problem_.tol;
     const bool progressed = latest > bound || merit > best_merit_ + best.gap;
@@ -138,15 +162,17 @@ class WorkingSet {
     best_merit_ = max(merit, best_merit_);
     const bool settled = !rough_ && (met || gap <= best.gap);
     if (latest > bound || bound == 0 || (settled && met && best.landed)) {
-      record(best, latest, gap, vouched);
+      record(best, standing, latest, gap, vouched);
     }
     live = !shared_ && idle_ < kRoundsOfPatience && iterations < problem_.max_iter;
-    if (live && !feasible) raise_penalty(best, idle_ > 1 || gap <= best.gap + kNear * best.excess);
+    if (live && best.excess > 0)
+      raise_penalty(best, idle_ > 1 || gap <= best.gap + kNear * best.excess);
     if (live && feasible && settled) {
       shared_ = met && gather_ties(gap);
       live = shared_;
     }
-    if (live && !shared_ && !whole_) exchange(round);
+    if (live && !shared_ && !everyone_) exchange(round);
+    if (live) exchange_rows(best);
     // While the set is still far from the optimum's support, a rough answer shows what it lacks.
     rough_ = bound < kFar && idle_ == 0 && problem_.tol < kRough && !shared_ && feasible;
     warm_ = !shared_;
@@ -163,7 +189,30 @@ class WorkingSet {
   };
   PORTABLE Outside outside() const { return {*this}; }
 
-  PORTABLE bool is_plain() const { return !scenarios_.several && limits_.m == 0; }
+  PORTABLE bool is_plain() const { return !scenarios_.several && !needs_multipliers(); }
+  PORTABLE bool needs_multipliers() const { return limits_.m > 0 || scenarios_.is_minimax; }
+  PORTABLE int limits() const { return limits_.m + scenarios_.floors(); }
+
+  // Whether members without weight may be what holds the dual in place.
+  PORTABLE bool is_pinned() const { return !scenarios_.full_rank || needs_multipliers(); }
+
+  STAGE Standing standing_of(const Certified<Real>& best) const {
+    Standing standing = {best.score, best.excess, best.bound * (1 + best.gap), best.scores};
+    if (rows.are_whole()) return standing;
+    const Vector<Real> scores = arena_.vector(scenarios_.count);
+    for (int n = 0; n < scenarios_.count; ++n) scores[n] = best.scores[n];
+    rows.each([&](int n, RowSet& set) {
+      if (set.is_whole()) return;
+      scores[n] = min<Real>(scores[n], set.judge(arena_, weights_) + scenarios_.relative_shifts[n]);
+      standing.best_bound = min(standing.best_bound, 1 - set.rounding);
+    });
+    standing.score = min(best.score, scenarios_.combined<Real>(scores));
+    const Real missed =
+        scenarios_.shortfall<Real>(scores) - scenarios_.shortfall<Real>(best.scores);
+    standing.excess += limits_.penalty * missed;
+    standing.scores = scores;
+    return standing;
+  }
 
   PORTABLE int merged_count(Arena& arena, Prepared& problem) {
     const bool many = problem.usable.count > direct_size(problem.basis.p);
@@ -171,21 +220,25 @@ class WorkingSet {
     return problem.usable.count;
   }
 
-  PORTABLE void record(const Certified<Real>& best, Real latest, Real gap, bool vouched) {
-    score = best.score;
+  PORTABLE void record(const Certified<Real>& best, const Standing& standing, Real latest, Real gap,
+                       bool vouched) {
+    score = standing.score;
+    for (int n = 0; n < best.kinks.count; ++n) scores[n] = standing.scores[n];
     bound = latest;
     ceiling_ = double(score) + log1p(gap);
     for (int l = 0; l < count_; ++l) best_weights_[l] = weights_[l];
     // A singular M has many duals. The earlier one holds for every optimum, and has more room.
-    if (vouched || (shared_ && !problem_.basis.full_rank)) return;
+    if (vouched || (shared_ && !scenarios_.full_rank)) return;
     copy(best.dual, best.p, best.s, dual);
     for (int j = 0; j < limits_.m; ++j) multipliers[j] = best.multipliers[j];
+    for (int n = 0; n < best.kinks.count; ++n) emphasis[n] = best.kinks.emphasis[n];
+    rows.each([&](int n, const RowSet& set) { set.record(best.kinks.rows[n]); });
   }
 
   // After a design that violates a constraint. A proof that all do is taken only at a raised
   // penalty, where the constraints that have no part in it have next to no multiplier.
   PORTABLE void raise_penalty(const Certified<Real>& best, bool exhausted) {
-    const bool refuted = bound <= 0 && limits_.refuted(arena_, best.multipliers, weights_);
+    const bool refuted = bound <= 0 && limits_.refuted(arena_, best, weights_);
     if (!refuted && !exhausted) return;
     if (refuted && limits_.rises > 0) {
       fault = kInfeasible;
@@ -202,11 +255,12 @@ class WorkingSet {
   }
 
   // Finds every candidate's sensitivity, and returns the gap of the set's best design against all.
-  PORTABLE Real whole_gap(const Certified<Real>& best) const {
+  PORTABLE Real whole_gap(const Certified<Real>& best, const Standing& standing) const {
     double reach = scenarios_.sensitivities(arena_, best.dual, sensitivities_);
     limits_.charge(best.multipliers, sensitivities_);
-    reach += best_response(arena_, problem_, sensitivities_, weights_);
-    const Real gap = reach * __builtin_exp(double(best.witness) - best.score) - 1 + best.excess;
+    reach += best_response(arena_, problem_, sensitivities_, weights_) - best.kinks.demand;
+    const Real gap =
+        reach * __builtin_exp(double(best.witness) - standing.score) - 1 + standing.excess;
     return gap == gap ? max(gap, best.gap) : kInfinity;
   }
 
@@ -248,7 +302,7 @@ class WorkingSet {
       if (abs(sensitivities_[l] - at) <= width || room(l) > 0) tied[count++] = l;
     }
     if (count > kMostTies) return false;
-    if (!can_trade(arena_, scenarios_, tied, count, dual, limits_.m > 0)) return false;
+    if (!can_trade(arena_, scenarios_, tied, count, dual, limits() > 0)) return false;
     keep_only_weighted();
     for (int n = 0; n < count; ++n) set_.add(tied[n]);
     return true;
@@ -269,7 +323,7 @@ class WorkingSet {
     const int p = scenarios_.p;
     const Real at = level();
     const int wanted = max(p + kSpareRoom, crowded_ ? kCrowdedRoom : 0);
-    const double support = double(scenarios_.count) * p * (p + 1) / 2 + 2 * limits_.m;
+    const double support = double(scenarios_.count) * p * (p + 1) / 2 + 2 * limits();
     retain(round, min<double>(2 * usual_size(p) + support + kMostTies, kLargestSet * 7 / 8));
     const Vector<Real> violation = arena_.vector(count_);
     const int most = min(max(wanted, set_.size / 2), kLargestSet - set_.size);
@@ -278,11 +332,20 @@ class WorkingSet {
     recruit(violation, at, 1, giving ? least / 2 : least, giving ? most / 2 : most);
   }
 
+  // The round among ties guards all the rows that tie, as far as they fit.
+  PORTABLE void exchange_rows(const Certified<Real>& best) const {
+    rows.each([&](int n, RowSet& set) {
+      const int least = shared_ ? 0 : scenarios_.p + kSpareRoom;
+      const int most = shared_ ? kMostTies : set.size() / 2;
+      if (!set.is_whole()) set.exchange(arena_, best.kinks.rows[n], stuck_, least, most);
+    });
+  }
+
   // Keeps the free weights and, where M may be singular, the members that pin its dual down: those
   // that the interior iterate leans on most. A search that has stuck keeps everyone.
   PORTABLE void retain(const Round& round, int most) {
     Leaders staying(arena_, min(most, set_.size));
-    const bool pinned = !problem_.basis.full_rank || limits_.m > 0;
+    const bool pinned = is_pinned();
     Real anchored = kInfinity;
     const auto slack = [&](int n) {
       const int l = set_.places[n];
@@ -337,7 +400,8 @@ class WorkingSet {
   Duplicates duplicates_;
   const int count_;  // of the usable candidates
   Set set_;
-  const bool whole_;
+  const bool everyone_;                        // the set holds every candidate
+  const bool whole_;                           // and every row of `Largest` is guarded
   const Vector<Real> weights_, best_weights_;  // the latest design, and the best
   const Vector<Real> sensitivities_;  // at the latest design, less what the multipliers charge
   double ceiling_ = kInfinity;        // on the optimum's score, from the best design's certificate

@@ -1,0 +1,148 @@
+// `Largest` over many rows: a round guards only a set of them, as it uses only some candidates.
+//
+// Any emphasis on the rows gives a true ceiling, so a round's certificate stands. But its design
+// may be worse than it knows, and is judged again on the rows outside. The worst of those then
+// join.
+#pragma once
+
+#include "objective/worst_row.h"
+#include "weights/first_set.h"
+
+namespace jaxalloc {
+namespace {
+
+constexpr Real kNearlyWorst = 1e-4;  // a row within this share of the worst variance ties with it
+
+// One scenario's.
+class RowSet {
+ public:
+  const Vector<Real> emphasis;  // of every row, in the certificate that was last recorded
+  Real rounding = 0;            // the relative error in the last verdict
+
+  STAGE RowSet(Arena& arena, const Prepared& problem)
+      : emphasis(arena.vector(problem.basis.s)),
+        problem_(problem),
+        p_(problem.basis.p),
+        count_(problem.basis.s),
+        set_(arena, count_),
+        merit_(arena.vector(count_)) {
+    if (count_ <= direct_size(p_)) {
+      for (int j = 0; j < count_; ++j) set_.add(j);
+      return;
+    }
+    add_column_squares(problem.basis.target, p_, count_, merit_);
+    take_spread(arena, merit_, count_, usual_size(p_), [this](int j) { set_.add(j); });
+  }
+
+  PORTABLE int size() const { return set_.size; }
+  PORTABLE bool is_whole() const { return set_.size == count_; }
+
+  PORTABLE void restrict(Table target) const {
+    for (int i = 0; i < p_; ++i) {
+      for (int n = 0; n < set_.size; ++n) target(i, n) = problem_.basis.target(i, set_.places[n]);
+    }
+  }
+
+  // The least score of the rows outside the set; minus infinity if one cannot be estimated.
+  STAGE Real judge(Arena& arena, View<Real> weights) {
+    const Arena::Scope scope(arena);
+    Assessment<Real> found(arena, problem_.basis);
+    found.reset();
+    add_information(arena, problem_.usable, Weights{weights}, problem_.transform, found.root);
+    found.assess();
+    RowVariances<Real> variances(arena, count_);
+    variances.measure(found, p_);
+    rounding = variances.rounding + problem_.basis.rounding;
+    Real inside = 0, outside = 0;
+    for (int j = 0; j < count_; ++j) {
+      Real& largest = set_.holds(j) ? inside : outside;
+      largest = max(largest, variances.variance(j));
+    }
+    for (int j = 0; j < count_; ++j) {
+      merit_[j] = variances.variance(j) - (1 - kNearlyWorst) * inside;
+      const bool is_lost = variances.leaks[j] > kLargestError * variances.shares[j];
+      if (is_lost) merit_[j] = max(merit_[j], variances.variance(j));
+    }
+    return found.trusted ? variances.score_at(outside) : -kInfinity;
+  }
+
+  PORTABLE void record(View<Real> of_members) const {
+    for (int j = 0; j < count_; ++j) emphasis[j] = 0;
+    for (int n = 0; n < set_.size; ++n) emphasis[set_.places[n]] = of_members[n];
+  }
+
+  // Keeps the members that are worst or matter most, or else everyone, and adds up to `most` rows.
+  STAGE void exchange(Arena& arena, View<Real> of_members, bool keep_everyone, int least,
+                      int most) {
+    const Arena::Scope scope(arena);
+    if (!keep_everyone) retain(arena, of_members);
+    int violators = 0;
+    for (int j = 0; j < count_; ++j) {
+      if (set_.holds(j) || merit_[j] != merit_[j]) merit_[j] = -kInfinity;
+      violators += merit_[j] > 0;
+    }
+    const int wanted = min(max(least, min(violators, most)), 2 * kLargestSet - set_.size);
+    take_spread(arena, merit_, count_, wanted, [this](int j) { set_.add(j); });
+  }
+
+ private:
+  // More than p stay, so that a dual always has p columns.
+  PORTABLE void retain(Arena& arena, View<Real> of_members) {
+    int worst = 0;
+    for (int n = 0; n < set_.size; ++n) worst += merit_[set_.places[n]] > 0;
+    Leaders staying(arena, max(max(worst, set_.size / 2), p_ + 1));
+    for (int n = 0; n < set_.size; ++n) {
+      const int j = set_.places[n];
+      staying.offer((merit_[j] > 0) + (of_members[n] > 0 ? of_members[n] : 0), j);
+    }
+    set_.clear();
+    staying.each([this](int j) { set_.add(j); });
+  }
+
+  const Prepared& problem_;
+  const int p_, count_;
+  Set set_;
+  const Vector<Real> merit_;  // positive for the rows that were at least nearly the worst
+};
+
+// Those of all a problem's scenarios.
+class RowSets {
+ public:
+  STAGE RowSets(Arena& arena, const Scenarios& scenarios)
+      : count_(scenarios.is_minimax ? scenarios.count : 0), sets_(arena.array<RowSet*>(count_)) {
+    for (int n = 0; n < count_; ++n) {
+      if (scenarios[n].basis.family == Family::kLargestVariance)
+        sets_[n] = make<RowSet>(arena, scenarios[n]);
+    }
+  }
+
+  // Null for a scenario with another criterion.
+  PORTABLE RowSet* of(int scenario) const { return count_ ? sets_[scenario] : nullptr; }
+
+  // Calls visit(scenario, set).
+  template <class Visit>
+  PORTABLE void each(Visit visit) const {
+    for (int n = 0; n < count_; ++n) {
+      if (sets_[n]) visit(n, *sets_[n]);
+    }
+  }
+
+  PORTABLE int largest() const {
+    int most = 0;
+    each([&](int, const RowSet& set) { most = max(most, set.size()); });
+    return most;
+  }
+
+  PORTABLE bool are_whole() const {
+    bool found = true;
+    each([&](int, const RowSet& set) { found &= set.is_whole(); });
+    return found;
+  }
+
+ private:
+  const int count_;
+  RowSet** const sets_;
+};
+
+}  // namespace
+}  // namespace jaxalloc
