@@ -22,7 +22,7 @@ from jaxalloc.solver.standardise import standardise
 from tests import oracle
 
 CHECKED_TO = 1e-8  # the hints are rounded to float64, in the caller's own units
-RIDGE = 1e-17  # lets a singular M through
+RIDGE = 1e-15  # forgives a target that lies outside the span of the support by rounding only
 
 
 class Kind(NamedTuple):

@@ -44,8 +44,11 @@ class Certified(NamedTuple):
 
     @property
     def ceiling(self) -> Array:
-        """No feasible design has a higher score."""
-        return self.score + jnp.log1p(self.gap)
+        """No design has a higher merit."""
+        ceiling = self.score + jnp.log1p(self.gap)
+        if self.excess is None:
+            return ceiling
+        return jnp.where(self.excess > 0, self.merit + self.gap, ceiling)
 
 
 def certified(
@@ -119,11 +122,10 @@ def blank_design(problem: Prepared, weights: Array) -> Certified:
 
 def vouched(design: Certified, by: Certified, allowed: Array | bool = True) -> Certified:
     """The design with the other's certificate, which holds for every design, if that is sharper."""
-    gap = jnp.expm1(jnp.maximum(by.ceiling - design.score, 0))
-    if design.excess is not None:
-        gap += design.excess
+    gap = jnp.expm1(jnp.maximum(by.ceiling - design.merit, 0))
     bound = bound_from(gap, jnp.maximum(design.rounding, by.rounding))
-    sharper = allowed & (gap < design.gap)
+    # Near a singular M, a lower ceiling may come with an allowance that costs more than it gains.
+    sharper = allowed & (gap < design.gap) & (bound >= design.bound)
     own = (design.gap, design.bound, design.duals, design.dual_score)
     gap, bound, duals, dual_score = select(sharper, (gap, bound, by.duals, by.dual_score), own)
     return design._replace(gap=gap, bound=bound, duals=duals, dual_score=dual_score)

@@ -250,9 +250,9 @@ class Elimination:
         inner = map(mapped, self._inner, targets.inner, [worths[span] for span in self._spans])
         return Point(tuple(inner), tuple(changes))
 
-    def shrinkage(self, change: Point) -> Array:
-        """The inverse of the longest step that stays inside."""
-        return self._of_all("shrinkage", change).max()
+    def shrinkages(self, change: Point) -> Array:
+        """(2,) the inverses of the longest steps that keep the slacks, and the duals, inside."""
+        return self._of_all("shrinkages", change).max(0)
 
     def climb(self, moves: Array, change: Point, product: Array) -> Array:
         """The slope of the merit plus `product` times the barrier."""
@@ -272,10 +272,10 @@ class Elimination:
         return loads, push
 
     def _of_all(self, method: str, change: Point) -> Array:
-        """A number from each cone."""
+        """What each cone's method gives, along a leading axis."""
         inner = [_each(method, *pair) for pair in zip(self._inner, change.inner, strict=True)]
         outer = zip(self._outer, change.outer, strict=True)
-        return jnp.hstack(inner + [getattr(one, method)(own) for one, own in outer])
+        return jnp.concatenate(inner + [getattr(one, method)(own)[None] for one, own in outer])
 
 
 def _outer_cones(problem: Prepared) -> list[_Outer]:

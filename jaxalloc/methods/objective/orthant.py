@@ -73,10 +73,10 @@ class Orthant:
         slacks = stretch + self.compliances * (duals - loads)
         return ConePoint(self.gradient @ moves + lift, slacks, duals - self.point.duals)
 
-    def shrinkage(self, change: ConePoint) -> Array:
-        """The inverse of the longest step that stays inside."""
+    def shrinkages(self, change: ConePoint) -> Array:
+        """(2,) the inverses of the longest steps that keep the slacks, and the duals, inside."""
         point = self.point
-        return jnp.maximum(-change.slacks / point.slacks, -change.duals / point.duals).max()
+        return jnp.stack([-change.slacks / point.slacks, -change.duals / point.duals]).max(1)
 
     def rise(self, change: ConePoint) -> Array:
         """Of the level, as a score."""

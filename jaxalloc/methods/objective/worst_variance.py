@@ -99,11 +99,11 @@ class Semidefinite:
         duals = (targets - self.point.duals @ slacks) @ self._inverse()
         return ConePoint(rise * self.point.level, slacks, (duals + duals.T) / 2 - self.point.duals)
 
-    def shrinkage(self, change: ConePoint) -> Array:
+    def shrinkages(self, change: ConePoint) -> Array:
         of_slacks = self.undo_slacks @ change.slacks @ self.undo_slacks.T
         of_duals = self.undo_duals @ change.duals @ self.undo_duals.T
-        of_matrices = -eigh(jnp.stack([of_slacks, of_duals]))[0].min()
-        return jnp.maximum(of_matrices, -self.rise(change) / (1 - LEAST_LEVEL))
+        of_matrices = -eigh(jnp.stack([of_slacks, of_duals]))[0].min(1)
+        return of_matrices.at[0].max(-self.rise(change) / (1 - LEAST_LEVEL))
 
     def rise(self, change: ConePoint) -> Array:
         return change.level / self.point.level

@@ -17,6 +17,9 @@ LIMIT_ROUNDING = 2  # this many ε of a constraint's terms may be wrong in a cer
 PRESSED = 0.99  # a multiplier this near the penalty has given up its constraint
 # The penalty only has to exceed the multipliers, which are seldom much above 1.
 FIRST_PENALTY = {"float64": 100, "float32": 30}
+# Floors are curved, so a step always breaks them a little. A penalty far above their multipliers
+# would then keep the steps short. Theirs starts low, and rises in several stages.
+FIRST_FLOORS_PENALTY = 5
 
 
 @pytree

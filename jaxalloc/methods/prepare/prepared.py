@@ -11,7 +11,12 @@ from jax import Array
 from jaxalloc._arrays import STATIC, epsilon, nonzero, pytree
 from jaxalloc._batching import as_batch, each, end_to_end, first_of, part_of
 from jaxalloc._linalg import matrix_root
-from jaxalloc.methods.prepare.constraints import FIRST_PENALTY, Elastic, Floors
+from jaxalloc.methods.prepare.constraints import (
+    FIRST_FLOORS_PENALTY,
+    FIRST_PENALTY,
+    Elastic,
+    Floors,
+)
 from jaxalloc.methods.prepare.passes import squared_norms
 from jaxalloc.methods.prepare.rank import find_dependence, within_span
 from jaxalloc.methods.prepare.whiten import Basis, Mean, Spectrum, decompose, whiten
@@ -131,6 +136,7 @@ def prepare(problem: Problem) -> Prepared:
     if (given := problem.constraints) is not None:
         prepared = replace(prepared, constraints=Elastic(**vars(given), penalty=penalty))
     if count := problem.objective.floors:
+        penalty = jnp.full_like(penalty, FIRST_FLOORS_PENALTY)
         prepared = replace(prepared, floors=Floors(penalty, floor_allowance(problem.tol), count))
     return prepared
 

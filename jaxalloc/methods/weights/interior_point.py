@@ -54,6 +54,7 @@ PROGRESS = 0.9  # a gap has to fall to this share of the last for the search to 
 VISIBLE_GAP = 4  # a gap below this many times ε√p cannot be told from zero
 SCORE_NOISE = 8  # a step that loses more than this many times the rounding has overshot
 EXHAUSTED = 1e-2  # products below this share of the visible gap leave nothing to gain
+WARY_CENTRING = 0.2  # with cones, the share of the products that is kept after an overshoot
 
 
 class Origin(NamedTuple):
@@ -73,6 +74,7 @@ class Search(NamedTuple):
     best: Certified
     tightest: Certified  # the interior iterate with the lowest ceiling on the optimum
     idle: Array  # updates since the search last made progress
+    overshot: Array  # as the last update found
 
 
 class Measured(NamedTuple):
@@ -110,6 +112,7 @@ def start(problem: Prepared) -> State[Search]:
         best=nothing,
         tightest=nothing,
         idle=jnp.zeros((), jnp.int32),
+        overshot=zero > 0,
     )
     return State(unstarted(weights, problem), search)
 
@@ -126,8 +129,10 @@ def advance(problem: Prepared, state: State[Search]) -> State[Search]:
     moving = ~now.inside.landed & (before.iterations < problem.max_iter)
 
     system = _system(problem, now)
-    step = newton.mehrotra_step(system, now.inside.gap)
-    products = now.iterate.products
+    products, gap = now.iterate.products, now.inside.gap
+    if now.cones is not None:  # a step that overshot would do so again, unless this one centres
+        gap = jnp.maximum(gap, search.overshot * WARY_CENTRING / newton.CENTRING * products)
+    step = newton.mehrotra_step(system, gap)
     overshot = ~first & _overshot(problem, search.origin, now, system)
 
     def land() -> Certified:
@@ -198,6 +203,9 @@ def _measure(problem: Prepared, state: State[Search], first: Array) -> Measured:
     target_gap = relative_target * gap_scale
     if constraints is not None and multipliers is not None:
         target_gap += 2 * LIMIT_ROUNDING * constraints.rounding(weights, multipliers)
+    if problem.floors is not None and witness.kinks is not None and inside.excess is not None:
+        # Floors that have been given up need only show how their penalty should change.
+        target_gap += problem.floors.is_given_up(witness.kinks.emphasis) * MARGIN * inside.excess
     optimal_at_once = first & (inside.gap <= target_gap)
 
     # The first iterate gets duals that spread its gap evenly over the weights' bounds.
@@ -232,7 +240,8 @@ def _is_given_up(problem: Prepared, duals: Duals) -> Array:
 def _remember(problem: Prepared, search: Search, now: Measured) -> Search:
     """Keep the iterate if it has the lowest ceiling so far, or is the best design."""
     inside, best = now.inside, search.best
-    tighter = now.combined.trusted & ~(inside.ceiling >= search.tightest.ceiling)
+    allowance = 0 if now.cones is None else inside.rounding - search.tightest.rounding
+    tighter = now.combined.trusted & ~(inside.ceiling + allowance >= search.tightest.ceiling)
     tightest = select(tighter, inside, search.tightest)
     if problem.needs_multipliers:  # the best multipliers need not come with the best weights
         inside, best = vouched(inside, tightest), vouched(best, tightest)
@@ -321,6 +330,7 @@ def _move(search: Search, now: Measured, step: newton.Step, overshot: Array) -> 
     return search._replace(
         iterate=select(overshot, halfway, step.iterate),
         origin=select(overshot, search.origin, here),
+        overshot=overshot,
     )
 
 
@@ -340,7 +350,10 @@ def _finished(
     on_target = best.landed & (best.gap <= now.target_gap)
     stuck = search.idle >= jnp.where(_meets(best, problem.tol), CERTIFIED_PATIENCE, PATIENCE)
     out_of_updates = iterations >= jnp.minimum(problem.max_iter, MOST_STEPS)
-    out_of_precision = products < now.least_gap * now.gap_scale * EXHAUSTED
+    visible = (
+        now.least_gap if now.cones is None else jnp.maximum(now.least_gap, now.inside.rounding)
+    )
+    out_of_precision = products < visible * now.gap_scale * EXHAUSTED
     broken_down = ~jnp.isfinite(search.iterate.products)
     return on_target | stuck | out_of_updates | out_of_precision | broken_down
 

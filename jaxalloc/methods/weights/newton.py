@@ -22,6 +22,10 @@ CENTRING = 0.01  # the products' sum is kept above this share of the true gap
 ASTRAY = 100  # an iterate whose gap is this many times the products' sum has left the path
 LEAST_CLIMB = 0.25  # a corrected step must keep this share of the uncorrected one's slope
 DAMPING = 8  # a Hessian of order k is factorised to within this many times ε√k of its diagonal
+# Cones need their iterates nearer the central path. And their Hessians grow as the gap closes, so
+# that the usual damping would hide the difference between two candidates that are nearly equal.
+SHORT_STEP_FRACTION = 0.9  # for a step that is blocked at once
+CONE_DAMPING = 1
 SCHUR_RIDGE = 8  # times ε√m of the diagonal, since quotas repeat the row of the total
 
 
@@ -89,14 +93,19 @@ def mehrotra_step(system: System, gap: Array) -> Step:
 
     no_targets = None if cone is None else cone.no_targets()
     predictor = direction(factorised.move, jnp.zeros_like(slacks), no_targets)
-    hoped, reach = _moved(system, predictor, fraction=1)
+    shrinkages = _shrinkages(system, predictor)
+    reaches = 1 / jnp.maximum(shrinkages, 1)
+    hoped = _moved(iterate, predictor, reaches)
     now = iterate.products
-    target = jnp.maximum(now * (hoped.products / now) ** 3, jnp.minimum(CENTRING * gap, now))
+    target = now * (hoped.products / now) ** (3 if cone is None else 2)
+    target = jnp.maximum(target, jnp.minimum(CENTRING * gap, now))
     count = active.sum().astype(slacks.dtype)
     target /= count if iterate.cone is None else count + iterate.cone.order
 
     # The safe step aims every product at the target, and the bold one allows for the predictor's
     # second-order term. A predictor that is blocked early says little, so that term is scaled.
+    # But cones block most predictors, and do better with the whole term.
+    reach = reaches.min() if cone is None else 1
     centring = target * active
     correction = -predictor.slacks * predictor.duals * reach
     pushes = (sign * jnp.stack([centring, correction]) / slacks).sum(1)
@@ -124,7 +133,7 @@ def mehrotra_step(system: System, gap: Array) -> Step:
     climbs = climb(bold) > LEAST_CLIMB * climb(safe)
     change = select(climbs & (gap < ASTRAY * now), bold, safe)
     held = active & (slacks + predictor.slacks < VANISHING * slacks)
-    return Step(_moved(system, change, STEP_FRACTION)[0], held[:, :k], target)
+    return Step(_moved(iterate, change, _lengths(system, change)), held[:, :k], target)
 
 
 def landing_step(system: System, held: Array) -> Array:
@@ -137,20 +146,32 @@ def landing_step(system: System, held: Array) -> Array:
     return factorised.restore(factorised.move + _padded(forced, system))[:k]
 
 
-def _moved(system: System, change: Iterate, fraction: float) -> tuple[Iterate, Array]:
-    """The iterate that `fraction` of the way to the nearest bound, and the step's length."""
+def _shrinkages(system: System, change: Iterate) -> Array:
+    """(2,) the inverses of the longest steps that keep the slacks, and the duals, inside."""
     iterate = system.iterate
     shrinkages = (-jnp.stack(change[:2]) / nonzero(jnp.stack(iterate[:2]))).max((1, 2))
-    if system.rows is None and system.cone is None:  # the duals may go further than the slacks
-        lengths = fraction / jnp.maximum(shrinkages, fraction)
-        slacks = iterate.slacks + lengths[0] * change.slacks
-        duals = iterate.duals + lengths[1] * change.duals
-        return Iterate(slacks, duals, cone=None), lengths.min()
-    shrinkage = shrinkages.max()
     if system.cone is not None and change.cone is not None:
-        shrinkage = jnp.maximum(shrinkage, system.cone.shrinkage(change.cone))
-    length = fraction / jnp.maximum(shrinkage, fraction)
-    return jax.tree.map(lambda at, by: at + length * by, iterate, change), length
+        return jnp.maximum(shrinkages, system.cone.shrinkages(change.cone))
+    return shrinkages if system.rows is None else jnp.full(2, shrinkages.max())
+
+
+def _lengths(system: System, change: Iterate) -> Array:
+    """(2,) those of a step that stops short of the nearest bounds."""
+    shrinkages = _shrinkages(system, change)
+    fraction: Array | float = STEP_FRACTION
+    if system.cone is not None:
+        reach = 1 / jnp.maximum(shrinkages.max(), 1)
+        fraction = SHORT_STEP_FRACTION + (STEP_FRACTION - SHORT_STEP_FRACTION) * reach
+    return fraction / jnp.maximum(shrinkages, fraction)
+
+
+def _moved(iterate: Iterate, change: Iterate, lengths: Array) -> Iterate:
+    """After a step with one length for the slacks and levels, and one for the duals."""
+
+    def moved(path: jax.tree_util.KeyPath, at: Array, by: Array) -> Array:
+        return at + lengths[int(path[-1].name == "duals")] * by
+
+    return jax.tree.map_with_path(moved, iterate, change)
 
 
 def _factorise(system: System, free: Array, pull: Array) -> _Factorised:
@@ -158,7 +179,12 @@ def _factorise(system: System, free: Array, pull: Array) -> _Factorised:
     hessian, k = system.hessian, len(free)
     barrier = (system.iterate.duals / system.iterate.slacks).sum(0)
     # Ties make the Hessian singular, so its diagonal is raised past its own rounding error.
-    damping = DAMPING * k**0.5 * epsilon(hessian) * jnp.abs(jnp.diag(hessian))
+    damping = (
+        (DAMPING if system.cone is None else CONE_DAMPING)
+        * k**0.5
+        * epsilon(hessian)
+        * jnp.abs(jnp.diag(hessian))
+    )
     matrix = jnp.where(free[:, None] & free, hessian, 0)
     matrix += jnp.diag(jnp.where(free, barrier[:k] + damping, 1))
     ones = jnp.ones((1, k), hessian.dtype)

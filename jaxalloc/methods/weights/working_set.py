@@ -40,6 +40,7 @@ ALL_AT_ONCE = 128  # up to this many candidates, a working set saves nothing
 # cannot be improved.
 PENALTY_GROWTH = {"float64": 1000, "float32": 30}
 MOST_RISES = 3
+STAGES_OF_A_RISE = 3  # with floors, it is made a stage at a time
 
 
 class Pool(NamedTuple):
@@ -49,7 +50,7 @@ class Pool(NamedTuple):
     weights: Array  # (k,) the latest design
     merit: Array  # the best so far, at this penalty
     idle: Array  # rounds since the last progress
-    rises: Array | None  # of the penalty
+    stages: Array | None  # by which the penalty has risen
     sharing: Array  # the set is empty, and this last round only judges weights that share ties
 
 
@@ -80,7 +81,7 @@ def start(problem: Prepared, size: int) -> State[Pool]:
         weights=weights,
         merit=progress.score - jnp.inf,
         idle=progress.iterations,
-        rises=progress.iterations if problem.is_penalised else None,
+        stages=progress.iterations if problem.is_penalised else None,
         sharing=jnp.zeros_like(progress.live),
     )
     return State(progress._replace(bound=progress.bound - 1), pool)
@@ -159,8 +160,8 @@ def _restricted(problem: Prepared, state: State[Pool], rough: Array) -> Prepared
     pool, progress = state.private, state.progress
     small = replace(
         problem,
-        constraints=_at_raised_penalty(problem.constraints, pool.rises),
-        floors=_at_raised_penalty(problem.floors, pool.rises),
+        constraints=_at_raised_penalty(problem.constraints, pool.stages),
+        floors=_at_raised_penalty(problem.floors, pool.stages),
         tol=jnp.where(rough, ROUGH, problem.tol),
         max_iter=problem.max_iter - progress.iterations,
         fault=jnp.where(progress.live, 0, -1).astype(jnp.int32),
@@ -185,11 +186,12 @@ def _restricted(problem: Prepared, state: State[Pool], rough: Array) -> Prepared
     ).whitened()
 
 
-def _at_raised_penalty(constraints: Penalised | None, rises: Array | None) -> Penalised | None:
-    if constraints is None or rises is None:
+def _at_raised_penalty(constraints: Penalised | None, stages: Array | None) -> Penalised | None:
+    if constraints is None or stages is None:
         return constraints
     penalty = constraints.penalty
     growth = jnp.asarray(PENALTY_GROWTH[penalty.dtype.name], penalty.dtype)
+    rises = stages.astype(penalty.dtype) / STAGES_OF_A_RISE
     return replace(constraints, penalty=penalty * growth**rises)
 
 
@@ -233,15 +235,19 @@ def _pressed(
     that have no part in it have next to no multiplier.
     """
     progress, pool = state.progress, state.private
-    assert pool.rises is not None
+    assert pool.stages is not None
+    rises = pool.stages // STAGES_OF_A_RISE
     none_feasible = progress.bound <= 0
     refuted = none_feasible & _is_refuted(problem, best, pool.weights)
-    proved = refuted & (pool.rises > 0)
-    spent = (refuted | exhausted) & (pool.rises == MOST_RISES)
+    proved = refuted & (rises > 0)
+    spent = (refuted | exhausted) & (rises == MOST_RISES)
     fault = jnp.where(spent & none_feasible, Status.SINGULAR, 0)
     fault = jnp.where(proved, Status.INFEASIBLE, fault).astype(jnp.int32)
+    more = jnp.where(refuted | (problem.floors is None), STAGES_OF_A_RISE, 1)
     raised = pool._replace(
-        rises=pool.rises + 1, idle=jnp.zeros_like(pool.idle), merit=pool.merit - jnp.inf
+        stages=pool.stages + more.astype(jnp.int32),
+        idle=jnp.zeros_like(pool.idle),
+        merit=pool.merit - jnp.inf,
     )
     return State(
         progress._replace(fault=fault, live=~proved & ~spent),

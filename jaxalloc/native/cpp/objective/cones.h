@@ -43,7 +43,7 @@ class Cones {
         scenarios_(scenarios),
         smooth_(smooth),
         k_(members.k),
-        penalty_(members.constraints.penalty),
+        penalty_(members.constraints.floors_penalty),
         levels_(arena.vector<V>(scenarios.count)),
         inner_(arena.array<Inner>(scenarios.count)) {
     for (int n = 0; n < scenarios.count; ++n) {
@@ -186,13 +186,13 @@ class Cones {
   }
 
   // Takes the last course for the predictor, and adds its second-order push to `correction`.
-  STAGE void correct(V reach, Vector<V> correction) {
+  STAGE void correct(Vector<V> correction) {
     each_inner([&](int n, auto& cone) {
-      cone.correct(arena_, reach, correction);
+      cone.correct(arena_, correction);
       if (const Outer* const outer = outer_of(n))
         outer->cone->extra_loads[n - outer->first] = cone.extra_load;
     });
-    each_outer([&](const Outer& outer) { outer.cone->correct(reach, correction); });
+    each_outer([&](const Outer& outer) { outer.cone->correct(correction); });
   }
 
   STAGE void move(Both<V> length, FlagsOf<V> overshot) {

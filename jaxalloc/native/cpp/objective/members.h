@@ -13,7 +13,8 @@ struct MemberConstraints {
   const int m;
   const Matrix<V> rows;  // (m, k)
   const Vector<V> offsets, sizes, equal;
-  V penalty = all<V>(1);  // what one unit of violation costs
+  V penalty = all<V>(1);         // what one unit of violation costs
+  V floors_penalty = all<V>(1);  // the same for a floor
 
   PORTABLE MemberConstraints(Arena& arena, int m, int k)
       : m(m),

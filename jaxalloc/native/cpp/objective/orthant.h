@@ -147,9 +147,9 @@ class Orthant : public Cone<V> {
   }
 
   // Takes that change for the predictor, and adds the extra push to `correction`.
-  STAGE void correct(V reach, Vector<V> correction) {
+  STAGE void correct(Vector<V> correction) {
     for (int j = 0; j < n_; ++j) {
-      const V second_order = -reach * change_.slacks(0, j) * change_.duals(0, j);
+      const V second_order = -change_.slacks(0, j) * change_.duals(0, j);
       extra_drives_[j] = give_[j] * second_order + stiffness(j) * compliances[j] * extra_loads[j];
       this->extra_load += extra_drives_[j];
       add_multiple<V>(extra_drives_[j], centred_[j], k_, correction);

@@ -16,7 +16,7 @@ constexpr Real kLeastLevel =
     0.5;  // a step keeps about this share of t, whose logarithm is the score
 constexpr Real kLengthError = 1e-3;  // the longest step is found to about this share
 constexpr Real kFullStep = 0.9;      // a shrinkage below this allows the whole step
-constexpr Real kLevelNoise = 32;  // eliminating the level errs by this many ε of what it takes out
+constexpr Real kLevelNoise = 4;  // eliminating the level errs by this many ε of what it takes out
 
 template <class V>
 class WorstDirection : public Cone<V> {
@@ -159,10 +159,10 @@ class WorstDirection : public Cone<V> {
   }
 
   // Takes that change for the predictor, and adds the extra push to `correction`.
-  STAGE void correct(Arena& arena, V reach, Vector<V> correction) {
+  STAGE void correct(Arena& arena, Vector<V> correction) {
     const Arena::Scope scope(arena);
     times(product(arena, change_.slacks, change_.duals), inverse_, extra_drive_);
-    scale(extra_drive_, p_, p_, -reach);
+    scale(extra_drive_, p_, p_, all<V>(-1));
     this->extra_load = at_.level * inner(extra_drive_, metric_);
     add_pairings(arena, extra_drive_, correction);
     add_multiple<V>(-this->extra_load, this->gradient, k_, correction);

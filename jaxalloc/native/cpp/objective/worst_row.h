@@ -139,9 +139,7 @@ class WorstRow : public Orthant<V> {
     Orthant<V>::eliminate(arena, hessian, centring, 1);
   }
 
-  PORTABLE void correct(Arena&, V reach, Vector<V> correction) {
-    Orthant<V>::correct(reach, correction);
-  }
+  PORTABLE void correct(Arena&, Vector<V> correction) { Orthant<V>::correct(correction); }
 
  private:
   const Members<V> members_;

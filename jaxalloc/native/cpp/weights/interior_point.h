@@ -21,6 +21,8 @@ constexpr Real kVisibleGap = 4;        // a gap below this many times ε√p can
 constexpr Real kScoreNoise = 8;        // a step that loses this times the rounding has overshot
 constexpr Real kExhausted = 1e-2;      // products below this share of the visible gap are spent
 constexpr Real kTotalNoise = 32;       // a sum of weights is found to within this many times ε
+constexpr Real kWaryCentring =
+    0.2;  // with cones, the share of the products kept after an overshoot
 
 // An Objective is an Assessor, an Average of them, or Cones.
 template <class V, class Objective>
@@ -49,7 +51,8 @@ class InteriorPoint {
         active_(arena.matrix<V>(at_.sides, at_.k)),
         room_(arena.vector<V>(k_)),
         objective_(objective),
-        newton_(arena, at_, active_, k_, problem.constraints.rows, m_),
+        newton_(arena, at_, active_, k_, problem.constraints.rows, m_,
+                kHasCones ? kConeDamping : kDamping),
         live_(problem.max_iter >= 0) {
     start();
     for (bool first = true; any(live_); first = false) advance(first);
@@ -137,7 +140,10 @@ class InteriorPoint {
     const Flag overshot = first ? Flag{} : has_overshot();
     V products = at_.complementarity();
     if constexpr (kHasCones) products += objective_.products();
-    newton_.step(products, inside_.gap, objective_);
+    // A step that overshot would do so again, unless the next one is mostly for centring.
+    const V wary_gap = keep(overshot_, kWaryCentring / kCentring * products);
+    newton_.step(products, kHasCones ? max(inside_.gap, wary_gap) : inside_.gap, objective_);
+    overshot_ = overshot;
     const Flag near = live_ & (!overshot) & (min(products, inside_.gap) < landing_gap());
     if (any(near)) {
       land();
@@ -172,13 +178,21 @@ class InteriorPoint {
     }
     gap_scale_ += keep(given_up_, inside_.excess);
     target_gap_ = max(problem_.tol * kMargin, least_gap_) * gap_scale_ + 2 * elastic_.rounding;
+    // Floors that have been given up need only show how their penalty should change.
+    if constexpr (kHasCones)
+      target_gap_ += keep(objective_.is_given_up(), kMargin * inside_.excess);
     inside_.landed = first ? Flag((!loose_) | (inside_.gap <= target_gap_)) : Flag{};
   }
 
   // Keeps the iterate if it is the best design so far, or has the lowest ceiling.
   PORTABLE void remember() {
-    const V ceiling = inside_.score + log1p(inside_.gap);
-    const Flag tighter = live_ & objective_.found.trusted & !(ceiling >= ceiling_);
+    V ceiling = inside_.score + log1p(inside_.gap);
+    // With cones it is a ceiling on the score less the penalty, so that it serves any design.
+    if (kHasCones)
+      ceiling = inside_.excess > 0 ? inside_.score - inside_.excess + inside_.gap : ceiling;
+    // Near a singular M, a lower ceiling may come with an allowance that costs more than it gains.
+    const V allowance = kHasCones ? inside_.rounding - tightest.rounding : V{};
+    const Flag tighter = live_ & objective_.found.trusted & !(ceiling + allowance >= ceiling_);
     ceiling_ = tighter ? ceiling : ceiling_;
     if (needs_vouching()) tightest.take(tighter, inside_);
     tightest.gap = tighter ? inside_.gap : tightest.gap;
@@ -297,12 +311,13 @@ class InteriorPoint {
 
   // The same for an objective with kinks, where any design may need it.
   STAGE void vouch_for_any(Certified<V>& design, Flag eligible) const {
-    const V gap = expm1(max(V{}, ceiling_ - design.score)) + design.excess;
+    const V gap = expm1(max(V{}, ceiling_ - design.score + design.excess));
     const V bound = (1 - max(design.rounding, tightest.rounding)) / (1 + gap);
-    const Flag sharper = eligible & (design.bound >= 0) & (gap < design.gap);
+    const Flag sharper =
+        eligible & (design.bound >= 0) & (gap < design.gap) & (bound >= design.bound);
     if (!any(sharper)) return;
     design.take_dual(sharper, tightest);
-    design.bound = sharper ? max(bound, V{}) : design.bound;
+    design.bound = sharper ? bound : design.bound;
     design.gap = sharper ? gap : design.gap;
   }
 
@@ -329,7 +344,8 @@ class InteriorPoint {
     const Flag close_enough = best.landed & (best.gap <= target_gap_);
     const Flag stuck = idle_ >= (meets_tol(best) ? all<V>(kCertifiedPatience) : all<V>(kPatience));
     const Flag out_of_updates = iterations >= min(problem_.max_iter, all<V>(kMostSteps));
-    const Flag out_of_precision = products < least_gap_ * gap_scale_ * kExhausted;
+    const V visible = max(least_gap_ * gap_scale_, kHasCones ? inside_.rounding * gap_scale_ : V{});
+    const Flag out_of_precision = products < visible * kExhausted;
     return close_enough | stuck | out_of_updates | out_of_precision |
            !finite(at_.complementarity());
   }
@@ -339,7 +355,7 @@ class InteriorPoint {
   PORTABLE V landing_gap() const {
     if (kHasCones) {
       const V wanted = max(problem_.tol, all<V>(sqrt(kEpsilon)));
-      return min(all<V>(kNear), kLandingReach * wanted) * gap_scale_;
+      return min(kNear * gap_scale_, kLandingReach * max(wanted * gap_scale_, target_gap_));
     }
     return needs_vouching()
                ? kNear * gap_scale_
@@ -425,6 +441,7 @@ class InteriorPoint {
   V ceiling_ = all<V>(kInfinity), origin_product_ = {}, origin_barrier_ = {}, idle_ = {};
   V merit_ = {}, origin_merit_ = {};        // the score, less what the elastic variables cost
   V merit_noise_ = {}, origin_noise_ = {};  // the merit's error from rounding in the constraints
+  Flag overshot_ = {};                      // as the last update found
   Flag live_;
   Flag given_up_ = {};  // some constraint or floor costs less to break than to meet
   Flag loose_ = {};     // the bounds leave more than one design

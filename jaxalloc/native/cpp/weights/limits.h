@@ -12,12 +12,15 @@ namespace {
 constexpr Real kFirstPenalty = sizeof(Real) == 8 ? 100 : 30;
 constexpr Real kPenaltyGrowth = sizeof(Real) == 8 ? 1000 : 30;
 constexpr int kMostRises = 3;
+// Floors are curved, so a step always breaks them a little. A penalty far above their multipliers
+// would then keep the steps short. Theirs starts low, and rises in several stages.
+constexpr Real kFirstFloorsPenalty = 5;
+constexpr int kStagesOfARise = 3;
 
 class Limits {
  public:
   const int m;
   Real penalty = kFirstPenalty;
-  int rises = 0;
 
   STAGE Limits(Arena& arena, const Constraints<Real>& given, int stored, const Scenarios& scenarios)
       : m(given.m),
@@ -31,6 +34,15 @@ class Limits {
       const Real* const row = given.rows[problem_.index] + int64_t{j} * stored;
       for (int l = 0; l < count(); ++l) rows_(j, l) = row[problem_.usable.position(l)];
     }
+  }
+
+  PORTABLE Real floors_penalty() const { return penalty * (kFirstFloorsPenalty / kFirstPenalty); }
+  PORTABLE int rises() const { return stages_ / kStagesOfARise; }
+
+  // By a whole rise, or else by one stage.
+  PORTABLE void raise_penalty(bool whole) {
+    penalty *= whole ? kPenaltyGrowth : exp(logarithm(kPenaltyGrowth) / kStagesOfARise);
+    stages_ += whole ? kStagesOfARise : 1;
   }
 
   // Calls take(place) for the candidates at both ends of each row.
@@ -52,6 +64,7 @@ class Limits {
   PORTABLE void restrict(const int* places, int size, bool frozen, Outside outside,
                          MemberConstraints<Real>& constraints) const {
     constraints.penalty = penalty;
+    constraints.floors_penalty = floors_penalty();
     for (int j = 0; j < m; ++j) {
       for (int n = 0; n < size; ++n) constraints.rows(j, n) = rows_(j, places[n]);
       double offset = -limits_[j], mass = sizes_[j];
@@ -107,6 +120,7 @@ class Limits {
   const Table rows_;
   const Real *const limits_, *const sizes_;
   const bool* const equal_;
+  int stages_ = 0;
 };
 
 }  // namespace

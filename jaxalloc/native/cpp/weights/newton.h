@@ -16,6 +16,11 @@ constexpr Real kAstray = 100;       // a gap of this many times the products' su
 constexpr Real kLeastClimb = 0.25;  // a corrected step keeps this share of the plain one's slope
 constexpr Real kDamping = 8;        // a Hessian is factorised to this times ε√k of its diagonal
 
+// Cones need their iterates nearer the central path. And their Hessians grow as the gap closes, so
+// that the usual damping would hide the difference between two candidates that are nearly equal.
+constexpr Real kShortStepFraction = 0.9;  // for a step that is blocked at once
+constexpr Real kConeDamping = 1;
+
 // A point strictly inside the bounds. Entries that cannot move have slack 1 and dual 0.
 template <class V>
 struct Iterate {
@@ -56,7 +61,8 @@ class Newton {
 
   // `active` is 1 for the bounds that exist on variables that can move, else 0. The first k
   // variables are the weights, and the rest belong to the m constraints with these `rows`.
-  STAGE Newton(Arena& arena, const Iterate<V>& at, Matrix<V> active, int k, Matrix<V> rows, int m)
+  STAGE Newton(Arena& arena, const Iterate<V>& at, Matrix<V> active, int k, Matrix<V> rows, int m,
+               Real damping)
       : hessian(arena.matrix<V>(k, k)),
         residual(arena.vector<V>(at.k)),
         centring(arena.vector<V>(k)),
@@ -69,6 +75,7 @@ class Newton {
         active_(active),
         k_(k),
         m_(m),
+        damping_(damping),
         root_(arena.matrix<V>(k, k)),
         solved_(arena.matrix<V>(kSolutions, at.k)),
         inverse_(arena.matrix<V>(at.sides, at.k)),
@@ -105,7 +112,8 @@ class Newton {
     complete(kCentre, {});
 
     const V ratio = predict(objective) / products;
-    target_product = max(products * ratio * ratio * ratio, min(kCentring * gap, products)) / bounds;
+    const V hoped = products * ratio * ratio * (Objective::kHasCones ? all<V>(1) : ratio);
+    target_product = max(hoped, min(kCentring * gap, products)) / bounds;
     cholesky_solve<1>(root_, k_, solved_.at(kCorrection, 0));
     complete(kCorrection, {});
     correct(gap < kAstray * products, objective);
@@ -164,7 +172,7 @@ class Newton {
     V count = {};
     for (int l = 0; l < k_; ++l) count += active_(0, l);
     // Ties make the Hessian singular, so its diagonal is raised past its own rounding error.
-    const V damping = 1 + kDamping * kEpsilon * sqrt(count);
+    const V damping = 1 + damping_ * kEpsilon * sqrt(count);
     for (int i = 0; i < k_; ++i) {
       const V own = free[i];
       const View<Chunk<V>> from = chunks(hessian[i]), others = chunks(free);
@@ -200,21 +208,23 @@ class Newton {
     });
     if constexpr (Objective::kHasCones) {
       const Both<V> own = objective.shrinkage({solved_[kPull], V{}, V{}});
-      primal = max(max(primal, own.primal), max(dual, own.dual));
-      dual = primal;
+      primal = max(primal, own.primal);
+      dual = max(dual, own.dual);
     }
     primal = 1 / primal;
     dual = 1 / dual;
+    // A predictor that is blocked early says little about the curvature, so its term is scaled. But
+    // cones block most predictors, and do better with the whole term.
+    const V reach = Objective::kHasCones ? all<V>(1) : min(primal, dual);
     at_.each([&](int side, int l, Real sign) {
       const V growth = second_(side, l), product = at_.slacks(side, l) * at_.duals(side, l);
       hoped += product * (1 + primal * growth) * (1 - dual * (1 + growth));
-      // A predictor that is blocked early says little about the curvature, so its term is scaled.
-      second_(side, l) = product * growth * (1 + growth) * min(primal, dual);
+      second_(side, l) = product * growth * (1 + growth) * reach;
       solved_(kCorrection, l) += sign * second_(side, l) * inverse_(side, l);
     });
     if constexpr (Objective::kHasCones) {
       hoped += objective.products_after({primal, dual});
-      objective.correct(min(primal, dual), solved_[kCorrection]);
+      objective.correct(solved_[kCorrection]);
       for (int l = 0; l < k_; ++l) solved_(kCorrection, l) *= active_(0, l);
     }
     return hoped;
@@ -253,10 +263,15 @@ class Newton {
     });
     if constexpr (Objective::kHasCones) {
       const Both<V> own = objective.shrinkage({moves, target_product, keep(bold, all<V>(1))});
-      primal = max(max(primal, own.primal), max(dual, own.dual));
-      dual = primal;
+      primal = max(primal, own.primal);
+      dual = max(dual, own.dual);
     }
     length = {kStepFraction / primal, kStepFraction / dual};
+    if (Objective::kHasCones) {
+      const V reach = 1 / max(max(primal, dual), all<V>(1));
+      const V fraction = kShortStepFraction + (kStepFraction - kShortStepFraction) * reach;
+      length = {fraction / max(primal, fraction), fraction / max(dual, fraction)};
+    }
     scale(change.slacks, at_.sides, at_.k, length.primal);
     scale(change.duals, at_.sides, at_.k, length.dual);
   }
@@ -265,6 +280,7 @@ class Newton {
   const Iterate<V>& at_;
   const Matrix<V> active_;
   const int k_, m_;
+  const Real damping_;
   const Matrix<V> root_, solved_, inverse_, second_;
   const Vector<V> barrier_, free_;
   Schur<V> schur_;

@@ -209,7 +209,7 @@ class WorkingSet {
     standing.score = min(best.score, scenarios_.combined<Real>(scores));
     const Real missed =
         scenarios_.shortfall<Real>(scores) - scenarios_.shortfall<Real>(best.scores);
-    standing.excess += limits_.penalty * missed;
+    standing.excess += limits_.floors_penalty() * missed;
     standing.scores = scores;
     return standing;
   }
@@ -228,7 +228,7 @@ class WorkingSet {
     ceiling_ = double(score) + log1p(gap);
     for (int l = 0; l < count_; ++l) best_weights_[l] = weights_[l];
     // A singular M has many duals. The earlier one holds for every optimum, and has more room.
-    if (vouched || (shared_ && !scenarios_.full_rank)) return;
+    if (vouched || (shared_ && !scenarios_.full_rank && !scenarios_.is_minimax)) return;
     copy(best.dual, best.p, best.s, dual);
     for (int j = 0; j < limits_.m; ++j) multipliers[j] = best.multipliers[j];
     for (int n = 0; n < best.kinks.count; ++n) emphasis[n] = best.kinks.emphasis[n];
@@ -240,15 +240,14 @@ class WorkingSet {
   PORTABLE void raise_penalty(const Certified<Real>& best, bool exhausted) {
     const bool refuted = bound <= 0 && limits_.refuted(arena_, best, weights_);
     if (!refuted && !exhausted) return;
-    if (refuted && limits_.rises > 0) {
+    if (refuted && limits_.rises() > 0) {
       fault = kInfeasible;
       live = false;
-    } else if (limits_.rises == kMostRises) {
+    } else if (limits_.rises() == kMostRises) {
       fault = bound > 0 ? kNoFault : kSingular;
       live = false;
     } else {
-      limits_.penalty *= kPenaltyGrowth;
-      ++limits_.rises;
+      limits_.raise_penalty(refuted || scenarios_.floors() == 0);
       best_merit_ = -kInfinity;
       idle_ = 0;
     }
