@@ -176,7 +176,7 @@ class Options(NamedTuple):
     stop: Stop = "efficiency"
     backend: Backend = "auto"
     record: int | None = None
-    precise: bool = False  # solve E, `Largest` and worst cases in float64, whatever their dtype
+    precise: bool = False  # search in float64 for a float32 problem; see `precision.py`
 
 
 def floor_allowance(tol: Array) -> Array:

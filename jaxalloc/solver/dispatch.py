@@ -23,6 +23,7 @@ from jaxalloc._typing import Backend
 from jaxalloc.methods import tasks as definition
 from jaxalloc.native import library, scratch
 from jaxalloc.native import tasks as twin
+from jaxalloc.problem.precision import for_float64
 from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.problem.results import Counts, Linearised, Multipliers, Optimum, RunRequest, Verdict
 from jaxalloc.solution import Path
@@ -50,7 +51,8 @@ def solve(problem: Problem, options: Options) -> Optimum:
         faults=whole(problem.scenarios),
         path=path,
     )
-    backend = options.backend if path is None and not options.precise else "xla"
+    backend = options.backend if path is None else "xla"  # the twin records nothing
+    problem = for_float64(problem) if options.precise else problem
     return _run("solve", (problem,), results, backend, options, x64=options.precise)
 
 

@@ -88,6 +88,7 @@ class Measured(NamedTuple):
     cones: Cones | None
     merit: Array  # the score, or with cones the merit of their levels
     barrier: Array  # that of the cones
+    duality_gap: Array  # what the products would add up to, if the iterate were on its path
     # What the movable weights contribute to g·w. A prior may dwarf it, so it scales the gaps.
     gap_scale: Array
     least_gap: Array  # the least relative gap that rounding lets one see
@@ -129,7 +130,7 @@ def advance(problem: Prepared, state: State[Search]) -> State[Search]:
     moving = ~now.inside.landed & (before.iterations < problem.max_iter)
 
     system = _system(problem, now)
-    products, gap = now.iterate.products, now.inside.gap
+    products, gap = now.iterate.products, now.duality_gap
     if now.cones is not None:  # a step that overshot would do so again, unless this one centres
         gap = jnp.maximum(gap, search.overshot * WARY_CENTRING / newton.CENTRING * products)
     step = newton.mehrotra_step(system, gap)
@@ -208,8 +209,13 @@ def _measure(problem: Prepared, state: State[Search], first: Array) -> Measured:
         target_gap += problem.floors.is_given_up(witness.kinks.emphasis) * MARGIN * inside.excess
     optimal_at_once = first & (inside.gap <= target_gap)
 
+    duality_gap = inside.gap
+    if cones is not None:  # the certificate has the exponential of the witness's lead
+        lead = witness.score - combined.score
+        duality_gap = jnp.expm1(jnp.log1p(inside.gap) - lead) + lead
+
     # The first iterate gets duals that spread its gap evenly over the weights' bounds.
-    gap = jnp.where(combined.trusted, jnp.minimum(inside.gap, 1 / epsilon(weights)), jnp.inf)
+    gap = jnp.where(combined.trusted, jnp.minimum(duality_gap, 1 / epsilon(weights)), jnp.inf)
     spread = gap / active.sum() / iterate.slacks
     unset = first & active & (iterate.duals == 0)
     return Measured(
@@ -221,6 +227,7 @@ def _measure(problem: Prepared, state: State[Search], first: Array) -> Measured:
         cones=cones,
         merit=merit,
         barrier=barrier,
+        duality_gap=duality_gap,
         gap_scale=gap_scale,
         least_gap=least_gap,
         target_gap=target_gap,

@@ -96,6 +96,7 @@ class Frame {
     read.constraints = {m, optional(int64_t{m} * k), optional(m), optional(m), optional<bool>(m)};
     read.scenarios = scenarios;
     read.rivals = attribute<int32_t>("rivals");
+    read.was_float = attribute<bool>("was_float");
     read.rule = Rule(attribute<int32_t>("rule"));
     read.probabilities = optional(read.rivals);
     read.references = optional(scenarios);

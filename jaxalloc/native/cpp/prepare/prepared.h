@@ -16,11 +16,16 @@ PORTABLE inline int own_parameters(const Problems<Real>& problems, int64_t index
   return own >= 1 && own <= stored ? own : 0;
 }
 
+// That of the type which the problem's numbers were rounded to. It decides rank and feasibility.
+PORTABLE inline Real epsilon_of(const Problems<Real>& problems) {
+  return problems.was_float ? FLT_EPSILON : kEpsilon;
+}
+
 // The prior plus the mean information of `chosen`.
 PORTABLE inline Mean mean_of(Arena& arena, const Problems<Real>& problems, int64_t index,
                              List chosen) {
   const List prior = present(arena, problems.prior, index, chosen.p);
-  return {chosen, prior, problems.candidates.squared, problems.prior.squared};
+  return {chosen, prior, problems.candidates.squared, problems.prior.squared, epsilon_of(problems)};
 }
 
 PORTABLE inline bool is_finite(const List& list) {
@@ -110,7 +115,7 @@ class Prepared {
         least += low(at);
         most += high(at);
       }
-      const double slack = kSumNoise * kEpsilon;
+      const double slack = kSumNoise * epsilon_of(problems_);
       feasible_ &= least <= 1 + slack && most >= 1 - slack;
       used_up = least >= 1 - slack;
       const bool* const mask = problems_.candidates.mask[index];
@@ -207,7 +212,7 @@ class Prepared {
     if (problems_.aim.kind == TargetKind::kAll) return identity(arena, basis.p);
     if (mean.prior.count == 0 && usable.count == listed.count) return spectrum.factor(arena);
     // A direction that the candidates barely see still counts, if the prior makes it estimable.
-    Spectrum own(arena, {listed, List{}, mean.squared, false});
+    Spectrum own(arena, {listed, List{}, mean.squared, false, mean.epsilon});
     const bool whole = spectrum.rank == basis.p;
     if (!whole) own.resolve(arena);
     return own.factor(arena, whole);

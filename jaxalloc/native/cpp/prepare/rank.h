@@ -25,9 +25,9 @@ class Dependence {
         vectors_(arena.matrix(nullity_, p_)) {
     if (nullity_ == 0) return;
     const Arena::Scope scope(arena);
-    find_columns();
+    find_columns(mean.epsilon);
     const Singular own = among_columns(arena);
-    const Real gap = kClearGap * sqrt(kEpsilon), clear = mean.squared ? sqrt(gap) : gap;
+    const Real gap = kClearGap * sqrt(mean.epsilon), clear = mean.squared ? sqrt(gap) : gap;
     Real inverse_squares = 0;
     for (int i = 0, found = 0; i < p_; ++i) {
       const Real length = own.values[i];
@@ -38,7 +38,7 @@ class Dependence {
         copy(own.vectors.at(i, 0), 1, p_, vectors_.at(found++, 0));
       }
     }
-    noise_ = kVectorNoise * kEpsilon * sqrt(inverse_squares);
+    noise_ = kVectorNoise * mean.epsilon * sqrt(inverse_squares);
     proven = proven && explained(arena, mean);
   }
 
@@ -64,8 +64,8 @@ class Dependence {
   }
 
  private:
-  PORTABLE void find_columns() {
-    const Real least = min(kVectorNoise * kEpsilon * spectrum_.condition(), kLargestNoise);
+  PORTABLE void find_columns(Real epsilon) {
+    const Real least = min(kVectorNoise * epsilon * spectrum_.condition(), kLargestNoise);
     for (int j = 0; j < p_; ++j) {
       Real reach = 0;
       for (int i = 0; i < p_; ++i) {
@@ -91,7 +91,7 @@ class Dependence {
 
   // Whether the rows' residuals along the vectors are no larger than their own rounding.
   STAGE bool explained(Arena& arena, const Mean& mean) const {
-    Real rounding = mean.squared ? sqrt(kEpsilon) : kEpsilon;
+    Real rounding = mean.squared ? sqrt(mean.epsilon) : mean.epsilon;
     if (mean.squared_prior && !mean.squared) rounding *= kMatrixPriorAllowance;
     const Table null = arena.matrix(nullity_, p_), error = arena.matrix(p_, nullity_);
     const Vector<Real> sizes = arena.vector(nullity_);

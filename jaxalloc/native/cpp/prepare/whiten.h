@@ -14,6 +14,7 @@ constexpr Real kWhiteningNoise = 2;  // a sensitivity is a square, so it doubles
 struct Mean {
   List candidates, prior;
   bool squared, squared_prior;  // the factors are roots of matrices: half the digits
+  Real epsilon;                 // of the type that they were rounded to
 };
 
 // An information matrix as S R'R S, with S = diag(scale).
@@ -37,7 +38,7 @@ class Spectrum {
     const Real share = 1 / sqrt(Real(max(mean.candidates.count, 1)));
     Triangle triangle = triangle_of(arena, mean.candidates, share);
     if (mean.prior.count > 0) triangle.add(arena, mean.prior, 0, mean.prior.count, 1);
-    to_unit_columns(arena, triangle, mean.squared);
+    to_unit_columns(arena, triangle, mean);
     if (finite && invert(arena)) rank = p;
   }
 
@@ -97,7 +98,7 @@ class Spectrum {
   }
 
  private:
-  PORTABLE void to_unit_columns(Arena& arena, const Triangle& triangle, bool squared) {
+  PORTABLE void to_unit_columns(Arena& arena, const Triangle& triangle, const Mean& mean) {
     const Vector<Real> shrink = arena.vector(p);
     add_column_squares(triangle.scaled(), p, p, shrink);
     int nonempty = 0;
@@ -113,8 +114,8 @@ class Spectrum {
         chunks(root[i])[n] = chunks(triangle.scaled()[i])[n] * chunks(shrink)[n];
       }
     }
-    noise = kRankNoise * kEpsilon * sqrt(Real(nonempty));
-    if (squared) noise = sqrt(noise);
+    noise = kRankNoise * mean.epsilon * sqrt(Real(nonempty));
+    if (mean.squared) noise = sqrt(noise);
   }
 
   // True if the inverse is small enough to show that every singular value is above the noise.

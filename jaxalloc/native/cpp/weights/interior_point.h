@@ -142,7 +142,7 @@ class InteriorPoint {
     if constexpr (kHasCones) products += objective_.products();
     // A step that overshot would do so again, unless the next one is mostly for centring.
     const V wary_gap = keep(overshot_, kWaryCentring / kCentring * products);
-    newton_.step(products, kHasCones ? max(inside_.gap, wary_gap) : inside_.gap, objective_);
+    newton_.step(products, kHasCones ? max(duality_gap_, wary_gap) : duality_gap_, objective_);
     overshot_ = overshot;
     const Flag near = live_ & (!overshot) & (min(products, inside_.gap) < landing_gap());
     if (any(near)) {
@@ -167,6 +167,11 @@ class InteriorPoint {
     assess(inside_);
     if constexpr (kHasCones) objective_.seat(first);
     certify(inside_, at_.duals[0]);
+    duality_gap_ = inside_.gap;
+    if (kHasCones) {  // the certificate has the exponential of the witness's lead
+      const V lead = inside_.witness - inside_.score;
+      duality_gap_ = expm1(log1p(inside_.gap) - lead) + lead;
+    }
     gap_scale_ = V{};
     for (int l = 0; l < k_; ++l) gap_scale_ += g[l] * (w[l] - lower[l]);
     least_gap_ = kVisibleGap * kEpsilon * sqrt(problem_.basis.rank);
@@ -242,7 +247,7 @@ class InteriorPoint {
     at_.each([&](int side, int l, Real) { bounds += active_(side, l); });
     at_.each([&](int side, int l, Real) {
       if (l >= k_) return;
-      const V dual = inside_.gap / (bounds * at_.slacks(side, l));
+      const V dual = duality_gap_ / (bounds * at_.slacks(side, l));
       at_.duals(side, l) = keep(active_(side, l) > 0, dual);
     });
   }
@@ -434,10 +439,11 @@ class InteriorPoint {
   const Vector<V> room_;  // how much of the spare weight each candidate can take
   Objective& objective_;
   Newton<V> newton_;
-  V least_gap_ = {};   // the least relative gap that rounding lets one see
-  V spare_ = {};       // the total, less the lower bounds
-  V gap_scale_ = {};   // the spare weight's part of g·w, which a prior may dwarf
-  V target_gap_ = {};  // the gap at which the search is over
+  V least_gap_ = {};    // the least relative gap that rounding lets one see
+  V spare_ = {};        // the total, less the lower bounds
+  V gap_scale_ = {};    // the spare weight's part of g·w, which a prior may dwarf
+  V duality_gap_ = {};  // what the products would add up to, if the iterate were on its path
+  V target_gap_ = {};   // the gap at which the search is over
   V ceiling_ = all<V>(kInfinity), origin_product_ = {}, origin_barrier_ = {}, idle_ = {};
   V merit_ = {}, origin_merit_ = {};        // the score, less what the elastic variables cost
   V merit_noise_ = {}, origin_noise_ = {};  // the merit's error from rounding in the constraints
