@@ -8,7 +8,7 @@ import mpmath
 import numpy as np
 
 import jaxalloc as ja
-from bench import hard_derivatives, hard_limits, hard_problems, raw_units, ways_to_call
+from bench import hard_derivatives, hard_kinks, hard_limits, hard_problems, raw_units, ways_to_call
 from bench.long_double import IS_WIDE, TOO_NARROW, solve_linear
 from bench.measure import Row, isolated
 from tests import oracle
@@ -33,6 +33,10 @@ LIMITED_PLAN = [
     (1260, 300, 3, "D", 5),
     (1260, 30, 4, "I", 6),
 ]
+
+
+# Problems of each kind in `hard_kinks`, k, p, with bounds.
+KINKED_PLAN = [(2200, 21, 5, False), (2200, 21, 5, True), (550, 300, 4, False), (110, 300, 4, True)]
 
 
 def recomputed(rows, weights, target, determinant, lower, upper, refinements=0):
@@ -153,6 +157,7 @@ def trial(seed, count, k, p, name, bounded, backend):
 def run():
     if IS_WIDE:
         yield from certificates()
+        yield from kinks()
         yield from derivatives()
     else:
         yield Row("Hard problems, and their derivatives", f"skipped: {TOO_NARROW}")
@@ -164,9 +169,8 @@ def derivatives():
     for dtype in (np.float64, np.float32):
         total = collections.Counter()
         for seed, (name, kind) in enumerate(hard_derivatives.KINDS.items()):
-            # E, Largest and worst cases have only one form, and their check is the slowest.
-            count, backends = (260, BOTH) if kind.rule == "mean" else (104, ["xla"])
-            total += hard_derivatives.trial(seed, count, 12, 3, name, dtype, backends)
+            count = 260 if kind.rule == "mean" else 104  # the check of the others is the slowest
+            total += hard_derivatives.trial(seed, count, 12, 3, name, dtype, BOTH)
         wrong = total["wrong"] + total["not_a_number"]
         result = f"{wrong} of {total['compared']:,} compared, in {total['problems']:,} problems"
         yield Row(f"Derivatives in {dtype.__name__} that are wrong or NaN", result, "0", not wrong)
@@ -176,8 +180,7 @@ def ways():
     """Each kind has a process of its own, with two devices."""
     count, lines = 0, []
     for kind in ways_to_call.KINDS:
-        backends = ["xla"] if kind in ("worst case", "E", "Largest") else BOTH
-        cases = list(itertools.product([kind], ways_to_call.WAYS, backends, ("float64", "float32")))
+        cases = list(itertools.product([kind], ways_to_call.WAYS, BOTH, ("float64", "float32")))
         environment = os.environ | ways_to_call.TWO_DEVICES
         lines += isolated("bench.ways_to_call", "disagreements", cases, env=environment)
         count += len(cases)
@@ -197,6 +200,20 @@ def certificates():
     yield Row(
         "hard problems that did not converge", str(total["failed"]), "0", total["failed"] == 0
     )
+
+
+def kinks(backends=BOTH):
+    """The `jax.numpy` form gets a tenth as many problems."""
+    total = collections.Counter()
+    for seed, ((count, k, p, bounded), name) in enumerate(
+        itertools.product(KINKED_PLAN, hard_kinks.KINDS)
+    ):
+        for backend in backends:
+            own = count // 10 if backend == "xla" else count
+            total += hard_kinks.trial(seed, own, k, p, name, bounded, backend)
+    result = f"{total['false']} of {total['problems']:,}"
+    yield Row("Kinks and several aims: bounds not confirmed", result, "0", not total["false"])
+    yield Row("those that did not converge", str(total["failed"]), "0", not total["failed"])
 
 
 def raw_units_and_limits():

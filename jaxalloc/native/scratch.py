@@ -29,6 +29,11 @@ class Need(NamedTuple):
     record_bytes: int  # indices and objects; a multiple of 8
 
 
+def dtype_of(problem: Problem, options: Options) -> np.dtype:
+    """The one that the search runs in."""
+    return np.dtype(np.float64) if options.precise else problem.dtype
+
+
 def fits(problem: Problem, options: Options) -> bool:
     """Whether one thread can hold the problem."""
     return _bytes_each(problem, options) <= MOST_BYTES_EACH
@@ -41,7 +46,7 @@ def buffers(
     threads = min(count, _MOST_THREADS[platform], _MOST_BYTES // _bytes_each(problem, options))
     warps, each = -(-threads // _WARP), need(problem, options)
     return [
-        jax.ShapeDtypeStruct((warps, each.numbers, _WARP), problem.dtype),
+        jax.ShapeDtypeStruct((warps, each.numbers, _WARP), dtype_of(problem, options)),
         jax.ShapeDtypeStruct((warps * _WARP, each.record_bytes), np.uint8),
     ]
 
@@ -56,8 +61,10 @@ def need(problem: Problem, options: Options) -> Need:
 
 
 def _certified(problem: Problem, k: int, r: int, p: int) -> Need:
-    target, prior, m = problem.objective.target, problem.prior, problem.m
-    q = p if target is None else max(p, target.shape[-1] + _SPARE)  # the widest small matrix
+    prior, m = problem.prior, problem.m
+    # The widest small matrix. `_cones` counts those of `Largest`.
+    widths = [aim.columns for aim in problem.objective.aims if not aim.is_minimax]
+    q = max(p, max(widths, default=0) + _SPARE)
     scenarios = max(problem.scenarios, 1)
     prior_k, prior_rows = (0, 0) if prior is None else (prior.k, prior.k * prior.r)
 
@@ -73,9 +80,25 @@ def _certified(problem: Problem, k: int, r: int, p: int) -> Need:
 
     triangles = 32 * p * p * (1 + prior_rows // (8 * _BLOCK))
     records = 4096 + scenarios * (2048 + 16 * (k + prior_k)) + 160 * k + 64 * m + triangles
+    if problem.objective.is_minimax:
+        numbers += _cones(problem, k, r, p)
+        records += scenarios * (2048 + 48 * problem.objective.most_rows)
     return Need(numbers, records)
+
+
+def _cones(problem: Problem, k: int, r: int, p: int) -> int:
+    """The numbers that an objective with kinks adds. A set of rows may grow to hold them all."""
+    scenarios, rows = max(problem.scenarios, 1), problem.objective.most_rows + _SPARE
+    outer = scenarios * (3 * k + 30 + 5 * rows) + 8 * k
+    inner = 0
+    for aim in problem.objective.aims:
+        if aim.family == "least eigenvalue":
+            inner += aim.scenarios * (4 * r * k * p + 24 * p * p + 4 * k)
+        elif aim.family == "largest variance":
+            inner += aim.scenarios * (rows * ((3 + r) * k + 8 * p + 24) + r * k * p)
+    return outer + inner + k * k
 
 
 def _bytes_each(problem: Problem, options: Options) -> int:
     each = need(problem, options)
-    return each.numbers * problem.dtype.itemsize + each.record_bytes
+    return each.numbers * dtype_of(problem, options).itemsize + each.record_bytes

@@ -17,6 +17,7 @@ from jaxalloc._linalg import matrix_root
 from jaxalloc.native import scratch
 from jaxalloc.problem.information import Information
 from jaxalloc.problem.objective import Aim, Family, ScenarioRule, TargetKind
+from jaxalloc.problem.precision import cast
 from jaxalloc.problem.problem import Options, Problem
 from jaxalloc.problem.results import Counts, Linearised, Multipliers, Optimum, RunRequest, Verdict
 
@@ -30,7 +31,7 @@ _INLINE_OPERATIONS = 1000  # XLA runs a program with more than this many on a th
 
 def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimum:
     """With `grid`, the name of a platform, each problem gets one thread of a single launch."""
-    k, p, real = problem.candidates.k, problem.candidates.p, problem.dtype
+    k, p, real = problem.candidates.k, problem.candidates.p, scratch.dtype_of(problem, options)
     objective = problem.objective
     scalars: list[Result] = [((), real), ((), real), ((), np.int32), ((), np.int32)]
     more: list[Result] = [
@@ -46,28 +47,21 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
         "multiplicative": np.bool_(options.method == "multiplicative"),
         "step_rule": np.bool_(options.stop == "step"),
         "as_score": np.bool_(not problem.is_plain),
+        "was_float": np.bool_(options.precise),
     }
     if grid is None:
         if options.method == "multiplicative" or _is_large(problem):
             problem = _in_the_background(problem)
-        found = _call("solve", _arguments(problem, _matrix_root), results, settings)
+        found = _call("solve", cast(_arguments(problem, _matrix_root), real), results, settings)
     else:
-        arguments = [*_arguments(problem, matrix_root), _by_size(problem.candidates, size)]
+        arguments = [
+            *cast(_arguments(problem, matrix_root), real),
+            _by_size(problem.candidates, size),
+        ]
         memory = scratch.buffers(problem, options, size, grid)
         found = _call("solve_on_grid", arguments, results + memory, settings)[: len(results)]
-    (
-        weights,
-        figure,
-        bound,
-        iterations,
-        status,
-        dual,
-        multipliers,
-        emphasis,
-        scores,
-        rows,
-        faults,
-    ) = found
+    weights, figure, bound, iterations, status, *proof = cast(found, problem.dtype)
+    dual, multipliers, emphasis, scores, rows, faults = proof
     return Optimum(
         weights=weights,
         score=problem.score_of(figure) if problem.is_plain else figure,
@@ -198,6 +192,7 @@ def _settings(problem: Problem) -> dict[str, np.generic]:
         "columns": np.int32(columns),
         "squared": np.bool_(problem.candidates.squared),
         "squared_prior": np.bool_(problem.prior is not None and problem.prior.squared),
+        "was_float": np.bool_(False),
         "scenarios": np.int32(problem.scenarios),
         "rivals": np.int32(problem.objective.rivals),
         "rule": np.int32(("single", *get_args(ScenarioRule)).index(problem.objective.rule)),

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxalloc as ja
-from bench import hard_limits
+from bench import hard_kinks, hard_limits
 from jaxalloc.criteria import as_criterion
 from jaxalloc.solver import arguments, dispatch
 from tests import oracle
@@ -84,10 +84,29 @@ def exercise_limits(seed):
     assert ja.exact(np.eye(5), 3, backend="native").runs_needed == 5
 
 
+def exercise_kinks(seed):
+    """E, Largest, worst cases, lists of criteria and floors: in lanes, alone, and in rounds."""
+    for k, p, name in ((7, 1, "E"), (70, 11, "E"), (19, 3, "few rows"), (150, 2 + seed, "G")):
+        found = hard_kinks.trial(seed, 5, k, p, name, bool(seed), "native")
+        assert found["failed"] == found["false"] == 0
+    rng = np.random.default_rng(seed)
+    models = [ja.from_factors(rng.normal(size=(90, 1 + seed, p))) for p in (2, 5, 3, 3)]
+    criteria = ["E", ja.Largest(rng.normal(size=(60, 5))), "D", ja.Linear(np.eye(3))]
+    floors = [ja.Floor(models[1], "E", [0.9, 0.999]), ja.Floor(models[0], "I", [0.5, 0.999])]
+    for scenarios in (ja.worst_case(models), ja.average(models, [1, 1, 0, 1])):
+        found = ja.solve(scenarios, criteria, constraints=floors, backend="native")
+        assert found.status.tolist() == [ja.Status.CONVERGED, ja.Status.INFEASIBLE]
+        assert ja.exact(scenarios, 9, criteria, backend="native").converged
+    rows = rng.normal(size=(12, 3)).astype(np.float32)
+    value, slope = jax.value_and_grad(lambda x: ja.solve(x, "E").value)(rows)
+    np.testing.assert_allclose(np.vdot(slope, rows), 2 * value, rtol=1e-2)  # it is of degree 2
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(exercise, [0, 2, 4, 6]))
         list(pool.map(exercise_options, [0, 2]))
         list(pool.map(exercise_limits, [0, 1]))
+        list(pool.map(exercise_kinks, [0, 1]))
     print(ja.backend_info().instruction_set)

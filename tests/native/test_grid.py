@@ -84,6 +84,7 @@ def drawn_problem(rng):
         return candidates, str(rng.choice(["D", "A"])), {"stop": "step", "max_iter": 5}
     criteria = ["D", "A", "I", ja.Contrast(rng.normal(size=p)), ja.Subset(range(-(-p // 2)))]
     criteria += [ja.Linear(np.eye(p)), TotalVariance(rng.normal(size=(3 * p + 9, p)))]
+    criteria += ["E", "E", *(ja.Largest(rng.normal(size=(n, p))) for n in (2, 3 * p + 9, 150))]
     m, prior_k = int(rng.choice([1, 4, 40])), int(rng.choice([1, p, 3000]))
     optional = {
         "upper": 2 / k,
@@ -93,9 +94,13 @@ def drawn_problem(rng):
         "constraints": [ja.AtMost(rng.uniform(0, 1, (m, k)), np.full(m, 0.52))],
     }
     chosen = {name: value for name, value in optional.items() if rng.random() < 0.35}
+    listed = [criteria[index] for index in rng.integers(len(criteria), size=scenarios + 1)]
+    if rng.random() < 0.15 and "prior" not in chosen:
+        floor = ja.Floor(candidates, listed[-1], 0.8)
+        chosen["constraints"] = [*chosen.get("constraints", []), floor]
     if scenarios:
-        candidates = ja.average([candidates] * scenarios)
-    return candidates, criteria[rng.integers(len(criteria))], chosen
+        candidates = rng.choice([ja.average, ja.worst_case])([candidates] * scenarios)
+    return candidates, listed[:-1] if 1 < scenarios < 5 else listed[0], chosen
 
 
 def shares_used(numbers, records):
