@@ -166,7 +166,10 @@ class Average {
   PORTABLE void each_group(int cost, Visit visit) const {
     const double operations = double(scenarios_.count) * cost * scenarios_.p * scenarios_.p;
     arena_.share(parts(), kSlowness * operations, [&](int part, Arena& own) {
-      for (int n = part; n < count_; n += parts()) visit(part, *groups_[n], own);
+      // A part's groups lie side by side in memory, which lets the processor fetch them ahead.
+      const int first = int64_t{count_} * part / parts();
+      const int end = int64_t{count_} * (part + 1) / parts();
+      for (int n = first; n < end; ++n) visit(part, *groups_[n], own);
     });
   }
 

@@ -35,6 +35,8 @@ class RowSet {
   }
 
   PORTABLE int size() const { return set_.size; }
+  // Of the members' target. Zeros pad it past p, so that a dual's shape never depends on the set.
+  PORTABLE int columns() const { return max(set_.size, min(count_, p_ + 1)); }
   PORTABLE bool is_whole() const { return set_.size == count_; }
 
   PORTABLE void restrict(Table target) const {
@@ -71,11 +73,35 @@ class RowSet {
     for (int n = 0; n < set_.size; ++n) emphasis[set_.places[n]] = of_members[n];
   }
 
-  // Keeps the members that are worst or matter most, or else everyone, and adds up to `most` rows.
-  STAGE void exchange(Arena& arena, View<Real> of_members, bool keep_everyone, int least,
-                      int most) {
+  // Keeps the members that are worst or matter most, or else everyone, and adds some rows.
+  STAGE void exchange(Arena& arena, View<Real> of_members, bool keep_everyone, int least) {
     const Arena::Scope scope(arena);
-    if (!keep_everyone) retain(arena, of_members);
+    const int most = set_.size / 2;
+    if (!keep_everyone) retain(arena, of_members, most);
+    recruit(arena, least, most);
+  }
+
+  // Holds just the rows that tie, up to `most` more of them. They are as symmetric as the problem.
+  STAGE void gather_ties(Arena& arena, View<Real> of_members, int most) {
+    const Arena::Scope scope(arena);
+    retain(arena, of_members, 1);
+    recruit(arena, 0, most);
+  }
+
+ private:
+  PORTABLE void retain(Arena& arena, View<Real> of_members, int least) {
+    int worst = 0;
+    for (int n = 0; n < set_.size; ++n) worst += merit_[set_.places[n]] > 0;
+    Leaders staying(arena, max(worst, least));
+    for (int n = 0; n < set_.size; ++n) {
+      const int j = set_.places[n];
+      staying.offer((merit_[j] > 0) + (of_members[n] > 0 ? of_members[n] : 0), j);
+    }
+    set_.clear();
+    staying.each([this](int j) { set_.add(j); });
+  }
+
+  PORTABLE void recruit(Arena& arena, int least, int most) {
     int violators = 0;
     for (int j = 0; j < count_; ++j) {
       if (set_.holds(j) || merit_[j] != merit_[j]) merit_[j] = -kInfinity;
@@ -83,20 +109,6 @@ class RowSet {
     }
     const int wanted = min(max(least, min(violators, most)), 2 * kLargestSet - set_.size);
     take_spread(arena, merit_, count_, wanted, [this](int j) { set_.add(j); });
-  }
-
- private:
-  // More than p stay, so that a dual always has p columns.
-  PORTABLE void retain(Arena& arena, View<Real> of_members) {
-    int worst = 0;
-    for (int n = 0; n < set_.size; ++n) worst += merit_[set_.places[n]] > 0;
-    Leaders staying(arena, max(max(worst, set_.size / 2), p_ + 1));
-    for (int n = 0; n < set_.size; ++n) {
-      const int j = set_.places[n];
-      staying.offer((merit_[j] > 0) + (of_members[n] > 0 ? of_members[n] : 0), j);
-    }
-    set_.clear();
-    staying.each([this](int j) { set_.add(j); });
   }
 
   const Prepared& problem_;
@@ -129,7 +141,7 @@ class RowSets {
 
   PORTABLE int largest() const {
     int most = 0;
-    each([&](int, const RowSet& set) { most = max(most, set.size()); });
+    each([&](int, const RowSet& set) { most = max(most, set.columns()); });
     return most;
   }
 

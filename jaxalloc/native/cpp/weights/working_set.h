@@ -95,13 +95,14 @@ class WorkingSet {
     const int p = basis.p;
     const RowSet* const row_set = rows.of(scenario);
     Basis<Real> like = basis;
-    if (row_set) like.s = row_set->size();
+    if (row_set) like.s = row_set->columns();
     Members<Real> small(arena, set_.size, problem.usable.r, problem.capped, like, constraints);
     const List list = problem.usable.at(set_.places, set_.size, arena);
     whiten_rows(arena, list, problem.transform, small.k, small.rows);
     copy(basis.prior, p, p, small.basis.prior);
     if (row_set) {
       row_set->restrict(small.basis.target);
+      small.target_columns = row_set->size();
     } else if (!basis.is_d()) {
       copy(basis.target, p, basis.s, small.basis.target);
     }
@@ -331,12 +332,11 @@ class WorkingSet {
     recruit(violation, at, 1, giving ? least / 2 : least, giving ? most / 2 : most);
   }
 
-  // The round among ties guards all the rows that tie, as far as they fit.
   PORTABLE void exchange_rows(const Certified<Real>& best) const {
     rows.each([&](int n, RowSet& set) {
-      const int least = shared_ ? 0 : scenarios_.p + kSpareRoom;
-      const int most = shared_ ? kMostTies : set.size() / 2;
-      if (!set.is_whole()) set.exchange(arena_, best.kinks.rows[n], stuck_, least, most);
+      if (set.is_whole()) return;
+      if (shared_) return set.gather_ties(arena_, best.kinks.rows[n], kMostTies);
+      set.exchange(arena_, best.kinks.rows[n], stuck_, scenarios_.p + kSpareRoom);
     });
   }
 
