@@ -13,6 +13,7 @@ NAMES = [
     "certified",
     "batches",
     "limits",
+    "kinks",
     "scenarios",
     "large",
     "first_calls",

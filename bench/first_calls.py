@@ -31,6 +31,11 @@ SOLVES = {
     "the paper's method": ((30, 6), lambda x: ja.solve(x, method="multiplicative")),
     "evaluate": ((600, 6), lambda x: ja.evaluate(x, np.ones(600), "I")),
 }
+KINKS = {
+    "E": ((45, 6), lambda x: ja.solve(x, "E")),
+    "Largest": ((250, 6), lambda x: ja.solve(x, ja.Largest(x))),
+    "worst case": ((5, 60, 6), lambda x: ja.solve(ja.worst_case(x))),
+}
 WHOLE_RUNS = {
     "D": ((200, 6), lambda x: ja.exact(x, 12)),
     "I, no repeats": ((300, 6), lambda x: ja.exact(x, 20, "I", upper=1)),
@@ -49,7 +54,7 @@ def _trivial(x):
 
 def compiles(name):
     """The first call, less the warm one. Run it in a process of its own."""
-    shape, function = (SOLVES | WHOLE_RUNS | GRADIENTS)[name]
+    shape, function = (SOLVES | KINKS | WHOLE_RUNS | GRADIENTS)[name]
     rng = np.random.default_rng(0)
     arrays = [jnp.asarray(rng.normal(size=(k, 6))) for k in range(100, 106)]
     # The first of these also starts XLA.
@@ -66,6 +71,7 @@ def compiles(name):
 def run():
     for label, cases, target in (
         ("`solve` or `evaluate`", SOLVES, 3),
+        ("E, `Largest` or a worst case", KINKS, 3),
         ("`exact`", WHOLE_RUNS, 5),
         ("a gradient", GRADIENTS, 10),
     ):

@@ -1,10 +1,12 @@
 """Lists of criteria, and floors on efficiency."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxalloc as ja
+from tests import oracle
 from tests.helpers import both_forms, powers
 
 LINE = np.linspace(-1, 1, 21)
@@ -97,3 +99,89 @@ def test_a_compound_of_d_and_a_mean_variance():
     weights = np.asarray(found.weights[1])
     near = np.abs(x[:, None] - [46.5, 82.87, 100]) < 1
     assert_allclose((weights * x) @ near / (weights @ near), [46.5, 82.87, 100], atol=0.05)
+
+
+@both_forms
+def test_an_aim_without_a_share_demands_nothing(backend):
+    """The optimum for the slope cannot estimate the quadratic at all."""
+    broken = np.full((21, 3), np.nan)
+    shares = np.array([[1, 0, 0], [1, 1, 0]])
+    aims = ja.average([powers(LINE, 1), powers(LINE, 2), broken], shares)
+    found = ja.solve(aims, [ja.Contrast([0, 1]), "E", "D"], backend=backend).check()
+    assert_allclose(found.weights[0, ::10], [0.5, 0, 0.5], atol=1e-9)
+    assert_allclose(found.value[0], 0, atol=1e-9)
+    inner = np.linspace(0.01, 0.99, 10_001)  # the weight at 0
+    least = (2 - inner - np.sqrt(inner**2 + 4 * (1 - inner) ** 2)) / 2
+    assert_allclose(found.value[1], np.log((1 - inner) * least).max() / 2, atol=1e-7)
+
+
+def test_the_price_of_a_floor_has_its_place_and_is_the_slope_of_the_score():
+    def solved(efficiency):
+        floors = [ja.Floor(powers(LINE, 1), "D", level) for level in (efficiency, 0.1)]
+        limits = [floors[0], ja.AtLeast([LINE == 0, LINE > 2], [0, -1]), floors[1]]
+        return ja.solve(powers(LINE, 3), "A", constraints=limits, tol=1e-9)
+
+    found = solved(0.9 + np.array([-1e-5, 0, 1e-5])).check()
+    slope = -np.log(found.value[2] / found.value[0]) / 2e-5
+    assert_allclose(found.prices[1], [slope, 0, 0, 0], rtol=1e-4)
+
+
+def test_a_design_below_a_floor_has_no_bound():
+    weights = np.isin(LINE, [-1, 0, 1]) * 1.0  # for the line it is √(2/3) efficient
+    floor = ja.Floor(powers(LINE, 1), "D", np.array([0.81, 0.82]))
+    judged = ja.evaluate(powers(LINE, 2), weights, constraints=[floor])
+    assert_allclose(judged.efficiency_bound, [1, 0], atol=1e-6)
+    assert_allclose(judged.efficiencies, [[1, (2 / 3) ** 0.5]] * 2, rtol=1e-8)
+
+
+def test_a_floor_in_float32_with_a_larger_model_given_as_matrices():
+    cubic = ja.from_matrices(oracle.as_matrices(powers(LINE, 3)))
+    line = powers(LINE, 1).astype(np.float32)
+    floors = [ja.Floor(cubic, "D", 0.5)]
+    narrow, wide = (ja.solve(x, constraints=floors).check() for x in (line, line.astype(float)))
+    assert narrow.weights.dtype == np.float32
+    assert np.exp((narrow.value - wide.value) / 2) >= narrow.efficiency_bound > 0.999
+    assert ja.evaluate(cubic, narrow.weights).value >= ja.solve(cubic).value + 4 * np.log(0.5)
+    assert ja.evaluate(line, narrow.weights, constraints=floors).information.shape == (2, 2)
+
+
+def test_bad_floors_fail_only_their_own_problem():
+    rows = np.stack([powers(LINE, 1)] * 4)
+    rows[1, :, 1] = 0
+
+    def solved(rows, efficiency):
+        return ja.solve(powers(LINE, 2), constraints=[ja.Floor(rows, "D", efficiency)])
+
+    found = jax.vmap(solved)(rows, np.array([0, 0.9, 1, np.nan]))
+    expected = ["CONVERGED", "SINGULAR", "INVALID_INPUT", "INVALID_INPUT"]
+    assert [ja.Status(code).name for code in found.status] == expected
+    assert found.scenario_status[1].tolist() == [0, ja.Status.SINGULAR]
+
+
+TWO = [powers(LINE, 1), powers(LINE, 2)]
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: ja.Floor(TWO[0], "D", 1), "below 1"),
+        (lambda: ja.Floor(TWO[0], "D", [0.5, 90]), "write 90% as 0.9"),
+        (lambda: ja.Floor(ja.average(TWO), "D", 0.5), "each scenario a Floor"),
+        (lambda: ja.Floor(TWO[0], ["D", "A"], 0.5), "one criterion"),
+        (lambda: ja.solve(TWO[0], constraints=[ja.Floor(TWO[1][1:], "D", 0.5)]), "same 21"),
+        (lambda: ja.solve(TWO[0], constraints=[ja.Floor(TWO[1], "D", 0.5)] * 33), "limit is 32"),
+        (
+            lambda: ja.solve(TWO[0], prior=np.eye(2), constraints=[ja.Floor(TWO[1], "D", 0.5)]),
+            "needs its own",
+        ),
+        (lambda: ja.solve(TWO[0], stop="step", constraints=[ja.Floor(TWO[1], "D", 0.5)]), "floors"),
+        (lambda: ja.solve(TWO[0], ["D", "A"]), "ja.average"),
+        (lambda: ja.solve(ja.average(TWO), ["D"] * 3), "3 criteria for 2"),
+        (lambda: ja.solve(ja.average(TWO), ["D", ja.Contrast([0, 1])]), "3 parameters"),
+        (lambda: ja.solve(ja.average(TWO), [ja.Subset([2]), "D"]), "out of range"),
+        (lambda: ja.solve(ja.average(TWO, log=False), "E"), "log=True"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_by_name(call, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        call()

@@ -35,7 +35,7 @@ class Slot {
     set_ = make<WorkingSet>(arena_, call.problems, each);
   }
 
-  PORTABLE void advance(const Solve<Real>& call, const Round& round) {
+  PORTABLE void advance(const Solve<Real>& call, const Round<Real>& round) {
     set_->advance(round);
     if (!set_->live) {
       finish(call);
@@ -95,7 +95,8 @@ class Driver {
         if (make_ready(slots_[lane])) largest = max(largest, slots_[lane].set().size());
       }
       if (largest == 0) return;
-      round_in_lanes(largest);
+      const Arena::Scope scope(scratch_);
+      hand_out(round_in_lanes(largest));
     }
   }
 
@@ -113,38 +114,47 @@ class Driver {
         if (index < 0) return false;
         slot.begin(call_, index);
       } else if (!fits_in_a_lane(slot)) {
-        round_alone(slot);
+        const Arena::Scope scope(scratch_);
+        slot.advance(call_, round_alone(slot));
       } else {
         return true;
       }
     }
   }
 
-  STAGE void round_alone(Slot& slot) {
-    const Arena::Scope scope(scratch_);
-    const Members<Real> members = slot.set().restricted(scratch_);
-    const auto search_with = [&](auto objective) {
-      const InteriorPoint<Real, decltype(objective)> search(scratch_, members, objective);
-      slot.advance(call_, {search.best, search.tightest.weights, int(search.iterations)});
-    };
+  STAGE Round<Real> round_alone(Slot& slot) {
+    const WorkingSet& set = slot.set();
     const Scenarios& scenarios = slot.scenarios();
+    const Members<Real> members = set.restricted(scratch_);
     if (!scenarios.several && !scenarios.is_minimax)
-      return search_with(Assessor<Real>(scratch_, members));
-    const auto model = [&](Arena& arena, int n) { return slot.set().model(arena, n); };
-    Average smooth(scratch_, scenarios, slot.set().size(), model);
-    if (!scenarios.is_minimax) return search_with(smooth);
-    search_with(Cones<Real>(scratch_, scenarios, members, slot.set().rows.largest(), &smooth,
-                            [&](int n) { return n ? model(scratch_, n) : members; }));
+      return solve_round(scratch_, members, Assessor<Real>(scratch_, members));
+    const auto model = [&](Arena& arena, int n) { return set.model(arena, n); };
+    Average smooth(scratch_, scenarios, set.size(), model);
+    if (!scenarios.is_minimax) return solve_round(scratch_, members, smooth);
+    const auto kinked = [&](int n) { return n == 0 ? members : model(scratch_, n); };
+    const Cones<Real> cones(scratch_, scenarios, members, set.rows.largest(), &smooth, kinked);
+    return solve_round(scratch_, members, cones);
   }
 
-  STAGE void round_in_lanes(int largest) {
-    const Arena::Scope scope(scratch_);
-    Members<Lanes>* members = nullptr;
-    const Scenarios* like = nullptr;
+  STAGE Round<Lanes> round_in_lanes(int largest) {
+    const Scenarios* like = nullptr;  // the cones read the rule and the sizes from any one problem
     int most_rows = 0;
     for (Slot& slot : slots_) {
-      if (slot.busy()) most_rows = max(most_rows, slot.set().rows.largest());
+      if (!slot.busy()) continue;
+      like = &slot.scenarios();
+      most_rows = max(most_rows, slot.set().rows.largest());
     }
+    const Members<Lanes>& members = in_lanes(largest, most_rows);
+    if (!like->is_minimax)
+      return solve_round(scratch_, members, Assessor<Lanes>(scratch_, members));
+    const auto kinked = [&](int) { return members; };
+    const Cones<Lanes> cones(scratch_, *like, members, most_rows, nullptr, kinked);
+    return solve_round(scratch_, members, cones);
+  }
+
+  // The busy slots' problems, with room for so many candidates and rows of `Largest`.
+  STAGE const Members<Lanes>& in_lanes(int largest, int most_rows) {
+    Members<Lanes>* members = nullptr;
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!slots_[lane].busy()) continue;
       const Members<Real> one = slots_[lane].set().restricted(scratch_);
@@ -153,26 +163,17 @@ class Driver {
         sizes.s = max(sizes.s, most_rows);
         members =
             make<Members<Lanes>>(scratch_, largest, one.r, one.capped, sizes, one.constraints.m);
-        like = &slots_[lane].scenarios();
       }
       put_in_lane(one, slots_[lane].set().size(), *members, lane);
     }
-    if (!like->is_minimax) return search_in_lanes(*members, Assessor<Lanes>(scratch_, *members));
-    // The cones read the rule and the sizes from any one problem's scenarios.
-    search_in_lanes(*members, Cones<Lanes>(scratch_, *like, *members, most_rows, nullptr,
-                                           [&](int) { return *members; }));
+    return *members;
   }
 
-  template <class Objective>
-  STAGE void search_in_lanes(const Members<Lanes>& members, Objective objective) {
-    const InteriorPoint<Lanes, Objective> search(scratch_, members, objective);
+  PORTABLE void hand_out(const Round<Lanes>& round) {
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!slots_[lane].busy()) continue;
-      const Arena::Scope own(scratch_);
-      const Certified<Real> best = from_lane(scratch_, search.best, lane);
-      const Vector<Real> interior = scratch_.vector(members.k);
-      for (int l = 0; l < members.k; ++l) interior[l] = search.tightest.weights[l][lane];
-      slots_[lane].advance(call_, {best, interior, int(search.iterations[lane])});
+      const Arena::Scope scope(scratch_);
+      slots_[lane].advance(call_, from_lane(scratch_, round, lane));
     }
   }
 

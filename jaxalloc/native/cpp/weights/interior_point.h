@@ -453,5 +453,25 @@ class InteriorPoint {
   Flag loose_ = {};     // the bounds leave more than one design
 };
 
+// What the method made of one round's members. Its arrays lie in the arena that it was given.
+template <class V>
+struct Round {
+  Certified<V> best;
+  View<V> interior;  // the tightest interior weights, where M may be singular
+  V iterations;
+};
+
+template <class V, class Objective>
+PORTABLE Round<V> solve_round(Arena& arena, const Members<V>& members, Objective objective) {
+  const InteriorPoint<V, Objective> search(arena, members, objective);
+  return {search.best, search.tightest.weights, search.iterations};
+}
+
+STAGE inline Round<Real> from_lane(Arena& arena, const Round<Lanes>& all, int lane) {
+  const Vector<Real> interior = arena.vector(all.best.k);
+  for (int l = 0; l < all.best.k; ++l) interior[l] = all.interior[l][lane];
+  return {from_lane(arena, all.best, lane), interior, all.iterations[lane]};
+}
+
 }  // namespace
 }  // namespace jaxalloc

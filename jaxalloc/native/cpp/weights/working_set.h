@@ -26,13 +26,6 @@ constexpr Real kTieGap = 1000;  // a gap of this many ε shows the ties, whateve
 // sought up to this gap too.
 constexpr Real kGeneralTieGap = 1e-6;
 
-// What the interior-point method made of one round's members.
-struct Round {
-  const Certified<Real>& best;
-  View<Real> interior;  // the tightest interior weights, where M may be singular
-  int iterations;
-};
-
 // What a round's design is worth, once the rows of `Largest` outside their sets have been seen.
 struct Standing {
   Real score, excess;
@@ -135,11 +128,11 @@ class WorkingSet {
   }
 
   // Takes in a round's result, and either ends the search or chooses the next members.
-  STAGE void advance(const Round& round) {
+  STAGE void advance(const Round<Real>& round) {
     const Arena::Scope scope(arena_);
     const Certified<Real>& best = round.best;
     for (int n = 0; n < set_.size; ++n) weights_[set_.places[n]] = best.weights[n];
-    iterations += round.iterations;
+    iterations += int(round.iterations);
     const Standing standing = standing_of(best);
     const bool feasible = standing.excess == 0;
     if (whole_ && feasible) {
@@ -319,7 +312,7 @@ class WorkingSet {
     for (int n = 0; n < count; ++n) set_.add(staying[n]);
   }
 
-  STAGE void exchange(const Round& round) {
+  STAGE void exchange(const Round<Real>& round) {
     const int p = scenarios_.p;
     const Real at = level();
     const int wanted = max(p + kSpareRoom, crowded_ ? kCrowdedRoom : 0);
@@ -342,7 +335,7 @@ class WorkingSet {
 
   // Keeps the free weights and, where M may be singular, the members that pin its dual down: those
   // that the interior iterate leans on most. A search that has stuck keeps everyone.
-  PORTABLE void retain(const Round& round, int most) {
+  PORTABLE void retain(const Round<Real>& round, int most) {
     Leaders staying(arena_, min(most, set_.size));
     const bool pinned = is_pinned();
     Real anchored = kInfinity;
