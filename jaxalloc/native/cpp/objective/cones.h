@@ -121,7 +121,7 @@ class Cones {
 
   // Sets the upper triangle of `hessian`, and what pulls on the weights: `gradient` if the targets
   // are zero, and `centring` for each unit of them.
-  STAGE void eliminate(Matrix<V> hessian, Vector<V> gradient, Vector<V> centring) {
+  PORTABLE void eliminate(Matrix<V> hessian, Vector<V> gradient, Vector<V> centring) {
     for (int l = 0; l < k_; ++l) {
       gradient[l] = V{};
       centring[l] = V{};

@@ -35,7 +35,7 @@ class Slot {
     set_ = make<WorkingSet>(arena_, call.problems, each);
   }
 
-  PORTABLE void advance(const Solve<Real>& call, const Round<Real>& round) {
+  STAGE void advance(const Solve<Real>& call, const Round<Real>& round) {
     set_->advance(round);
     if (!set_->live) {
       finish(call);
@@ -107,7 +107,7 @@ class Driver {
   }
 
   // Brings a slot to a round with a small set. False when the bucket is used up.
-  STAGE bool make_ready(Slot& slot) {
+  PORTABLE bool make_ready(Slot& slot) {
     for (;;) {
       if (!slot.busy()) {
         const int64_t index = bucket_.claim();

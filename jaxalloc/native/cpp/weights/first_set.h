@@ -180,7 +180,7 @@ class FirstSet {
     return true;
   }
 
-  STAGE void choose() {
+  PORTABLE void choose() {
     const Vector<Real> merit = problem_.capped ? arena_.vector(count_) : merit_;
     for (int l = 0; problem_.capped && l < count_; ++l) merit[l] = merit_[l];
     const auto take = [this](int l) { set_.add(l); };
