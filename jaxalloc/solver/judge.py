@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import inexact, nonzero, numerics, with_leaves
+from jaxalloc._arrays import inexact, numerics, with_leaves
 from jaxalloc._batching import as_batch, first_of
-from jaxalloc._linalg import svd
 from jaxalloc._typing import Backend
 from jaxalloc.problem.objective import Aim, Objective
 from jaxalloc.problem.problem import Problem
 from jaxalloc.problem.results import Verdict
 from jaxalloc.solver import dispatch
 from jaxalloc.solver.derivative import local as smooth
+from jaxalloc.solver.derivative.worst import along_eigenvectors, untied_spectrum
 from jaxalloc.solver.standardise import per_unit
 
 
@@ -62,15 +62,15 @@ def _score_at(problem: Problem, shares: Array, backend: Backend) -> tuple[Array,
     transform = _transform(plain, shares, estimates, backend)
     target = objective.target
     if target is None:
-        vectors, errors, turn = svd(transform)
+        transform, vectors, errors = along_eigenvectors(transform)
         worst = vectors[:, 0]
     else:
         worst = target[:, jnp.square(transform.T @ target).sum(0).argmax()]
     contrast = Objective(worst[:, None], aims=(Aim("columns", "trace", columns=1),))
     score, sensitivities = _score_at(replace(problem, objective=contrast), shares, backend)
     if target is None:  # the worst contrast of E turns as the problem changes
-        local = smooth.localise(problem, shares, transform @ turn.T, estimates)
-        change = smooth.eigenvalue_score_change(local, errors / nonzero(errors[0]))
+        local = smooth.localise(problem, shares, transform, estimates)
+        change, _ = untied_spectrum(errors).near(local.information)
         score = lax.stop_gradient(score) + change
     return jnp.where(estimates, score, plain.score_of(value)), sensitivities
 

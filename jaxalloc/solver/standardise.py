@@ -43,11 +43,13 @@ class Standard(NamedTuple):
 
     def prices(self, found: Optimum) -> Array:
         """The multipliers, per unit of the caller's limits and then of the floors' efficiencies."""
-        prices, objective = found.multipliers / (self.scales * self.total), self.problem.objective
+        objective = self.problem.objective
+        multipliers, units = found.multipliers, self.scales * self.total
         if objective.efficiencies is not None:
-            of_floors = found.emphasis[objective.rivals :] / nonzero(objective.efficiencies)
-            prices = jnp.concatenate([prices, of_floors])
-        prices = lax.stop_gradient(prices)
+            multipliers = jnp.append(multipliers, found.emphasis[objective.rivals :])
+            units = jnp.append(units, nonzero(objective.efficiencies))
+        # A failed problem has no derivative, and its NaN must not reach that of the units.
+        prices = multipliers / jnp.where(found.has_design, units, lax.stop_gradient(units))
         return jnp.where(found.has_design | (found.status == Status.INFEASIBLE), prices, jnp.nan)
 
     def failed_if_unbounded(self, given: Problem, found: Optimum) -> Optimum:

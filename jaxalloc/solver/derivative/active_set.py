@@ -2,18 +2,24 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import nonzero
+from jaxalloc._batching import each, end_to_end, first_of
 from jaxalloc._typing import Backend
 from jaxalloc.methods.prepare.prepared import bounds_of
 from jaxalloc.methods.weights.multipliers import level_of
 from jaxalloc.problem.problem import Problem
 from jaxalloc.problem.results import Optimum
-from jaxalloc.solver.derivative.local import leverages
-from jaxalloc.solver.derivative.parts import Parts, localised, objective_near, parts_of
+from jaxalloc.solver.derivative import local as smooth
+from jaxalloc.solver.derivative.parts import (
+    Parts,
+    localised,
+    objective_near,
+    parts_of,
+    tie_multipliers,
+)
 
 _OVERSHOOT = 16  # a weight is a speck if a Newton step would take it this many times past its bound
 _SPECK_SHARE = 1e-3  # and if it makes up less than this of the terms of each binding constraint
@@ -26,9 +32,8 @@ class ActiveSet(NamedTuple):
     parts: Parts
     free: Array  # (k,)
     binding: Array  # (m,)
-    multipliers: Array  # (m,)
-    level: Array  # the total's multiplier
-    sensitivities: Array  # (k,)
+    multipliers: Array  # of the equations in `conditions`, with the signs that they have there
+    sensitivities: Array  # (k,) with the floors' own, times their multipliers
     unmet: Array  # (k,) the sensitivities, less the multipliers' charges and the level
     curvatures: Array  # (k,) about the diagonal of the Hessian, and never near zero
 
@@ -70,8 +75,7 @@ def active_set_of(problem: Problem, found: Optimum, backend: Backend) -> ActiveS
         parts=parts,
         free=free,
         binding=binding,
-        multipliers=multipliers,
-        level=level,
+        multipliers=jnp.hstack([-multipliers, -level, tie_multipliers(problem.objective, parts)]),
         sensitivities=sensitivities,
         unmet=reduced - level,
         curvatures=curvatures,
@@ -89,11 +93,16 @@ def sides_of(problem: Problem, weights: Array, free: Array) -> tuple[Array, Arra
 
 def _slopes(problem: Problem, weights: Array, parts: Parts, sound: Array) -> tuple[Array, Array]:
     """Each candidate's sensitivity, and the scale of the score's curvature in its weight."""
-    local = localised(problem, weights, parts, sound)
-    sensitivities = objective_near(problem.objective, local, parts)[1]
-    if problem.scenarios:
-        sizes = parts.emphasis @ jax.vmap(leverages)(local.candidates)
+    objective, models = problem.objective, localised(problem, weights, parts, sound)
+    if problem.scenarios or objective.is_minimax:
+        multipliers = tie_multipliers(objective, parts)
+        sensitivities = objective_near(objective, models, parts, multipliers)[1]
     else:
-        sizes = leverages(local.candidates)
+        sensitivities = smooth.sensitivities(first_of(models[0]), objective)
     floor = nonzero(sensitivities @ weights)
-    return sensitivities, jnp.maximum(sensitivities, floor) * jnp.maximum(sizes, floor)
+    leverages = end_to_end([each(smooth.leverages, model.candidates) for model in models])
+    if problem.scenarios:
+        sizes = jnp.maximum(parts.emphasis @ leverages, floor) / nonzero(parts.emphasis.sum())
+    else:
+        sizes = jnp.maximum(first_of(leverages), floor)
+    return sensitivities, jnp.maximum(sensitivities, floor) * sizes

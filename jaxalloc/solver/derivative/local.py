@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import epsilon, nonzero, numerics
+from jaxalloc._arrays import nonzero, numerics
 from jaxalloc._linalg import invert_triangle, qr
 from jaxalloc.problem.information import Information
 from jaxalloc.problem.objective import Objective
@@ -108,50 +108,19 @@ def score_change(local: Local, objective: Objective) -> Array:
     if objective.determinant:
         covariance = local.target.T @ inverse @ local.target
         return -_log_determinant_at_identity(covariance) / scale_of(local, objective)
-    return _log_change((inverse * local.target).sum())
+    return log_change((inverse * local.target).sum())
 
 
 def row_score_changes(local: Local) -> Array:
     """The same for each row of `Largest`."""
     assert local.target is not None
-    return _log_change(
+    return log_change(
         (local.target * (inverse_at_identity(local.information) @ local.target)).sum(0)
     )
 
 
-def eigenvalue_score_change(local: Local, errors: Array) -> Array:
-    """The same for E, where T has orthogonal columns, and `errors` are their relative lengths."""
-    covariance = errors[:, None] * inverse_at_identity(local.information) * errors
-    return _log_change(_top_of_diagonal(covariance)[0])
-
-
-@jax.custom_jvp
-def _top_of_diagonal(matrix: Array) -> tuple[Array, Array, Array]:
-    """For a matrix C known to be diagonal, with its largest entry first: that eigenvalue λ, its
-    vector, and (λI − C)⁺. The last is NaN if λ is tied, and then so are all derivatives but the
-    first."""
-    diagonal = jnp.diag(matrix)
-    gaps, first = diagonal[0] - diagonal, jnp.arange(len(matrix)) == 0
-    apart = gaps >= epsilon(matrix) ** 0.5 * diagonal[0]
-    inverses = jnp.where(first, 0, jnp.where(apart, 1 / nonzero(gaps), jnp.nan))
-    return diagonal[0], jnp.where(first, 1, 0 * diagonal), jnp.diag(inverses)
-
-
-@_top_of_diagonal.defjvp
-@numerics
-def _top_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
-    found, (change,) = _top_of_diagonal(*primals), tangents
-    _, vector, resolvent = found
-    rise = vector @ change @ vector
-    turn = resolvent @ change @ vector
-    cross = jnp.outer(resolvent @ turn, vector)
-    bend = resolvent @ change @ resolvent - rise * resolvent @ resolvent - cross - cross.T
-    return found, (rise, turn, bend)
-
-
-def _log_change(variance: Array) -> Array:
+def log_change(variance: Array) -> Array:
+    """The change in the score that a variance gives: zero, with its derivatives."""
     variance = nonzero(variance)
     return -jnp.log(variance / lax.stop_gradient(variance))
 

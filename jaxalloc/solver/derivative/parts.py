@@ -1,158 +1,218 @@
-"""The objective near an optimum, from its parts: scenarios, rows, or eigenvalues of M⁻¹."""
+"""The objective near an optimum, from its scenarios and from the parts of each.
 
+Where it has kinks, it is a smooth score and some *ties*, which are equations that the optimum
+keeps. They come in this order: one for each floor; for a worst case, one for each rival; and then
+those within each scenario whose aim is E or `Largest`.
+"""
+
+import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxalloc._arrays import nonzero, varying
-from jaxalloc._linalg import svd
+from jaxalloc._arrays import varying
+from jaxalloc._batching import each, first_of
 from jaxalloc._typing import Backend
-from jaxalloc.methods.weights.working_set import SUPPORTS_FOR_SCENARIOS
 from jaxalloc.problem.objective import Objective
 from jaxalloc.problem.problem import Problem
 from jaxalloc.problem.results import Optimum
 from jaxalloc.solver import dispatch
 from jaxalloc.solver.derivative import local as smooth
 from jaxalloc.solver.derivative.local import Local
+from jaxalloc.solver.derivative.worst import (
+    Ranking,
+    Spectrum,
+    along_eigenvectors,
+    ranking_of,
+    spectrum_of,
+)
 
-_LEAST_ROOM = 128  # free weights, and tied parts, that there is always room for
+Within: TypeAlias = Ranking | Spectrum | None
+"""The worst parts of one scenario; None for a determinant or a trace."""
 
 
 class Parts(NamedTuple):
-    """The parts at the optimum."""
+    """The parts at the optimum. A tuple has an entry for each aim, with an axis for scenarios."""
 
-    transforms: Array  # (p, p) to the design's own coordinates, for each scenario
-    scores: Array  # for E, the standard errors along the eigenvectors, as shares of the largest
-    emphasis: Array  # how much each counts; for E, the dual matrix
-    tied: Array  # True for the parts that are the worst
-    worst_first: Array  # positions of as many parts as there is room for, the tied ones first
-
-
-def usual_support(problem: Problem) -> int:
-    """How many free weights an optimum needs. Only ties make more of them."""
-    p = problem.candidates.p
-    return p * (p + 1) // 2 * min(max(problem.scenarios, 1), SUPPORTS_FOR_SCENARIOS)
+    transforms: tuple[Array, ...]  # (p, p) to the design's own coordinates
+    within: tuple[Within, ...]
+    rivals: Ranking | None  # of a worst case
+    scores: Array  # (S,) or (1,)
+    emphasis: Array  # likewise: how much each rival counts, and then the floors' multipliers
+    kept: Array  # (ties,) True for those that hold
 
 
-def room_of(problem: Problem) -> int:
-    """The most free weights, and tied parts, that a problem may have unless it is plain."""
-    return max(usual_support(problem), _LEAST_ROOM) + 2 * problem.m
+class _Alike(NamedTuple):
+    """The scenarios that have one aim, at the design. Each array has an axis for them."""
+
+    transforms: Array
+    scores: Array
+    ranked: Callable[[Array], Within]  # their parts, given which of them count in the objective
 
 
 def parts_of(problem: Problem, found: Optimum, weights: Array, backend: Backend) -> Parts:
-    """A part is tied with the worst if its emphasis outweighs its lead."""
+    """For one problem in standard form."""
     objective, sound = problem.objective, found.has_design
-    ((_, apart),) = replace(problem, init=weights, constraints=None).by_aim()
-    duals = found.dual if problem.scenarios else found.dual[None]
-    transforms = dispatch.own_transform(
-        apart, duals[..., :0] if objective.full_rank else duals, backend
-    )
-    transforms = jnp.where(sound & jnp.isfinite(transforms), transforms, 0)
-    if objective.aim.family == "least eigenvalue":
-        return _eigenvalues_of(transforms[0], jnp.where(sound, found.dual, 0))
-    if problem.scenarios:
-        scores = apart.score_of(dispatch.evaluate(apart, backend).value)
-        transforms = jnp.where(jnp.isfinite(scores)[:, None, None], transforms, 0)
-        scores -= 0 if objective.references is None else objective.references
-    else:
-        transforms = transforms[0]
-        scores = jnp.zeros(1, problem.dtype)
-    if objective.aim.family == "largest variance" and objective.target is not None:
-        scores = -jnp.log(jnp.square(transforms.T @ objective.target).sum(0))
-    scores = jnp.where(sound, scores, 0)
-    if not objective.is_minimax:
-        none = jnp.zeros(0, jnp.int32)
-        return Parts(
-            transforms, scores, objective.emphasis(scores), tied=none > 0, worst_first=none
-        )
-    emphasis = jnp.where(sound, found.emphasis if problem.scenarios else found.row_emphasis, 0)
-    tied = emphasis > scores - scores.min()
-    worst_first = lax.top_k(jnp.where(tied, emphasis, -1), min(len(tied), room_of(problem)))[1]
-    return Parts(transforms, scores, emphasis / nonzero(emphasis.sum()), tied, worst_first)
-
-
-def localised(problem: Problem, weights: Array, parts: Parts, sound: Array) -> Local:
-    """Each scenario in its own coordinates. One that the design cannot estimate is all zeros."""
+    duals, row_emphasis = found.dual, found.row_emphasis
     if not problem.scenarios:
-        return smooth.localise(problem, weights, parts.transforms, sound)
+        duals, row_emphasis = duals[None], row_emphasis[None]
+    groups = [
+        _at_design(alike, duals[span], row_emphasis[span], objective, sound, backend)
+        for span, alike in replace(problem, init=weights, constraints=None).by_aim()
+    ]
+    scores = jnp.where(sound, jnp.concatenate([group.scores for group in groups]), 0)
+    emphasis, counts, rivals = _among_scenarios(objective, scores, found)
+    spans = [span for _, span in objective.spans()]
+    within = [group.ranked(counts[span]) for group, span in zip(groups, spans, strict=True)]
+    kept = [worst.kept.ravel() for worst in (rivals, *within) if worst is not None]
+    return Parts(
+        transforms=tuple(group.transforms for group in groups),
+        within=tuple(within),
+        rivals=rivals,
+        scores=scores,
+        emphasis=emphasis,
+        kept=jnp.concatenate([counts[objective.rivals :], *kept]),
+    )
+
+
+def _at_design(
+    alike: Problem,
+    duals: Array,
+    row_emphasis: Array,
+    whole: Objective,
+    sound: Array,
+    backend: Backend,
+) -> _Alike:
+    """A scenario that the design cannot estimate gets a transform of zeros."""
+    aim, target = alike.objective.aim, alike.objective.target
+    duals = jnp.where(sound, duals[..., : aim.dual_columns(alike.candidates.p)], 0)
+    tilts = duals[..., :0] if aim.kind == "all" else duals
+    transforms = dispatch.own_transform(alike, tilts, backend)
+    transforms = jnp.where(sound & jnp.isfinite(transforms), transforms, 0)
+    scores = jnp.zeros(len(transforms), alike.dtype)
+    if whole.may_have_zeros or (whole.scenarios and not aim.is_minimax):
+        summed = replace(aim, family="trace") if aim.is_minimax else aim
+        plain = replace(alike, objective=replace(alike.objective, aims=(summed,)))
+        scores = plain.score_of(dispatch.evaluate(plain, backend).value)
+    estimates = jnp.isfinite(scores)
+    transforms = jnp.where(estimates[:, None, None], transforms, 0)
+    if aim.family == "least eigenvalue":
+        transforms, vectors, errors = each(along_eigenvectors, transforms)
+        scores = jnp.where(estimates, -2 * jnp.log(errors[:, 0]), scores)
+        ranked = functools.partial(each, spectrum_of, errors, vectors.mT @ duals)
+        return _Alike(transforms, scores, ranked)
+    if aim.family == "largest variance" and target is not None:
+        of_rows = -jnp.log(jnp.square(transforms.mT @ jnp.where(sound, target, 0)).sum(1))
+        scores = jnp.where(estimates, of_rows.min(1), scores)
+        given = jnp.where(sound, row_emphasis[:, : aim.columns], 0)
+        return _Alike(transforms, scores, functools.partial(each, ranking_of, of_rows, given))
+    return _Alike(transforms, scores, ranked=lambda _: None)
+
+
+def _among_scenarios(
+    objective: Objective, scores: Array, found: Optimum
+) -> tuple[Array, Array, Ranking | None]:
+    """Each scenario's emphasis; whether it counts; and the ranking of a worst case's rivals."""
+    sound, rivals, ranking = found.has_design, objective.rivals, None
+    given = jnp.where(sound, found.emphasis, 0)
+    if objective.is_worst_case:
+        relative = scores if objective.references is None else scores - objective.references
+        ranking = ranking_of(jnp.where(sound, relative[:rivals], 0), given[:rivals])
+        emphasis, counts = ranking.emphasis, ranking.kept | (ranking.lead > 0)
+    else:
+        emphasis = objective.emphasis(varying(scores, objective))[:rivals]
+        counts = emphasis > 0
+    of_floors = given[rivals:]
+    return jnp.append(emphasis, of_floors), jnp.append(counts, of_floors > 0) & sound, ranking
+
+
+def tie_multipliers(objective: Objective, parts: Parts) -> Array:
+    """(ties,) at the optimum. Only floors have any: the score has the others' emphasis in it."""
+    return jnp.pad(parts.emphasis[objective.rivals :], (0, len(parts.kept) - objective.floors))
+
+
+def with_emphasis(change: Optimum, objective: Objective, parts: Parts, ties: Array) -> Optimum:
+    """An optimum's `change`, with what a change in the ties' multipliers does to its emphasis.
+
+    Of the rows' emphasis, that is only a lone rival's, since no other is reported.
+    """
+    of_floors, rest = jnp.split(ties, [objective.floors])
+    if parts.rivals is not None:
+        of_rivals = parts.rivals.emphasis_from(rest[: objective.rivals])
+        return change._replace(emphasis=jnp.append(of_rivals, of_floors))
+    if objective.floors:
+        change = change._replace(emphasis=jnp.pad(of_floors, (objective.rivals, 0)))
+    if objective.rule != "single" or not isinstance(rows := parts.within[0], Ranking):
+        return change
+    columns = objective.aim.columns
+    of_rows = first_of(rows).emphasis_from(rest[:columns])
+    of_rows = jnp.pad(of_rows, (0, objective.most_rows - columns))
+    if objective.floors:
+        of_rows = jnp.pad(of_rows[None], ((0, objective.floors), (0, 0)))
+    return change._replace(row_emphasis=of_rows)
+
+
+def localised(problem: Problem, weights: Array, parts: Parts, sound: Array) -> tuple[Local, ...]:
+    """Each scenario in its own coordinates. One that the design cannot estimate is all zeros."""
 
     def one(scenario: Problem, transform: Array) -> Local:
-        return smooth.localise(scenario, weights, transform, sound & transform.any())
+        estimates = sound & transform.any() if problem.scenarios else sound
+        return smooth.localise(scenario, weights, transform, estimates)
 
-    return replace(problem, constraints=None).in_each_scenario(one, parts.transforms)
+    groups = replace(problem, constraints=None).by_aim()
+    return tuple(
+        each(one, alike, transforms)
+        for (_, alike), transforms in zip(groups, parts.transforms, strict=True)
+    )
 
 
-def objective_near(objective: Objective, local: Local, parts: Parts) -> tuple[Array, Array, Array]:
-    """The score, up to a constant; the candidates' sensitivities; and the gaps between tied parts.
+def objective_near(
+    objective: Objective, models: tuple[Local, ...], parts: Parts, multipliers: Array
+) -> tuple[Array, Array, Array]:
+    """Score + multipliers · ties, up to a constant; its gradient in the weights; and the ties."""
 
-    With ties, the score is its part of the Lagrangian, and is right to second order.
-    """
-    if not objective.scenarios and not objective.is_minimax:
-        no_ties = jnp.zeros(0, local.information.dtype)
-        return (
-            smooth.score_change(local, objective),
-            smooth.sensitivities(local, objective),
-            no_ties,
-        )
-
-    def combined(information: Array) -> tuple[Array, Array]:
-        return _combined(objective, local._replace(information=information), parts)
+    def combined(matrices: list[Array]) -> tuple[Array, Array]:
+        pairs = zip(models, matrices, strict=True)
+        moved = [model._replace(information=matrix) for model, matrix in pairs]
+        score, ties = _score_and_ties(objective, moved, parts)
+        return score + multipliers @ ties, ties
 
     # Inside `shard_map`, a gradient in an array that all devices share is summed over them.
-    information = varying(local.information, (local, parts))
-    (score, ties), slopes = jax.value_and_grad(combined, has_aux=True)(information)
-    if objective.scenarios:
-        return score, jax.vmap(smooth.paired)(local.candidates, slopes).sum(0), ties
-    return score, smooth.paired(local.candidates, slopes), ties
+    matrices = varying([model.information for model in models], (models, parts))
+    (score, ties), slopes = jax.value_and_grad(combined, has_aux=True)(matrices)
+    shares = [
+        each(smooth.paired, model.candidates, slope).sum(0)
+        for model, slope in zip(models, slopes, strict=True)
+    ]
+    return score, functools.reduce(jnp.add, shares), ties
 
 
-def _combined(objective: Objective, local: Local, parts: Parts) -> tuple[Array, Array]:
-    if objective.aim.family == "least eigenvalue":
-        return _eigenvalues_near(local.information, parts)
-    if objective.aim.family == "largest variance":
-        changes = smooth.row_score_changes(local)
-    else:
-        changes = jax.vmap(smooth.score_change, (0, None))(local, objective)
-    if not objective.is_minimax:
-        return objective.combine(parts.scores + changes), changes[:0]
+def _score_and_ties(objective: Objective, models: list[Local], parts: Parts) -> tuple[Array, Array]:
+    found = [
+        each(functools.partial(_in_scenario, objective.of_one_scenario(aim)), model, within)
+        for aim, model, within in zip(objective.aims, models, parts.within, strict=True)
+    ]
+    changes = jnp.concatenate([change for change, _ in found])
+    relative = changes
     if objective.references is not None:
-        changes -= objective.references - lax.stop_gradient(objective.references)
-    ordered = changes[parts.worst_first]
-    ties = jnp.where(parts.tied[parts.worst_first], ordered - ordered[0], 0)
-    return parts.emphasis @ changes, ties
+        relative -= objective.references - lax.stop_gradient(objective.references)
+    if parts.rivals is None:
+        score, of_rivals = objective.combine(parts.scores + changes), changes[:0]
+    else:
+        score, of_rivals = parts.rivals.near(relative[: objective.rivals])
+    within = [gaps.ravel() for _, gaps in found]
+    ties = jnp.concatenate([relative[objective.rivals :], of_rivals, *within])
+    return score, jnp.where(parts.kept, ties, 0)
 
 
-def _eigenvalues_near(information: Array, parts: Parts) -> tuple[Array, Array]:
-    """The largest eigenvalues of M⁻¹ are, to second order, those of a Schur complement.
-
-    They stay tied if their block of M⁻¹ stays a multiple of the identity.
-    """
-    errors, tied = parts.scores, parts.tied
-    covariance = errors[:, None] * smooth.inverse_at_identity(information) * errors
-    inverse_gaps = jnp.where(tied, 0, 1 / nonzero(1 - errors**2))
-    complement = covariance + (covariance * inverse_gaps) @ covariance
-    variance = nonzero((parts.emphasis * complement).sum())
-    i, j = jnp.triu_indices(len(errors))
-    ties = jnp.where(i == j, covariance[0, 0], 0) - covariance[i, j]
-    return -jnp.log(variance), jnp.where(tied[i] & tied[j], ties, 0)
-
-
-def _eigenvalues_of(transform: Array, dual: Array) -> Parts:
-    """With T turned so that its columns are orthogonal, they are the eigenvectors of TT' = M⁻¹."""
-    vectors, errors, turn = svd(transform)
-    errors /= nonzero(errors[0])
-    root = vectors.T @ dual
-    root /= nonzero(jnp.abs(root).max())
-    emphasis = root @ root.T / nonzero(jnp.square(root).sum())
-    tied = (jnp.diag(emphasis) > 1 - errors**2).at[0].set(True)
-    emphasis = jnp.where(tied[:, None] & tied, emphasis, 0)
-    return Parts(
-        transforms=transform @ turn.T,
-        scores=errors,
-        emphasis=emphasis / nonzero(jnp.trace(emphasis)),
-        tied=tied,
-        worst_first=jnp.arange(len(tied)),
-    )
+def _in_scenario(objective: Objective, local: Local, within: Within) -> tuple[Array, Array]:
+    """The change in its score, and the gaps between its parts."""
+    if isinstance(within, Spectrum):
+        return within.near(local.information)
+    if isinstance(within, Ranking):
+        return within.near(smooth.row_score_changes(local))
+    return smooth.score_change(local, objective), jnp.zeros(0, local.information.dtype)

@@ -1,12 +1,13 @@
 """The derivative of an optimum, from its optimality conditions.
 
-At the optimum the total and the binding constraints hold, the worst parts are tied, and the score
-is stationary in the moves of the free weights that keep all that so. When the problem changes, the
-held weights move with their bounds, and that breaks the conditions. The free weights then make the
-least move that restores them.
+At the optimum the total and the binding constraints and floors hold, the worst parts are tied, and
+the score is stationary in the moves of the free weights that keep all that so. When the problem
+changes, the held weights move with their bounds, and that breaks the conditions. The free weights
+then make the least move that restores them, and the multipliers change with it.
 
 The score's change is that of the Lagrangian, so it needs no such move, and solves no system.
-For a plain problem the rule is itself differentiable, which gives the higher orders.
+The optimum is found and sorted once. The rule is stated at a point that has this same rule for its
+derivative, which gives every higher order.
 """
 
 import functools
@@ -26,7 +27,14 @@ from jaxalloc.problem.problem import MAX_ITER, Options, Problem, default_tol
 from jaxalloc.problem.results import Optimum
 from jaxalloc.solution import Solution, Status
 from jaxalloc.solver.derivative.active_set import ActiveSet, active_set_of, sides_of
-from jaxalloc.solver.derivative.conditions import Conditions, Near, conditions_at, near_optimum
+from jaxalloc.solver.derivative.conditions import (
+    Conditions,
+    Near,
+    Point,
+    conditions_at,
+    near_optimum,
+)
+from jaxalloc.solver.derivative.parts import with_emphasis
 from jaxalloc.solver.derivative.restore import restoring_move
 from jaxalloc.solver.optimum import find_optimum
 
@@ -34,6 +42,7 @@ Solver: TypeAlias = Callable[[Problem, Options], Solution]
 
 # Which constraints and parts are active shows only at a smaller gap than a design needs.
 _TOLERANCE = {"float64": 1e-8, "float32": 1e-4}
+_DIFFERENTIABLE = ("weights", "value", "prices", "least_favourable")  # of a `Solution`
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -48,44 +57,69 @@ def _optimum_jvp(
     options: Options, primals: tuple[Problem], tangents: tuple[Problem]
 ) -> tuple[Optimum, Optimum]:
     (problem,), (change,) = primals, tangents
-    tol = default_tol(problem.dtype)
-    if not problem.is_plain:
-        problem = _once_only(problem)
-        tol = _TOLERANCE[problem.dtype.name]
-    found = optimum_of(replace(problem, tol=jnp.minimum(problem.tol, tol)), options)
-    status = jnp.where(1 - found.bound <= problem.tol, Status.CONVERGED, found.status)
+    given = lax.stop_gradient(problem)
+    tol = default_tol(problem.dtype) if problem.is_plain else _TOLERANCE[problem.dtype.name]
+    found = find_optimum(replace(given, tol=jnp.minimum(given.tol, tol)), options)
+    at = active_set_of(given, found, options.backend)
+    status = jnp.where(1 - found.bound <= given.tol, Status.CONVERGED, found.status)
+    found = found._replace(status=status.astype(jnp.int32))
+    (found, _), (tangent, _) = _stationary_jvp(options.backend, (problem, found, at), (change,))
+    return found, tangent
 
-    moved, gained = _changes(problem, inexact(change), found, options.backend)
-    score = jnp.where(found.has_design, found.score, 0)
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stationary(
+    backend: Backend, problem: Problem, found: Optimum, at: ActiveSet
+) -> tuple[Optimum, Array]:
+    """What was `found`, and the multipliers `at` it, as functions of the problem."""
+    return found, at.multipliers
+
+
+@_stationary.defjvp
+@numerics
+def _stationary_jvp(
+    backend: Backend, primals: tuple[Problem, Optimum, ActiveSet], tangents: tuple[Problem, ...]
+) -> tuple[tuple[Optimum, Array], tuple[Optimum, Array]]:
+    problem, _, at = primals
+    found, multipliers = _stationary(backend, *primals)
+    point = Point(jnp.where(at.sound, found.weights, 0), multipliers)
+    moved, gained = _changes(problem, inexact(tangents[0]), point, at, backend)
+    score = jnp.where(at.sound, found.score, 0)
     value = jax.jvp(problem.value_of, (score,), (gained,))[1]
     tangent = jax.tree.map(zero_from_primal, found)
-    return (
-        found._replace(status=status.astype(jnp.int32)),
-        tangent._replace(weights=moved, score=gained, value=value),
-    )
+    tangent = tangent._replace(weights=moved.weights, score=gained, value=value)
+    if not problem.is_plain:
+        tangent = tangent._replace(multipliers=-moved.multipliers[: problem.m])
+        of_ties = moved.multipliers[problem.m + 1 :]
+        tangent = with_emphasis(tangent, problem.objective, at.parts, of_ties)
+    return (found, multipliers), (tangent, moved.multipliers)
 
 
 def _changes(
-    problem: Problem, change: Problem, found: Optimum, backend: Backend
-) -> tuple[Array, Array]:
-    """The tangents of one problem's weights and score."""
-    at = active_set_of(*lax.stop_gradient((problem, found)), backend)
-    weights = jnp.where(at.sound, found.weights, 0)
-    held = _held_change(problem, change, weights, at) if problem.bounded else None
+    problem: Problem, change: Problem, point: Point, at: ActiveSet, backend: Backend
+) -> tuple[Point, Array]:
+    """The tangents of one problem's point and score."""
+    held = _held_change(problem, change, point.weights, at) if problem.bounded else None
 
-    def conditions(data: Problem, moved: Array | None) -> tuple[tuple[Array, Conditions], Near]:
-        near = near_optimum(with_leaves(problem, data), weights if moved is None else moved, at)
-        return conditions_at(near, at), near
+    def conditions(data: Problem, weights: Array | None) -> tuple[tuple[Array, Conditions], Near]:
+        where = point if weights is None else point._replace(weights=weights)
+        near = near_optimum(with_leaves(problem, data), where, at)
+        return conditions_at(near), near
 
-    primals = (inexact(problem), None if held is None else weights)
+    primals = (inexact(problem), None if held is None else point.weights)
     _, (gained, broken), near = jax.jvp(conditions, primals, (change, held), has_aux=True)
-    moved = restoring_move(problem, near, at, broken, backend)
+    moves, multipliers = restoring_move(problem, near, at, broken, backend)
     if held is not None:
-        moved += held
+        moves += held
     if problem.objective.may_have_zeros and change.objective.probabilities is not None:
-        moved += nan_if_moved(change.objective.probabilities, ~jnp.isfinite(at.parts.scores))
+        is_lost = ~jnp.isfinite(at.parts.scores[: problem.objective.rivals])
+        unknown = nan_if_moved(change.objective.probabilities, is_lost)
+        moves += unknown
+        multipliers += unknown
     # `where` also stops the NaN that a failed problem's weights send back as a cotangent.
-    return jnp.where(at.sound, moved, 0), jnp.where(at.sound, gained, 0)
+    return jax.tree.map(
+        lambda leaf: jnp.where(at.sound, leaf, 0), (Point(moves, multipliers), gained)
+    )
 
 
 def _held_change(problem: Problem, change: Problem, weights: Array, at: ActiveSet) -> Array:
@@ -98,19 +132,6 @@ def _held_change(problem: Problem, change: Problem, weights: Array, at: ActiveSe
     if problem.is_plain:  # its restoring move sums to zero, so the total is made up here
         moved -= jnp.where(at.free, moved.sum() / jnp.maximum(at.free.sum(), 1), 0)
     return moved
-
-
-@jax.custom_jvp
-def _once_only(problem: Problem) -> Problem:
-    return problem
-
-
-@_once_only.defjvp
-def _once_only_jvp(primals: object, tangents: object) -> tuple[Problem, Problem]:
-    raise NotImplementedError(
-        'with constraints, scenarios, "E" or Largest, solve has first derivatives only; '
-        "take differences of the gradient"
-    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
@@ -127,22 +148,23 @@ def _optimums_jvp(
     (problem,), (change,) = primals, tangents
     found = with_optimums_derivatives(solve, problem, options)
 
-    def optimum(data: Problem) -> tuple[tuple[Array, Array], Array]:
+    def optimum(data: Problem) -> tuple[dict[str, Array | None], Array]:
         max_iter = jnp.full_like(problem.max_iter, MAX_ITER)
         whole = replace(with_leaves(problem, data), init=None, max_iter=max_iter)
         precise = problem.objective.is_minimax and problem.dtype == jnp.float32
         best = solve(whole, Options(backend=options.backend, precise=precise))
-        return (best.weights, best.value), best.status
+        return {name: getattr(best, name) for name in _DIFFERENTIABLE}, best.status
 
-    _, (moved, gained), status = jax.jvp(
-        optimum, (inexact(problem),), (inexact(change),), has_aux=True
-    )
+    _, changes, status = jax.jvp(optimum, (inexact(problem),), (inexact(change),), has_aux=True)
     lost = (found.status < Status.SINGULAR) & (status >= Status.SINGULAR)
     unknown = each(_nan_if, lost, inexact(change))
-    changes = (moved + unknown[:, None], gained + unknown)
-    zero = jnp.zeros((), problem.dtype)
-    moved, gained = select(found.status < Status.SINGULAR, changes, (zero, zero))
-    return found, replace(jax.tree.map(zero_from_primal, found), weights=moved, value=gained)
+
+    def where_known(tangent: Array) -> Array:
+        marked = (tangent.T + unknown).T
+        return select(found.status < Status.SINGULAR, marked, jnp.zeros((), problem.dtype))
+
+    zeros = jax.tree.map(zero_from_primal, found)
+    return found, replace(zeros, **jax.tree.map(where_known, changes))
 
 
 def _nan_if(flag: Array, change: Problem) -> Array:
