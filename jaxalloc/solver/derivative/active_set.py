@@ -15,6 +15,7 @@ from jaxalloc.problem.results import Optimum
 from jaxalloc.solver.derivative import local as smooth
 from jaxalloc.solver.derivative.parts import (
     Parts,
+    joined,
     localised,
     objective_near,
     parts_of,
@@ -75,7 +76,7 @@ def active_set_of(problem: Problem, found: Optimum, backend: Backend) -> ActiveS
         parts=parts,
         free=free,
         binding=binding,
-        multipliers=jnp.hstack([-multipliers, -level, tie_multipliers(problem.objective, parts)]),
+        multipliers=joined(-multipliers, -level, tie_multipliers(problem.objective, parts)),
         sensitivities=sensitivities,
         unmet=reduced - level,
         curvatures=curvatures,

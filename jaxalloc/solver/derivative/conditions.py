@@ -16,7 +16,7 @@ from jaxalloc.problem.problem import Problem
 from jaxalloc.solver.derivative import local as smooth
 from jaxalloc.solver.derivative.active_set import ActiveSet
 from jaxalloc.solver.derivative.local import Local
-from jaxalloc.solver.derivative.parts import Parts, localised, objective_near
+from jaxalloc.solver.derivative.parts import Parts, joined, localised, objective_near
 
 
 class Point(NamedTuple):
@@ -90,8 +90,8 @@ def near_optimum(problem: Problem, point: Point, at: ActiveSet) -> Near:
 def conditions_at(near: Near) -> tuple[Array, Conditions]:
     """The Lagrangian, and the conditions."""
     objective, m = near.objective, len(near.balances)
-    of_limits, of_ties = jnp.split(near.multipliers, [m + 1])
-    limits = jnp.append(near.balances, near.total)
+    of_limits, of_ties = near.multipliers[: m + 1], near.multipliers[m + 1 :]
+    limits = joined(near.balances, near.total)
     if not (m or objective.scenarios or objective.is_minimax):
         # A plain problem needs its sensitivities only up to a common factor and a common level.
         local = first_of(near.models[0])
@@ -101,4 +101,4 @@ def conditions_at(near: Near) -> tuple[Array, Conditions]:
     reduced += of_limits[m]
     if near.rows is not None:
         reduced += of_limits[:m] @ near.rows
-    return score + of_limits @ limits, Conditions(reduced, jnp.append(limits, ties))
+    return score + of_limits @ limits, Conditions(reduced, joined(limits, ties))

@@ -54,6 +54,15 @@ class _Alike(NamedTuple):
     ranked: Callable[[Array], Within]  # their parts, given which of them count in the objective
 
 
+def joined(*pieces: Array) -> Array:
+    """Arrays of any shapes as one vector.
+
+    Empty ones are left out: jaxlib miscompiles an empty slice that falls on an empty piece.
+    """
+    filled = [piece for piece in pieces if piece.size] or pieces[:1]
+    return jnp.concatenate([piece.ravel() for piece in filled])
+
+
 def parts_of(problem: Problem, found: Optimum, weights: Array, backend: Backend) -> Parts:
     """For one problem in standard form."""
     objective, sound = problem.objective, found.has_design
@@ -68,14 +77,14 @@ def parts_of(problem: Problem, found: Optimum, weights: Array, backend: Backend)
     emphasis, counts, rivals = _among_scenarios(objective, scores, found)
     spans = [span for _, span in objective.spans()]
     within = [group.ranked(counts[span]) for group, span in zip(groups, spans, strict=True)]
-    kept = [worst.kept.ravel() for worst in (rivals, *within) if worst is not None]
+    kept = [worst.kept for worst in (rivals, *within) if worst is not None]
     return Parts(
         transforms=tuple(group.transforms for group in groups),
         within=tuple(within),
         rivals=rivals,
         scores=scores,
         emphasis=emphasis,
-        kept=jnp.concatenate([counts[objective.rivals :], *kept]),
+        kept=joined(counts[objective.rivals :], *kept),
     )
 
 
@@ -127,7 +136,7 @@ def _among_scenarios(
         emphasis = objective.emphasis(varying(scores, objective))[:rivals]
         counts = emphasis > 0
     of_floors = given[rivals:]
-    return jnp.append(emphasis, of_floors), jnp.append(counts, of_floors > 0) & sound, ranking
+    return joined(emphasis, of_floors), joined(counts, of_floors > 0) & sound, ranking
 
 
 def tie_multipliers(objective: Objective, parts: Parts) -> Array:
@@ -140,10 +149,10 @@ def with_emphasis(change: Optimum, objective: Objective, parts: Parts, ties: Arr
 
     Of the rows' emphasis, that is only a lone rival's, since no other is reported.
     """
-    of_floors, rest = jnp.split(ties, [objective.floors])
+    of_floors, rest = ties[: objective.floors], ties[objective.floors :]
     if parts.rivals is not None:
         of_rivals = parts.rivals.emphasis_from(rest[: objective.rivals])
-        return change._replace(emphasis=jnp.append(of_rivals, of_floors))
+        return change._replace(emphasis=joined(of_rivals, of_floors))
     if objective.floors:
         change = change._replace(emphasis=jnp.pad(of_floors, (objective.rivals, 0)))
     if objective.rule != "single" or not isinstance(rows := parts.within[0], Ranking):
@@ -204,8 +213,7 @@ def _score_and_ties(objective: Objective, models: list[Local], parts: Parts) -> 
         score, of_rivals = objective.combine(parts.scores + changes), changes[:0]
     else:
         score, of_rivals = parts.rivals.near(relative[: objective.rivals])
-    within = [gaps.ravel() for _, gaps in found]
-    ties = jnp.concatenate([relative[objective.rivals :], of_rivals, *within])
+    ties = joined(relative[objective.rivals :], of_rivals, *(gaps for _, gaps in found))
     return score, jnp.where(parts.kept, ties, 0)
 
 

@@ -12,44 +12,42 @@ from jaxalloc._arrays import varying
 from jaxalloc._batching import if_needed
 
 System = TypeVar("System")
-Right = TypeVar("Right")
-T = TypeVar("T")
 
 
 def one_at_a_time(
-    solve: Callable[[System, Right], T],
-) -> Callable[[Array, System, Right, T], T]:
+    solve: Callable[[System, Array], Array],
+) -> Callable[[Array, System, Array, Array], Array]:
     """A function of (flag, system, right, otherwise): `solve(system, right)` where flagged.
 
     Under `vmap` it has one system in memory at a time. Many right sides of one system share a call.
     """
 
     @custom_vmap
-    def run(flag: Array, system: System, right: Right, otherwise: T) -> T:
+    def run(flag: Array, system: System, right: Array, otherwise: Array) -> Array:
         return if_needed(flag, lambda: solve(system, right), otherwise)
 
     @run.def_vmap
-    def over_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[T, Any]:
+    def over_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Array, bool]:
         def whole(leaf: Array, has_axis: bool) -> Array:
             return leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-        def solve_next(carry: tuple[Array, T]) -> tuple[Array, T]:
+        def solve_next(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             waiting, results = carry
             index = waiting.argmax()
             _, *own = jax.tree.map(
                 lambda leaf, has_axis: leaf[index] if has_axis else leaf, list(arguments), batched
             )
-            found = run(waiting[index], *own)
-            results = jax.tree.map(lambda old, new: old.at[index].set(new), results, found)
+            results = results.at[index].set(run(waiting[index], *own))
             return waiting.at[index].set(False), results
 
-        flag, system = arguments[:2]
-        flags, _, right, otherwise = jax.tree.map(whole, list(arguments), batched)
+        flag, system, right, otherwise = arguments
+        otherwise = whole(otherwise, batched[3])
         if any(jax.tree.leaves(batched[:2])):
-            start = varying((flags, otherwise), arguments)
+            start = varying((whole(flag, batched[0]), otherwise), arguments)
             results = lax.while_loop(lambda carry: carry[0].any(), solve_next, start)[1]
         else:
-            results = one_at_a_time(jax.vmap(solve, (None, 0)))(flag, system, right, otherwise)
-        return results, jax.tree.map(lambda _: True, results)
+            together = one_at_a_time(jax.vmap(solve, (None, 0)))
+            results = together(flag, system, whole(right, batched[2]), otherwise)
+        return results, True
 
     return run

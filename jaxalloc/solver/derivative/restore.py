@@ -83,28 +83,33 @@ def _by_known_hessian(
 
 
 def _by_dense_system(problem: Problem, near: Near, at: ActiveSet, broken: Conditions) -> Point:
-    """Solves H·moves − J'·multipliers = broken.reduced and −J·moves = broken.equations."""
-    usual = _usual_room(problem, len(at.parts.kept))
+    """Solves H·moves − J'·multipliers = broken.reduced and −J·moves = broken.equations.
 
-    def conditions(moves: Array, multipliers: Array) -> Conditions:
+    Each side is one vector: JAX cannot transpose a solve if only some of its arrays are unknown.
+    """
+    k, usual = problem.candidates.k, _usual_room(problem, len(at.parts.kept))
+
+    def conditions(moves: Array, multipliers: Array) -> Array:
         moved = near.moved(jnp.where(at.free, moves, 0))
         reduced, equations = conditions_at(moved._replace(multipliers=multipliers))[1]
-        return Conditions(jnp.where(at.free, -reduced, 0), -equations)
+        return jnp.append(jnp.where(at.free, reduced, 0), equations)
 
-    def system_times(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (*jax.jvp(conditions, (0 * unknowns[0], near.multipliers), unknowns)[1],)
+    def system_times(unknowns: Array) -> Array:
+        moves, multipliers = unknowns[:k], unknowns[k:]
+        return -jax.jvp(conditions, (0 * moves, near.multipliers), (moves, multipliers))[1]
 
-    def solve(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
+    def solve(_: object, right: Array) -> Array:
         span = spans.of_single_weights(near, at, usual.moves)
         found = _solved(span, at, usual.ties, inverse_of, right)
-        if usual == (problem.candidates.k, len(at.parts.kept)):
+        if usual == (k, len(at.parts.kept)):
             return found
         order = min(max(2 * working_set.newton_size(problem), _LARGE_ORDER), MAX_NEWTON_SIZE)
         again = one_at_a_time(functools.partial(_solved_at_any_size, order))
         return again(~usual.holds(at), (near, at), right, found)
 
-    right = varying((jnp.where(at.free, broken.reduced, 0), broken.equations), problem)
-    return Point(*lax.custom_linear_solve(system_times, right, solve, symmetric=True))
+    right = varying(jnp.append(jnp.where(at.free, broken.reduced, 0), broken.equations), problem)
+    unknowns = lax.custom_linear_solve(system_times, right, solve, symmetric=True)
+    return Point(weights=unknowns[:k], multipliers=unknowns[k:])
 
 
 def _usual_room(problem: Problem, ties: int) -> _Room:
@@ -119,9 +124,7 @@ def _usual_room(problem: Problem, ties: int) -> _Room:
 
 @functools.partial(jax.jit, static_argnums=0)
 @numerics
-def _solved_at_any_size(
-    order: int, system: tuple[Near, ActiveSet], right: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _solved_at_any_size(order: int, system: tuple[Near, ActiveSet], right: Array) -> Array:
     """NaN if it takes a system of more than this order."""
     near, at = system
     k, effects = len(at.free), spans.count_of_effects(near)
@@ -132,7 +135,7 @@ def _solved_at_any_size(
         span = spans.of_single_weights(near, at, moves)
     room = _Room(moves, ties=min(len(at.parts.kept), _LARGE_ENTRIES // len(span.present)))
     found = _solved(span, at, room.ties, least_moves, right)
-    return jax.tree.map(lambda leaf: jnp.where(room.holds(at), leaf, jnp.nan), found)
+    return jnp.where(room.holds(at), found, jnp.nan)
 
 
 def _solved(
@@ -140,10 +143,10 @@ def _solved(
     at: ActiveSet,
     ties: int,
     invert: Callable[[Support], Inverse],
-    right: tuple[Array, Array],
-) -> tuple[Array, Array]:
+    right: Array,
+) -> Array:
     """The moves and the multipliers, within the `span` and for the first few `ties` that hold."""
-    limits, kept = len(at.binding) + 1, at.parts.kept
+    k, limits, kept = len(at.free), len(at.binding) + 1, at.parts.kept
     chosen: Array | slice = slice(None)
     if ties < len(kept):
         chosen = jnp.append(jnp.arange(limits), limits + spans.first_places(kept, ties))
@@ -162,7 +165,7 @@ def _solved(
         present=span.present,
     )
     on_pull, on_miss = invert(support)
-    pull, misses = span.along(right[0]), right[1][chosen]
+    pull, misses = span.along(right[:k]), right[k:][chosen]
     multipliers = -on_miss.T @ (pull + hessian @ (on_miss @ misses))
     moves = span.moves(on_pull @ pull - on_miss @ misses)
-    return moves, jnp.zeros_like(right[1]).at[chosen].set(multipliers)
+    return jnp.append(moves, jnp.zeros_like(at.multipliers).at[chosen].set(multipliers))

@@ -15,6 +15,7 @@ from jaxalloc._arrays import epsilon, nonzero, varying
 from jaxalloc._linalg import eigh
 from jaxalloc.solver.derivative.active_set import ActiveSet
 from jaxalloc.solver.derivative.conditions import Conditions, Near, conditions_at
+from jaxalloc.solver.derivative.parts import joined
 
 T = TypeVar("T")
 
@@ -76,8 +77,8 @@ def of_effects(near: Near, at: ActiveSet) -> Span:
 
     def totals(steps: Array) -> Array:
         moved = near.moved(steps * units)
-        entries = [model.information[:, i, j].ravel() for model in moved.models]
-        return jnp.hstack([*entries, moved.balances, moved.total])
+        entries = [model.information[:, i, j] for model in moved.models]
+        return joined(*entries, moved.balances, moved.total)
 
     def effects(steps: Array) -> Array:
         return jax.jvp(totals, (0 * steps,), (steps,))[1]
