@@ -17,7 +17,6 @@ POINTS = np.linspace(-1, 1, 21)
 ROWS = np.vander(POINTS, 3, increasing=True)
 COSTS = 2 + POINTS
 TIMES = np.array([0.1, 0.6])  # no support may change within a step of these
-_MIXTURE = np.cos(np.arange(21.0) ** 2)  # of the weights, so that each has a part in the test
 _STEP = 1e-4
 _ALLOWED = {"float64": 2e-5, "float32": 2e-3}
 _VALUES_ALLOWED = {"float64": 2e-5, "float32": 5e-2}  # a worst case's default tol is 1e-2
@@ -61,12 +60,31 @@ KINDS = {
         "candidates": _rows(t),
         "criterion": ja.Largest(_tilted(t)[..., [0, 8, 18], :]),
     },
+    "list of criteria": lambda t: {
+        "candidates": ja.average(_scenarios(t), jnp.stack([t / 2, 1 - t / 2], -1)),
+        "criterion": ["D", "E"],
+    },
+    "floors": lambda t: {
+        "candidates": _rows(t),
+        "constraints": [ja.Floor(_tilted(t)[..., :2], "A", 0.9 + t / 20)],
+    },
+    "many free weights": lambda t: {
+        "candidates": _tilted(t)[..., ::10, :].repeat(20, -2),
+        "criterion": "A",
+        "constraints": [ja.AtMost(COSTS[::10].repeat(20), 1.6 + t / 9)],
+    },
 }
 
 
 def _outcome(kind, backend, t, **options):
     found = ja.solve(**KINDS[kind](t), backend=backend, **options)
-    return jnp.stack([(found.weights * _MIXTURE.astype(t.dtype)).sum(-1), found.value], -1)
+    fields = (found.weights, found.value[..., None], found.prices, found.least_favourable)
+    return jnp.stack([_mixed(field) for field in fields if field is not None], -1)
+
+
+def _mixed(array):
+    """One number in which each entry of the last axis has a part."""
+    return (array * np.cos(np.arange(array.shape[-1]) ** 2).astype(array.dtype)).sum(-1)
 
 
 def _forward(function):
@@ -78,7 +96,7 @@ def _backward(function):
 
     def both(t):
         values, pull_back = jax.vjp(function, t)
-        units = jnp.eye(2, dtype=t.dtype)
+        units = jnp.eye(values.shape[-1], dtype=t.dtype)
         slopes = [pull_back(jnp.zeros_like(values) + unit)[0] for unit in units]
         return values, jnp.stack(slopes, -1)
 

@@ -24,6 +24,9 @@ TABLE = {
     "worst case": [("jit", "auto", "float32")],
     "E": [("scan", "xla", "float64")],
     "Largest": [("vmap", "xla", "float64")],
+    "list of criteria": [("vmap", "auto", "float32")],
+    "floors": [("max_iter", "auto", "float64")],
+    "many free weights": [("shard_map", "auto", "float64")],
 }
 PROGRAM = """
 import json, sys, jax

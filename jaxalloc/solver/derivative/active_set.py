@@ -50,7 +50,9 @@ def active_set_of(problem: Problem, found: Optimum, backend: Backend) -> ActiveS
         sensitivities if constraints is None else sensitivities - multipliers @ constraints.rows
     )
     bounds = bounds_of(problem)
-    room = jnp.maximum(jnp.minimum(weights - bounds.lower, bounds.upper - weights), 0)
+    # XLA may fuse a bound's last product with a subtraction, which then misses an equality.
+    is_inside = (weights > bounds.lower) & (weights < bounds.upper)
+    room = jnp.where(is_inside, jnp.minimum(weights - bounds.lower, bounds.upper - weights), 0)
     # The further inside its bounds a weight is, the nearer its reduced sensitivity is to the level.
     trust = room / jnp.sqrt(curvatures)
     level = reduced @ trust / nonzero(trust.sum())

@@ -147,7 +147,7 @@ def _solved(
 ) -> Array:
     """The moves and the multipliers, within the `span` and for the first few `ties` that hold."""
     k, limits, kept = len(at.free), len(at.binding) + 1, at.parts.kept
-    chosen: Array | slice = slice(None)
+    chosen = jnp.arange(len(at.multipliers))
     if ties < len(kept):
         chosen = jnp.append(jnp.arange(limits), limits + spans.first_places(kept, ties))
 
