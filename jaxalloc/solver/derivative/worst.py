@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxalloc._arrays import epsilon, nonzero, numerics
@@ -53,14 +52,14 @@ class Spectrum(NamedTuple):
     tied: Array  # (p,)
     inverse_gaps: Array  # (p,) 1 / (1 − errors²), or 0 where tied
     emphasis: Array  # (p, p) the dual matrix, of trace 1
-    kept: Array  # (p(p + 1)/2,)
+    kept: Array  # (p, p) the upper triangle of the tied block, but for its first entry
 
     def near(self, information: Array) -> tuple[Array, Array]:
         """The change in the score of E, and the gaps: the tied block must stay a multiple of I."""
         covariance = self.errors[:, None] * inverse_at_identity(information) * self.errors
         top = _top_of_diagonal(covariance, self)
-        i, j = np.triu_indices(len(covariance))
-        return log_change(top.level), jnp.where(i == j, top.excess[0, 0], 0) - top.excess[i, j]
+        common = top.excess[0, 0] * jnp.eye(len(covariance), dtype=covariance.dtype)
+        return log_change(top.level), common - top.excess
 
 
 def along_eigenvectors(transform: Array) -> tuple[Array, Array, Array]:
@@ -86,7 +85,7 @@ def spectrum_of(errors: Array, dual: Array, counts: Array) -> Spectrum:
         tied=tied,
         inverse_gaps=jnp.where(tied, 0, 1 / nonzero(gaps)),
         emphasis=emphasis / nonzero(jnp.trace(emphasis)),
-        kept=(block & counts)[np.triu_indices(len(errors))].at[0].set(False),
+        kept=jnp.triu(block) & ~is_first & counts,
     )
 
 
@@ -100,7 +99,7 @@ def untied_spectrum(errors: Array) -> Spectrum:
         tied=is_first,
         inverse_gaps=jnp.where(is_first, 0, inverses),
         emphasis=jnp.diag(is_first).astype(errors.dtype),
-        kept=jnp.zeros(len(errors) * (len(errors) + 1) // 2, bool),
+        kept=jnp.zeros((len(errors), len(errors)), bool),
     )
 
 
