@@ -13,7 +13,6 @@ _RNG = np.random.default_rng(1)
 START, DRIFT = _RNG.normal(size=(2, 3, 12, 3))
 CONTRASTS = _RNG.normal(size=(5, 3))
 COSTS = np.linspace(1, 3, 12)
-STEP = 1e-4
 
 
 def rows(t, scenario=0):
@@ -32,11 +31,12 @@ def with_derivatives(function, order):
     return one_more
 
 
-def assert_each_order_is_the_slope_of_the_last(function, order):
+def assert_each_order_is_the_slope_of_the_last(function, order, step=3e-3):
     """Returns the function's value at 0."""
     tower = jax.jit(with_derivatives(function, order))
-    below, here, above = (np.asarray(tower(t)) for t in (-STEP, 0.0, STEP))
-    for found, expected in zip(here[1:], (above - below)[:-1] / (2 * STEP), strict=True):
+    values = np.array([tower(t) for t in step * np.arange(-2, 3)])
+    here, differences = values[2], np.tensordot([1, -8, 0, 8, -1], values, 1) / (12 * step)
+    for found, expected in zip(here[1:], differences[:-1], strict=True):
         assert np.abs(expected).max() > 1e-3
         assert_allclose(found, expected, rtol=0, atol=2e-5 * np.abs(expected).max())
     return here[0]
@@ -60,13 +60,16 @@ def test_three_orders_under_a_budget_with_a_total_a_cap_and_a_prior():
 
 
 def test_three_orders_of_a_repeated_least_eigenvalue():
-    """The third eigenvalue is apart, and bends the two that are tied."""
+    """The third eigenvalue is apart, and bends the two that are tied.
+
+    The step is long, since the solver finds E's dual only to about 1e-7.
+    """
 
     def stretched(t):
         return rows(t, 1) * np.array([1, 1, 2])
 
     weights = assert_each_order_is_the_slope_of_the_last(
-        lambda t: everything(stretched(t), "E"), 3
+        lambda t: everything(stretched(t), "E"), 3, step=2e-2
     )[:12]
     least, second, third = np.linalg.eigvalsh((stretched(0).T * weights) @ stretched(0))
     assert_allclose(least, second, rtol=1e-8)
