@@ -13,14 +13,14 @@ from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero, numerics
 from jaxalloc._batching import as_batch, each
-from jaxalloc._typing import ArrayLike, Backend, CriterionName, Index, Rows
+from jaxalloc._typing import ArrayLike, Backend, Index, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint, as_listed
 from jaxalloc.counts.ledger import in_runs
 from jaxalloc.counts.rounding import checked_runs
-from jaxalloc.criteria import Criterion, as_criterion
+from jaxalloc.criteria import Criteria, Criterion, as_criterion
 from jaxalloc.problem.problem import Options, Problem
-from jaxalloc.problem.results import RunRequest
+from jaxalloc.problem.results import Optimum, RunRequest
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Status, describe, explain, indexed, raise_failures
 from jaxalloc.solver import dispatch
@@ -34,7 +34,8 @@ from jaxalloc.solver.arguments import (
     check_backend,
 )
 from jaxalloc.solver.judge import scenario_scores
-from jaxalloc.solver.optimum import find_optimum, without_impossible_scenarios
+from jaxalloc.solver.optimum import without_impossible_scenarios
+from jaxalloc.solver.references import measured_optimum
 from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
 from jaxalloc.solver.solve import check_newton_size
 from jaxalloc.solver.standardise import cleaned, standardise
@@ -119,7 +120,7 @@ def _advice_for(design: ExactDesign, status: Status, index: tuple[int, ...]) -> 
 def exact(
     candidates: Rows | Candidates | Scenarios,
     runs: ArrayLike | None,
-    criterion: CriterionName | Criterion = "D",
+    criterion: Criteria = "D",
     *,
     prior: Rows | Candidates | Scenarios | None = None,
     lower: ArrayLike | None = None,
@@ -136,9 +137,10 @@ def exact(
     `efficiency_bound` is a proof of how much could be left to gain.
 
     Args:
-        candidates: as in `solve`, but not a `worst_case`.
+        candidates: as in `solve`. A standardised `worst_case` is measured against each
+            scenario's own optimum with fractional runs.
         runs: the number of runs, up to 10⁶; None if only the constraints and bounds limit it.
-        criterion: as in `solve`, but not "E" or `Largest`.
+        criterion: as in `solve`.
         prior: as in `solve`, but the total information in hand, not per run.
         lower: the fewest runs at a candidate, a scalar or (..., k).
         upper: the most; 1 forbids repeats.
@@ -146,7 +148,8 @@ def exact(
         mask: as in `solve`.
         starts: search from at least this many designs, unless one meets the bound. By default the
             effort is in proportion to what is left to gain.
-        constraints: as in `solve`, with limits in runs. The counts always meet them.
+        constraints: as in `solve`, with limits in runs, but no `Floor`. The counts always meet
+            them.
         backend: as in `solve`.
     """
     if starts is not None and not (isinstance(starts, int) and 1 <= starts < 2**31):
@@ -181,10 +184,10 @@ def _exact(
 ) -> ExactDesign:
     starts, backend, layout = static
     counted = lax.stop_gradient(laid_out(layout, candidates, criterion, arguments))
-    if counted.objective.is_minimax or counted.objective.is_compound:
+    if counted.objective.floors:
         raise ValueError(
-            'exact cannot search for "E", Largest or a worst case. Round the weights of solve with '
-            "apportion; or, for a worst case, search an average under its least_favourable prior"
+            "exact cannot take a Floor. Round the weights of solve with apportion, and check the "
+            "floor with evaluate; or make its aim a scenario of an average or a worst_case"
         )
     check_newton_size(counted)
     seed = np.zeros(2, np.int32) if key is None else jax.random.key_data(key)[-2:].astype(jnp.int32)
@@ -213,7 +216,7 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         runs = (jnp.nan_to_num(reach.most).clip(0, MAX_RUNS) + 1).astype(jnp.int32)
         total = jnp.where(runs > MAX_RUNS, reach.probe, runs)
     standard = standardise(replace(problem, total=total.astype(counted.dtype)), options)
-    found = find_optimum(standard.problem, options)
+    measured, found = measured_optimum(standard.problem, options)
     found = standard._replace(unbounded=runs > MAX_RUNS).failed_if_unbounded(problem, found)
     status = _status_before_search(found.status, limits, runs, problem.free_total)
 
@@ -222,15 +225,20 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         lower, upper = jnp.append(lower, jnp.zeros_like(runs)), jnp.append(upper, runs)
     constraints, allowances = in_runs(given, len(lower))
     small = replace(
-        without_impossible_scenarios(standard.problem),
+        without_impossible_scenarios(measured),
         init=found.weights,
         constraints=constraints,
     )
-    ceiling = jnp.where(status == Status.CONVERGED, found.score, jnp.nan)
+    ceiling = jnp.where(status == Status.CONVERGED, _ceiling(measured, found), jnp.nan)
     request = RunRequest(runs, lower, upper, key=seed, ceiling=ceiling, allowances=allowances)
     searched = dispatch.exchange(as_batch(small), as_batch(request), starts, options.backend)
     counts, needed = searched.counts[0, :k], searched.needed[0]
 
+    if given.objective.rule == "standardised":
+        objective = replace(
+            given.objective, references=measured.objective.references + standard.own_shifts
+        )
+        given = replace(given, objective=objective)
     score = _score(given, counts, options.backend)
     lost = (status == Status.CONVERGED) & ~(score > -jnp.inf)
     explained = (needed > 0) & (not problem.m and not problem.free_total)
@@ -251,6 +259,14 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         prices=standard.prices(found) if problem.m else None,
         scenario_status=found.faults if problem.scenarios else None,
     )
+
+
+def _ceiling(problem: Problem, found: Optimum) -> Array:
+    """The score at which a search may stop."""
+    if problem.objective.is_minimax and problem.dtype == jnp.float32:
+        # Such an optimum is so rough that whole runs may well beat it.
+        return found.score - jnp.log(jnp.maximum(found.bound, 1 - problem.tol))
+    return found.score
 
 
 def _score(problem: Problem, counts: Array, backend: Backend) -> Array:

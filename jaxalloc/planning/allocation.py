@@ -20,18 +20,16 @@ class Allocation(NamedTuple):
     bound: float  # on the efficiency
     converged: bool
     prices: np.ndarray  # of the limits
-    least_favourable: np.ndarray | None = None
 
 
 def optimal_weights(problem: TableProblem, tol: float | None = None) -> Allocation:
     """The optimum with fractional runs."""
     found = jax.device_get(solve(**problem.arguments, total=problem.size.total, tol=tol))
-    optimum = _allocation(problem, found, found.weights)
-    return optimum._replace(least_favourable=found.least_favourable)
+    return _allocation(problem, found, found.weights)
 
 
 def searched_runs(problem: TableProblem, seed: int) -> Allocation:
-    """What the search for whole runs finds. It cannot take a problem that `is_minimax`."""
+    """What the search for whole runs finds."""
     key = jax.device_put(np.array(divmod(seed, 2**32), np.uint32))  # the data of jax.random.key
     criterion = problem.criterion
     # In a linear model the blocks' own information is fixed, and plain D is searched faster.

@@ -11,7 +11,6 @@ from jaxalloc.planning.build import problem_of
 from jaxalloc.planning.draws import Guess
 from jaxalloc.planning.finish import design_of
 from jaxalloc.planning.limits import Budgets, Quotas
-from jaxalloc.planning.minimax import best_of_several
 from jaxalloc.planning.notes import first_notes
 from jaxalloc.planning.refine import refined_table
 from jaxalloc.planning.request import Request, check_request
@@ -107,10 +106,7 @@ def design(
         table = refined_table(request) if ranges else listed_table(request)
         problem = problem_of(request, table)
         notes = first_notes(request, problem)
-        if not problem.size.whole:
-            allocation = optimal_weights(problem)
-        elif problem.is_minimax:
-            allocation = best_of_several(request, problem)
-        else:
-            allocation = searched_runs(problem, seed)
+        allocation = (
+            searched_runs(problem, seed) if problem.size.whole else optimal_weights(problem)
+        )
         return design_of(request, problem, allocation, notes)

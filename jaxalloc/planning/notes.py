@@ -84,12 +84,6 @@ def last_notes(problem: TableProblem, found: Allocation) -> list[str]:
             f"The weights are numbers of runs, {found.amounts.sum():.6g} in all; "
             f"{option('runs', 'auto')} makes them whole."
         )
-    if problem.size.whole and problem.is_minimax:
-        others = "for averages" if problem.draws.worst else "for D, A and I"
-        notes.append(
-            f"These runs are the best of the rounded weights and the designs {others}; better "
-            "whole runs may exist."
-        )
     if cautions.rank_of(cautions.all_rows(*problem.in_scenario(0), found.amounts > 0)) < p:
         notes.append("The design serves its aim, but the whole model cannot be fitted from it.")
     elif problem.size.whole and found.amounts.sum() == p and problem.prior is None:

@@ -28,10 +28,13 @@ class Relative(NamedTuple):
     dual: Array
 
 
-def relative_to(factors: Array, basis: Basis, matrix: Array) -> Relative:
+def with_ridge(matrix: Array) -> Array:
     """A small ridge lets the search see its way out of, and past, singular designs."""
-    ridge = epsilon(matrix) ** RIDGE_POWER * jnp.eye(len(matrix), dtype=matrix.dtype)
-    found = assess(matrix + ridge, basis)
+    return matrix + epsilon(matrix) ** RIDGE_POWER * jnp.eye(len(matrix), dtype=matrix.dtype)
+
+
+def relative_to(factors: Array, basis: Basis, matrix: Array) -> Relative:
+    found = assess(with_ridge(matrix), basis)
     z = factors @ found.inverse_root.T
     y = None
     if basis.target is not None:

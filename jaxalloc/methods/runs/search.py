@@ -2,6 +2,7 @@
 
 Unless there are very many, they see them all. Otherwise each round lists the best design so far,
 and the candidates that are the most sensitive at it, so that every one can enter in the end.
+For an objective with kinks, the first rounds take each kind of guidance in turn.
 """
 
 from dataclasses import replace
@@ -13,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, varying
-from jaxalloc._batching import as_batch
+from jaxalloc._batching import as_batch, end_to_end
 from jaxalloc.methods.prepare.passes import whitened_information
 from jaxalloc.methods.prepare.prepared import Prepared, prepare
-from jaxalloc.methods.runs import moves, tabu
+from jaxalloc.methods.runs import guide, tabu
 from jaxalloc.methods.runs.rounding import multiplier_limit, round_up
 from jaxalloc.methods.weights.selection import restricted_to
 from jaxalloc.problem.problem import Problem
@@ -69,14 +70,16 @@ def find_counts(problem: Problem, request: RunRequest, starts: int) -> Counts:
             _starts(shortlist, state.counts[chosen], start_key, starts),
             step_key,
             state.live,
+            guidance=jnp.minimum(state.number, guide.WORST),
         )
         better = found.score > state.score + tabu.RECORD_NOISE * epsilon(total)
+        untried = prepared.objective.is_minimax & (state.number < guide.WORST)
         return Round(
             counts=jnp.where(better, state.counts.at[chosen].set(found.counts), state.counts),
             score=jnp.where(better, found.score, state.score),
             violation=jnp.minimum(state.violation, found.violation),
             number=state.number + 1,
-            live=better & (found.score < ceiling) & (state.number < _MOST_ROUNDS),
+            live=(better | untried) & (found.score < ceiling) & (state.number < _MOST_ROUNDS),
         )
 
     first = Round(
@@ -119,10 +122,9 @@ def _matrices(prepared: Prepared, request: RunRequest, counts: Array) -> Array:
 
 def _most_promising(prepared: Prepared, request: RunRequest, counts: Array, size: int) -> Array:
     """The design's own candidates, then those that are the most sensitive at it."""
-    duals = prepared.in_each_scenario(
-        lambda factors, basis, matrix: moves.relative_to(factors[:1], basis, matrix).dual,
-        _matrices(prepared, request, counts),
-    )
+    matrices = _matrices(prepared, request, counts)
+    views = guide.views(prepared, guide.equal_emphasis(prepared), matrices, guide.TOTAL)
+    duals = end_to_end([view.relative.dual for view in views])
     sensitivities = prepared.sensitivities(duals)
     merit = jnp.where(counts < request.upper, sensitivities / (1 + sensitivities), -1)
     return lax.top_k(jnp.where(counts > request.lower, 2, merit).astype(jnp.float32), size)[1]

@@ -4,6 +4,8 @@ Each step moves one run, to the best effect, even if that makes the design worse
 undone for a few steps, which carries the search out of local optima. Constraints may be broken at
 a penalty that rises while they are and falls while they are not, so that two or more moves in a row
 make the swaps that an equality needs.
+
+Moves are ranked by a `guide`, and records are kept by the objective itself.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ from jaxalloc._arrays import epsilon, varying
 from jaxalloc.methods.objective.combine import combined_at
 from jaxalloc.methods.prepare.passes import information
 from jaxalloc.methods.prepare.prepared import Prepared
-from jaxalloc.methods.runs import moves
+from jaxalloc.methods.runs import choice, guide
 
 LEAVING = 32  # each step weighs taking a run from this many candidates, the least useful ones
 MAX_STEPS = 20_000
@@ -46,6 +48,7 @@ class Walker(NamedTuple):
     no_entry_until: Array  # (k,) the step from which a candidate may gain a run again
     no_exit_until: Array
     penalty: Array  # of a unit of violation, in score
+    emphasised: guide.Emphasised
 
 
 class Record(NamedTuple):
@@ -58,7 +61,9 @@ class Record(NamedTuple):
     step: Array  # the current one
 
 
-def search(shortlist: Shortlist, counts: Array, key: Array, active: Array) -> Record:
+def search(
+    shortlist: Shortlist, counts: Array, key: Array, active: Array, guidance: Array
+) -> Record:
     """Walk from each of the `counts` (starts, k)."""
     dtype, starts = shortlist.ceiling.dtype, len(counts)
     patience = PATIENCE + PATIENCE_PER_PARAMETER * shortlist.problem.factors.shape[-1]
@@ -70,8 +75,8 @@ def search(shortlist: Shortlist, counts: Array, key: Array, active: Array) -> Re
     def advance(carry: tuple[Record, Walker]) -> tuple[Record, Walker]:
         record, walkers = carry
         step = record.step
-        scores, violations, moved = jax.vmap(_step, (None, 0, None, 0))(
-            shortlist, walkers, step, tenures[step % TENURES_DRAWN]
+        scores, violations, moved = jax.vmap(_step, (None, 0, None, 0, None))(
+            shortlist, walkers, step, tenures[step % TENURES_DRAWN], guidance
         )
         leader = jnp.argmax(scores)
         better = scores[leader] > record.score + RECORD_NOISE * epsilon(scores)
@@ -94,9 +99,19 @@ def search(shortlist: Shortlist, counts: Array, key: Array, active: Array) -> Re
     never = jnp.zeros_like(counts)
     endless = jnp.asarray(jnp.inf, dtype)
     penalties = jnp.ones(starts, dtype) / shortlist.runs.astype(dtype)
+    emphasised = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (starts, *leaf.shape)),
+        guide.equal_emphasis(shortlist.problem),
+    )
     first = (
         Record(counts=never[0], score=-endless, violation=endless, found_at=zero, step=zero),
-        Walker(counts=counts, no_entry_until=never, no_exit_until=never, penalty=penalties),
+        Walker(
+            counts=counts,
+            no_entry_until=never,
+            no_exit_until=never,
+            penalty=penalties,
+            emphasised=emphasised,
+        ),
     )
     return lax.while_loop(hopeful, advance, varying(first, shortlist))[0]
 
@@ -110,33 +125,24 @@ def fewest_runs(shortlist: Shortlist, active: Array) -> Array:
         return active & ~trusted & ((counts - shortlist.lower).sum() < problem.basis.filler.size)
 
     def add(counts: Array) -> Array:
-        gains = _gains(problem, _relative_to(problem, counts), None)
+        views = guide.views(
+            problem, guide.equal_emphasis(problem), _matrices(problem, counts), guide.TOTAL
+        )
+        gains = choice.smooth_gains(problem, views, None)
         unused = (counts == 0) & (shortlist.upper > 0)
         return counts.at[jnp.argmax(jnp.where(unused, gains, -jnp.inf))].add(1)
 
     return lax.while_loop(short, add, varying(shortlist.lower, active)).sum().astype(jnp.int32)
 
 
-def _relative_to(problem: Prepared, counts: Array) -> moves.Relative:
-    """The candidates in the design's coordinates, in each scenario."""
+def _matrices(problem: Prepared, counts: Array) -> Array:
+    """The design's information in each scenario."""
     amounts = counts.astype(problem.factors.dtype)
-    return problem.in_each_scenario(
-        lambda f, basis: moves.relative_to(f, basis, basis.prior + information(f, amounts))
-    )
-
-
-def _gains(problem: Prepared, relative: moves.Relative, leaving: Array | None) -> Array:
-    """The score after each move, up to a constant."""
-    ratios = jax.vmap(moves.gains, (0, None, 0))(relative, leaving, problem.basis)
-    changes = jnp.moveaxis(jnp.log(jnp.where(ratios > 0, ratios, 0)), 0, -1) / problem.basis.degree
-    if problem.objective.rule == "log":  # the present scores would only cost digits
-        return problem.objective.combine(changes)
-    assert problem.relative_shifts is not None
-    return problem.objective.combine(changes + relative.score + problem.relative_shifts)
+    return problem.in_each_scenario(lambda f, basis: basis.prior + information(f, amounts))
 
 
 def _step(
-    shortlist: Shortlist, walker: Walker, step: Array, tenure: Array
+    shortlist: Shortlist, walker: Walker, step: Array, tenure: Array, guidance: Array
 ) -> tuple[Array, Array, Walker]:
     """The score and the violation of the walker's design, and the walker after its next move."""
     counts, problem = walker.counts, shortlist.problem
@@ -153,29 +159,32 @@ def _step(
 
     violation = violations(0)
     combined = combined_at(problem, counts.astype(dtype))
-    relative = _relative_to(problem, counts)
+    matrices = _matrices(problem, counts)
+    emphasised = guide.learn(problem, walker.emphasised, matrices, guidance)
+    views = guide.views(problem, emphasised, matrices, guidance)
     penalty = walker.penalty * jnp.where(violation > 0, PENALTY_CHANGE, 1 / PENALTY_CHANGE)
     penalty = penalty.clip(1e-12, 1e6)
     can_leave = (counts > shortlist.lower) & (step >= walker.no_exit_until)
     can_enter = (counts < shortlist.upper) & (step >= walker.no_entry_until)
 
-    sensitivities = jnp.square(relative.z if relative.y is None else relative.y).sum((2, 3))
-    use = (problem.objective.shares / problem.basis.degree) @ sensitivities
-    order = jnp.where(can_leave, -use - penalty * violations(-columns), -jnp.inf)
+    order = jnp.where(
+        can_leave, -choice.uses(problem, views) - penalty * violations(-columns), -jnp.inf
+    )
     leaving = lax.top_k(order.astype(jnp.float32), min(LEAVING, len(counts)))[1]  # it is faster so
-    worth = _gains(problem, relative, leaving)
-    worth -= penalty * violations(columns - columns[leaving, None])
+    gains = choice.guided_gains(problem, views, leaving, matrices, guidance)
+    worth = gains - penalty * violations(columns - columns[leaving, None])
     allowed = can_leave[leaving, None] & can_enter & (leaving[:, None] != jnp.arange(len(counts)))
     worth = jnp.where(allowed & (worth > -jnp.inf), worth, -jnp.inf)
 
-    row = jnp.argmax(worth.max(1))
-    source, target = leaving[row], jnp.argmax(worth[row])
+    row, target = choice.best_move(problem, matrices, leaving, gains, worth, guidance)
+    source = leaving[row]
     one = (worth[row, target] > -jnp.inf).astype(jnp.int32)
     moved = Walker(
         counts=counts.at[source].add(-one).at[target].add(one),
         no_entry_until=walker.no_entry_until.at[source].max(one * (step + tenure[0])),
         no_exit_until=walker.no_exit_until.at[target].max(one * (step + tenure[1])),
         penalty=penalty,
+        emphasised=emphasised,
     )
     score = jnp.where(combined.trusted & (violation == 0), combined.score, -jnp.inf)
     return score, violation, moved

@@ -1,8 +1,8 @@
 // The best move of one step of the tabu search, over the scenarios and under the constraints.
 #pragma once
 
+#include "runs/guide.h"
 #include "runs/ledger.h"
-#include "runs/moves.h"
 
 namespace jaxalloc {
 namespace {
@@ -10,13 +10,31 @@ namespace {
 // One run, moved between two members of the shortlist.
 struct Move {
   int from = -1, to = -1;
-  double worth = -kInfinity;
+  double worth = -kInfinity;  // the gain in the guide's score, less the cost
+  double cost = 0;            // the change in the penalty
+};
+
+constexpr int kMostJudged = 64;
+
+// The best few moves, in order.
+struct BestMoves {
+  const int wanted;
+  Move moves[kMostJudged] = {};
+
+  double worth_to_beat() const { return moves[wanted - 1].worth; }
+  void admit(const Move& move) {
+    int place = wanted - 1;
+    for (; place > 0 && move.worth > moves[place - 1].worth; --place)
+      moves[place] = moves[place - 1];
+    moves[place] = move;
+  }
 };
 
 // A view of a walk's state.
 struct MoveChooser {
   Arena& arena;
   const Scenarios& scenarios;
+  Guide& guide;
   const Shortlist* list;
   const Table* matrices;  // the information in each scenario
   Real* row;              // scratch
@@ -30,7 +48,7 @@ struct MoveChooser {
   template <class Take>
   void gains(int s, const int* leaving, int count, Take take) const {
     const Arena::Scope scope(arena);
-    const Basis<Real>& basis = scenarios[s].basis;
+    const Basis<Real>& basis = guide.basis(s);
     const MoveScorer now(arena, basis, matrices[s]);
     if (list->r == 1) return now.exchanges(arena, *list, s, leaving, count, take);
     for (int n = 0; n < count; ++n) {
@@ -45,22 +63,86 @@ struct MoveChooser {
     }
   }
 
-  Move best_move(const int* leaving, int count, double violation) {
-    Move best;
+  // Of the `judged` moves that the guide ranks highest.
+  Move best_move(const int* leaving, int count, double violation, int judged = 1) {
+    BestMoves best = {judged};
     Real needed = 0;
     if (scenarios.count == 1) {
-      const Real degree = scenarios[0].basis.degree();
+      const Real degree = guide.basis(0).degree();
       gains(0, leaving, count, [&](int n, int first, const Real* ratios) {
         consider(leaving[n], first, ratios, degree, violation, needed, best);
       });
-      return best;
+    } else {
+      const Table total =
+          scenarios.is_worst_case() ? worst_ratios(leaving, count) : blended_ratios(leaving, count);
+      for (int n = 0; n < count; ++n) {
+        for (int first = 0; first < list->size; first += kBlock)
+          consider(leaving[n], first, total[n] + first, 1, violation, needed, best);
+      }
     }
-    const Table total = blended_ratios(leaving, count);
-    for (int n = 0; n < count; ++n) {
-      for (int first = 0; first < list->size; first += kBlock)
-        consider(leaving[n], first, total[n] + first, 1, violation, needed, best);
+    return judged == 1 ? best.moves[0] : best_judged(best);
+  }
+
+  // By the objective itself. The guide keeps a small say, which decides on a plateau.
+  Move best_judged(const BestMoves& ranked) {
+    Move best = ranked.moves[0];
+    double highest = -kInfinity;
+    for (int n = 0; n < ranked.wanted && ranked.moves[n].to >= 0; ++n) {
+      const Move& move = ranked.moves[n];
+      const double bonus = guide.smoothing * (move.worth + move.cost) - move.cost;
+      const Real score = score_after(move, (highest - bonus) / (1 - guide.smoothing));
+      const double worth = (1 - guide.smoothing) * score + bonus;
+      if (!(worth > highest)) continue;
+      highest = worth;
+      best = move;
     }
     return best;
+  }
+
+  // The rough score. A worst case gives up at the first scenario that is below `needed`.
+  Real score_after(const Move& move, double needed) {
+    const Arena::Scope scope(arena);
+    Real* const scores = arena.vector(scenarios.count);
+    const Table moved = arena.matrix(scenarios.p, scenarios.p);
+    int worst = 0;
+    for (int rank = 0; rank < scenarios.count; ++rank) {
+      const int s = guide.scenario(rank), p = scenarios[s].basis.p;
+      copy(matrices[s], p, p, moved);
+      list->add(s, move.to, 1, p, row, moved);
+      list->add(s, move.from, -1, p, row, moved);
+      scores[s] = guide.standing_in(s, moved, needed);
+      if (!scenarios.is_worst_case()) continue;
+      if (scores[s] < scores[guide.scenario(worst)]) worst = rank;
+      if (scores[s] <= needed) break;
+    }
+    if (!scenarios.is_worst_case()) return scenarios.combined<Real>(scores);
+    guide.watch(worst);
+    return scores[guide.scenario(0)];
+  }
+
+  // As `blended_ratios`, for a worst case: a mixture of the watched scenarios' least and mean.
+  Table worst_ratios(const int* leaving, int count) const {
+    const Table total = arena.matrix(count, list->size), least = arena.matrix(count, list->size);
+    for (int rank = 0; rank < guide.watched; ++rank) {
+      const int s = guide.scenario(rank);
+      const Real degree = guide.basis(s).degree(), lead = guide.lead(s);
+      gains(s, leaving, count, [&](int n, int first, const Real* ratios) {
+        for (int j = 0; j < min(kBlock, list->size - first); ++j) {
+          const Real change = __builtin_log(max(ratios[j], kTiny)) / degree;
+          Real& lowest = least(n, first + j);
+          lowest = rank == 0 ? lead + change : min(lowest, lead + change);
+          total(n, first + j) += change;
+        }
+      });
+    }
+    const Real smoothing = guide.is_sharp ? guide.smoothing : 1;
+    for (int n = 0; n < count; ++n) {
+      for (int j = 0; j < list->size; ++j) {
+        const Real mean = total(n, j) / guide.watched;
+        total(n, j) = __builtin_exp(smoothing * mean + (1 - smoothing) * least(n, j));
+      }
+    }
+    return total;
   }
 
   // The efficiency of each move's design against the present one, over all the scenarios.
@@ -69,7 +151,7 @@ struct MoveChooser {
     const bool logarithmic = scenarios.rule != Rule::kMean;
     double sum = 0;
     for (int s = 0; s < scenarios.count; ++s) {
-      const Basis<Real>& basis = scenarios[s].basis;
+      const Basis<Real>& basis = guide.basis(s);
       const Arena::Scope scope(arena);
       const Real share =
           scenarios.shares[s] *
@@ -89,9 +171,9 @@ struct MoveChooser {
     return total;
   }
 
-  // Only a ratio above `needed` can beat the best move, whatever it does for the constraints.
+  // Only a ratio above `needed` can be among the best, whatever it does for the constraints.
   void consider(int from, int first, const Real* ratios, Real degree, double violation,
-                Real& needed, Move& best) {
+                Real& needed, BestMoves& best) {
     const int size = min(kBlock, list->size - first);
     Strip highest = {};
     for (int j = 0; j * kStrip < size; ++j)
@@ -105,11 +187,11 @@ struct MoveChooser {
       if (!(ratios[j] + barred[first + j] > needed) || l == source || step < banned_until[l])
         continue;
       const double cost = penalty * (freed + ledger.change(l, 1));
-      if ((ratios[j] - 1) / degree - cost <= best.worth) continue;  // as log x <= x − 1
+      if ((ratios[j] - 1) / degree - cost <= best.worth_to_beat()) continue;  // as log x <= x − 1
       const double worth = __builtin_log(ratios[j]) / degree - cost;
-      if (!(worth > best.worth)) continue;
-      best = {from, first + j, worth};
-      needed = __builtin_exp(degree * (worth - penalty * violation));
+      if (!(worth > best.worth_to_beat())) continue;
+      best.admit({from, first + j, worth, cost});
+      needed = __builtin_exp(degree * (best.worth_to_beat() - penalty * violation));
     }
     if (from >= 0) ledger.enter(source, 1);
   }

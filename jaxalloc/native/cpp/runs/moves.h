@@ -10,6 +10,8 @@ namespace {
 
 constexpr double kRidgePower = 0.45;  // of ε: the updates square its inverse, and must keep digits
 
+inline Real search_ridge() { return __builtin_pow(kEpsilon, kRidgePower); }
+
 // Some candidates, whitened and scaled to one run. Each is a column, so that lanes run across them.
 class Shortlist {
  public:
@@ -73,8 +75,7 @@ class MoveScorer {
         undo_(arena.matrix(p_, p_)),
         focus_(arena.matrix(p_, s_)) {
     copy(matrix, p_, p_, found.root);
-    const Real ridge = __builtin_pow(kEpsilon, kRidgePower);
-    for (int i = 0; i < p_; ++i) found.root(i, i) += ridge;
+    for (int i = 0; i < p_; ++i) found.root(i, i) += search_ridge();
     found.assess();
     transpose(found.inverse_root(), p_, p_, undo_);
     if (basis.is_d()) return;

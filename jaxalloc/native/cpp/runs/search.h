@@ -38,7 +38,7 @@ class RunSearch {
         Random random(Random(seed_ + done + n).bits());
         int* const counts = own.array<int>(space_.count);
         start(own, done + n, random, counts);
-        Walk(own, space_, counts, random).run(records[n], deadline);
+        Walk(own, space_, counts, random, guidance_of(done + n)).run(records[n], deadline);
         for (int seen = deadline; records[n].score >= space_.ceiling && records[n].steps < seen;) {
           deadline.compare_exchange_weak(seen, records[n].steps);
         }
@@ -73,6 +73,13 @@ class RunSearch {
       __builtin_memcpy(best.counts, record.counts, sizeof(int) * space_.count);
     }
     confirmations_ += record.score >= best.score - noise && !resumes(number);
+  }
+
+  static Guidance guidance_of(int number) {
+    const char* plan = std::getenv("PLAN");
+    if (!plan) plan = "VTWWTVWW";
+    const char c = number < 2 ? "VW"[number] : plan[(number - 2) % __builtin_strlen(plan)];
+    return c == 'W' ? Guidance::kWorst : c == 'V' ? Guidance::kVolume : Guidance::kTotal;
   }
 
   // Whether a walk starts near the best design so far.
@@ -238,8 +245,8 @@ inline void exchange(const RunRequest<Real>& call, int64_t index, Arena& arena) 
   if (search.best.score > -kInfinity || !search.best.feasible) return;
   int* const counts = arena.array<int>(count);
   std::copy_n(lower, count, counts);
-  *call.needed[index] =
-      max(least + Walk(arena, space, counts, Random(0)).runs_to_estimate(), runs + 1);
+  Walk walk(arena, space, counts, Random(0), Guidance::kTotal);
+  *call.needed[index] = max(least + walk.runs_to_estimate(), runs + 1);
 }
 
 }  // namespace

@@ -22,6 +22,7 @@ constexpr int kLongestWalk = 100000;
 constexpr int kListed = 2048;  // newcomers on the shortlist, where not everyone fits
 constexpr double kPenaltyChange = 1.3;
 constexpr Real kRecordNoise = 64;  // a record must be better by this many ε
+constexpr Real kRoughness = 1e-3;  // a rough score is never further below the true one
 
 // SplitMix64.
 class Random {
@@ -62,13 +63,14 @@ struct Record {
 class Walk {
  public:
   // `counts` is where it starts, and is used up.
-  Walk(Arena& arena, const SearchSpace& space, int* counts, Random random)
+  Walk(Arena& arena, const SearchSpace& space, int* counts, Random random, Guidance guidance)
       : arena_(arena),
         space_(space),
         scenarios_(space.scenarios),
         counts_(counts),
         random_(random),
         ledger_(arena, space.charges),
+        guide_(arena, scenarios_, guidance),
         matrices_(arena.array<Table>(scenarios_.count)),
         row_(arena.vector(scenarios_.p)),
         banned_until_(arena.array<int>(space.count)),
@@ -92,7 +94,11 @@ class Walk {
           least_violation = violation;
           last_record = step_;
         }
-        if (violation == 0 && keep_if_best(record)) last_record = step_;
+        const Real needed = record.score - kRoughness;
+        const bool is_close = !scenarios_.is_minimax || !(guide_.follow(matrices_, needed) < needed);
+        record.feasible |= violation == 0;
+        if (violation == 0 && is_close && keep_if_best(record)) last_record = step_;
+        if (violation == 0 && is_best_for_guide()) last_record = step_;
         record.steps = step_;
         record.work += step_cost();
         const bool tired = step_ - last_record >= patience || step_ >= deadline.load();
@@ -110,7 +116,7 @@ class Walk {
     for (const int none = -1; added < scenarios_.p * scenarios_.count; ++added) {
       const Arena::Scope scope(arena_);
       open();
-      if (score() > -kInfinity) break;
+      if (true_score(arena_, scenarios_, matrices_) > -kInfinity) break;
       for (int n = 0; n < list_->size; ++n)
         barred_[n] = count_of(n) > 0 || space_.upper[list_->places[n]] == 0 ? -kInfinity : 0;
       penalty_ = 0;
@@ -123,18 +129,33 @@ class Walk {
 
  private:
   MoveChooser chooser() {
-    return {arena_,  scenarios_, list_,         matrices_, row_,
+    return {arena_,  scenarios_, guide_, list_,         matrices_, row_,
             ledger_, barred_,    banned_until_, step_,     penalty_};
   }
   int count_of(int member) const { return counts_[list_->places[member]]; }
-  double step_cost() const {
+
+  // The multiply-adds in ranking a step's moves, in judging one move, and in a whole step.
+  double ranking_cost() const {
     const double p = scenarios_.p;
     const int leaving = min<int>(kLeaving, support_size_);
     const double rows = list_->r == 1 ? leaving + p : leaving * list_->r * p;
-    const int products = scenarios_[0].basis.is_d() ? 1 : 6;  // measured: the divisions weigh much
-    return scenarios_.count *
+    const int products = guide_.basis(0).is_d() ? 1 : 6;  // measured: the divisions weigh much
+    return guide_.watched *
            (list_->size * (p + 8) * rows * products + 8 * p * p * p + kStepOverhead);
   }
+  double judging_cost() const {
+    double cost = 0;
+    for (int s = 0; s < scenarios_.count; ++s) {
+      const Basis<Real>& basis = scenarios_[s].basis;
+      cost += (basis.p + 8.0) * basis.p * (basis.s + 4 * basis.p) + kStepOverhead;
+    }
+    return cost;
+  }
+  double step_cost() const {
+    if (!scenarios_.is_minimax) return ranking_cost();
+    return ranking_cost() + (1 + judged()) * judging_cost();
+  }
+  int judged() const { return guide_.is_sharp ? guide_.most_judged : 1; }
   int steps_per_list() const { return space_.everyone ? 256 : max(16, space_.count / kListed / 2); }
 
   // Chooses the shortlist, and adds up the information and the ledger afresh.
@@ -170,7 +191,8 @@ class Walk {
         const auto share = [this](int l) { return Real(counts_[l]) / space_.runs; };
         add_information(arena_, one.usable, share, one.transform, matrices_[s]);
         const Arena::Scope own(arena_);
-        copy(MoveScorer(arena_, one.basis, matrices_[s]).found.dual, one.basis.p, one.basis.s,
+        const Basis<Real>& basis = guide_.basis(s);
+        copy(MoveScorer(arena_, basis, matrices_[s]).found.dual, basis.p, basis.s,
              dual.at(s * scenarios_.p, 0));
       }
       scenarios_.sensitivities(arena_, dual, merit);
@@ -202,28 +224,20 @@ class Walk {
     return counts_[l] < space_.upper[l];
   }
 
-  // Minus infinity unless the design estimates the criterion.
-  Real score() const {
-    double sum = 0;
-    for (int s = 0; s < scenarios_.count; ++s) {
-      const Arena::Scope scope(arena_);
-      const Basis<Real>& basis = scenarios_[s].basis;
-      Assessment<Real> found(arena_, basis);
-      copy(matrices_[s], basis.p, basis.p, found.root);
-      found.assess();
-      if (!found.trusted) return -kInfinity;
-      sum += scenarios_.shares[s] *
-             (scenarios_.rule != Rule::kMean ? found.score : __builtin_exp(-found.score));
-    }
-    return scenarios_.rule != Rule::kMean ? sum : -__builtin_log(sum);
-  }
-
   bool keep_if_best(Record& record) const {
-    const Real now = score();
-    record.feasible = true;
+    const Real now = true_score(arena_, scenarios_, matrices_);
     if (!(now > record.score + kRecordNoise * kEpsilon)) return false;
     record.score = now;
     __builtin_memcpy(record.counts, counts_, sizeof(int) * space_.count);
+    return true;
+  }
+
+  // A walk goes on while it gains on a guide that stays the same.
+  bool is_best_for_guide() {
+    if (!scenarios_.is_minimax || guide_.is_sharp || !guide_.gp) return false;
+    const Real now = guide_.score(matrices_);
+    if (!(now > best_for_guide_ + kRecordNoise * kEpsilon)) return false;
+    best_for_guide_ = now;
     return true;
   }
 
@@ -231,7 +245,7 @@ class Walk {
     const Arena::Scope scope(arena_);
     int* const leaving = arena_.array<int>(kLeaving);
     const int count = choose_leaving(leaving);
-    const Move move = count ? chooser().best_move(leaving, count, violation) : Move{};
+    const Move move = count ? chooser().best_move(leaving, count, violation, judged()) : Move{};
     if (move.to < 0) return;
     shift(move.from, -1);
     shift(move.to, 1);
@@ -263,9 +277,9 @@ class Walk {
       if (counts_[l] > space_.lower[l] && step_ >= kept_until_[l]) able[count++] = support_[n];
     }
     if (count <= kLeaving) return std::copy(able, able + count, leaving) - leaving;
-    const int s = random_.below(scenarios_.count);
-    const int p = scenarios_[s].basis.p, columns = scenarios_[s].basis.s;
-    const MoveScorer scorer(arena_, scenarios_[s].basis, matrices_[s]);
+    const int s = guide_.scenario(random_.below(guide_.watched));
+    const int p = guide_.basis(s).p, columns = guide_.basis(s).s;
+    const MoveScorer scorer(arena_, guide_.basis(s), matrices_[s]);
     const Table rows = arena_.matrix(p, count), seen = arena_.matrix(columns, count);
     Real* const merit = arena_.vector(count);
     for (int a = 0; a < list_->r; ++a) {
@@ -291,10 +305,12 @@ class Walk {
   int* const counts_;
   Random random_;
   Ledger ledger_;
+  Guide guide_;
   Table* const matrices_;
   Real* const row_;
   int *const banned_until_, *const kept_until_;
   double penalty_;  // what a unit of violation costs, in score
+  Real best_for_guide_ = -kInfinity;
   int step_ = 0;
   // The present shortlist, and its members that have runs.
   const Shortlist* list_ = nullptr;
