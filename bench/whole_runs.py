@@ -1,4 +1,7 @@
-"""`exact` against Fedorov exchanges in NumPy and Numba, restarted until it is as good."""
+"""`exact` against Fedorov exchanges in NumPy and Numba, restarted until it is as good.
+
+For E, `Largest` and worst cases, it is held against enumeration and known designs.
+"""
 
 import time
 
@@ -10,8 +13,10 @@ import jaxalloc as ja
 from bench import baselines
 from bench.measure import Row, at_most, once, warm
 from tests import classic_designs, oracle
+from tests.counts import enumeration
 
 SEEDS = 3
+ENUMERATED = 500  # problems of each kind
 RIVAL_LIMIT = 60  # seconds
 
 
@@ -97,9 +102,40 @@ def classics():
         )
 
 
+def against_enumeration():
+    for name, case in enumeration.CASES.items():
+        matched = enumeration.matches(case, np.random.default_rng(0), ENUMERATED)
+        figure = f"{matched.sum()} of {len(matched)}"
+        yield Row(f"{name}: as good as enumeration", figure, "99%", bool(matched.mean() >= 0.99))
+
+
+def known_minimax_designs():
+    """Each figure is the worst over the seeds, and each time is the median."""
+    for name, (rows, runs, letter, reach) in enumeration.known_designs().items():
+        device = jnp.asarray(rows)
+
+        def searched(criterion):
+            calls = [
+                lambda seed=seed: ja.exact(device, runs, criterion, key=jax.random.key(seed))
+                for seed in range(SEEDS)
+            ]
+            once(calls[0])
+            times, found = zip(*map(once, calls), strict=True)
+            return np.median(times), found
+
+        seconds, found = searched(ja.Largest(device) if letter == "G" else "E")
+        figures = [enumeration.g_or_e(rows, one.check().counts, letter) for one in found]
+        np.testing.assert_allclose([one.value for one in found], figures)
+        figure = max(figures) if letter == "G" else min(figures)
+        said = f"{figure:.4f} in {seconds:.2g} s; I takes {searched('I')[0]:.2g} s"
+        yield Row(name, said, f"{reach:.4g}", enumeration.reaches(figure, letter, reach))
+
+
 def run():
     yield from to_match()
     yield from classics()
+    yield from against_enumeration()
+    yield from known_minimax_designs()
     rows = classic_designs.categories(*[5] * 8)
     seconds, found = once(lambda: ja.exact(rows, 400).check())
     yield Row("400 runs from 5⁸", f"{seconds:.1f} s, efficiency ≥ {found.efficiency_bound:.4f}")

@@ -14,7 +14,7 @@ def check_design(
     runs: Columns, amounts: np.ndarray, problem: TableProblem, where: str | None
 ) -> None:
     """Raise unless the `runs` meet the filter, and their `amounts` every limit of the problem."""
-    broken = broken_limits(amounts, problem)
+    broken = _broken_limits(amounts, problem)
     if where is not None and not (met := meets(runs, where)).all():
         broken.append(f"the filter, in {runs.place(int(met.argmin()))}")
     if broken:
@@ -24,7 +24,7 @@ def check_design(
         )
 
 
-def broken_limits(amounts: np.ndarray, problem: TableProblem) -> list[str]:
+def _broken_limits(amounts: np.ndarray, problem: TableProblem) -> list[str]:
     """Among the total, the bounds, the budgets, the quotas, the centre runs and the blocks."""
     broken = [f"the limit on {item.name}" for item in problem.limits if not _is_met(item, amounts)]
     total = problem.size.total

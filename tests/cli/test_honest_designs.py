@@ -106,7 +106,7 @@ def test_whole_runs_for_g_and_e_are_no_worse_than_those_for_d_a_and_i(letter, ru
     # With fractional runs, the largest variance can be p / runs, and the least eigenvalue runs / 5.
     least_loss = (10 if letter == "G" else 5) / runs
     assert_allclose(found.efficiency_bound, least_loss / loss(found), rtol=2e-6)
-    assert "better whole runs may exist" in repr(found)
+    assert loss(found) <= (0.8 if letter == "G" else 1 / 1.394) * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("hint", [[], ["sep=,"]])

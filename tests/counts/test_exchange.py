@@ -184,8 +184,8 @@ def test_constraints_and_averages_match_enumeration(rng, name, runs, scenarios, 
 
 
 def test_what_cannot_be_searched_says_so():
-    with pytest.raises(ValueError, match="apportion"):
-        ja.exact(np.eye(3), 5, "E")
+    with pytest.raises(ValueError, match=r"cannot take a Floor.*apportion"):
+        ja.exact(np.eye(3), 5, constraints=[ja.Floor(np.eye(3), "A", 0.9)])
     with pytest.raises(ja.SolveError, match=r"found no whole runs.*some may exist"):
         ja.exact(np.eye(2), 5, constraints=[ja.Exactly([1, -1], 0)]).check()
     with pytest.raises(ja.SolveError, match="UNBOUNDED"):

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxalloc.methods.prepare.prepared import Prepared
 from jaxalloc.methods.runs import guide
 
-JUDGED = 8  # under the guidance WORST, the objective itself chooses among so many moves
+JUDGED = 8  # the moves that a sharp guide puts forward
 
 
 def uses(problem: Prepared, views: list[guide.View]) -> Array:
@@ -30,26 +30,26 @@ def smooth_gains(problem: Prepared, views: list[guide.View], leaving: Array | No
 
 
 def guided_gains(
-    problem: Prepared, views: list[guide.View], leaving: Array, matrices: Array, guidance: Array
+    problem: Prepared, views: list[guide.View], leaving: Array, matrices: Array, is_sharp: Array
 ) -> Array:
-    """The same; but under WORST a worst case is mostly the least of its scenarios."""
+    """The same; but a sharp guide mixes a worst case's average with its least score."""
     gains = smooth_gains(problem, views, leaving)
     if not problem.objective.is_worst_case:
         return gains
     scores = guide.rough_scores(problem, matrices)
     least = (_changes(views, leaving) + scores - scores.min()).min(-1)
     sharp = guide.SMOOTHING * gains + (1 - guide.SMOOTHING) * least
-    return jnp.where(guidance == guide.WORST, sharp, gains)
+    return jnp.where(is_sharp, sharp, gains)
 
 
 def best_move(
-    problem: Prepared, matrices: Array, leaving: Array, gains: Array, worth: Array, guidance: Array
+    problem: Prepared, matrices: Array, leaving: Array, gains: Array, worth: Array, is_sharp: Array
 ) -> tuple[Array, Array]:
     """A row and a column of `worth`, which is the `gains` less their penalties."""
     if not problem.objective.is_minimax:
         return _best(worth)
     return lax.cond(
-        guidance == guide.WORST,
+        is_sharp,
         lambda: _best_judged(problem, matrices, leaving, gains, worth),
         lambda: _best(worth),
     )

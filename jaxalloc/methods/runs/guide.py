@@ -1,8 +1,12 @@
 """The smooth criterion by which a walk ranks its moves.
 
 A smooth objective is its own guide. One that takes the worst of its parts is full of plateaus,
-since a move seldom improves all the parts that tie, and it has no low-rank formulas. So a trace
-tr(W K'M⁻K) stands in for E or `Largest`, with an emphasis W on its parts.
+since a move seldom improves all the parts that tie, and it has no low-rank formulas.
+
+So it has two guides. Under the *broad* one, a worst case counts as an average. The determinant,
+which finds orthogonal designs soonest, stands in for E and `Largest`; or the sum of the variances,
+if there are fewer than p. Under the *sharp* one the stand-in is tr(W K'M⁻K), with an emphasis W on
+the parts that were lately the worst, and the objective itself judges the best few moves.
 """
 
 from dataclasses import replace
@@ -18,12 +22,7 @@ from jaxalloc.methods.prepare.prepared import Models, Prepared
 from jaxalloc.methods.prepare.whiten import Basis
 from jaxalloc.methods.runs import moves
 
-VOLUME, TOTAL, WORST = range(3)
-"""The kinds of guidance. The determinant, which finds orthogonal designs soonest; the sum of the
-variances; and their sum with emphasis on those that were lately the worst. Only the last does not
-take a worst case as an average."""
-
-SMOOTHING = 0.5  # the say that the guide keeps under WORST, which decides on a plateau
+SMOOTHING = 0.5  # the say that a sharp guide keeps when moves are judged
 _LEARNING_RATE = 0.25  # the share of the emphasis that each step renews
 _SQUARINGS = 4  # the new emphasis goes as the variances to the power 2⁴
 _SQUARINGS_FOR_WORST = 9  # with so many, nearly all of it is on the worst direction
@@ -53,13 +52,13 @@ def equal_emphasis(problem: Prepared) -> Emphasised:
 
 
 def learn(
-    problem: Prepared, emphasised: Emphasised, matrices: Array, guidance: Array
+    problem: Prepared, emphasised: Emphasised, matrices: Array, is_sharp: Array
 ) -> Emphasised:
-    """Under WORST, move the emphasis towards the worst parts at these information `matrices`."""
+    """If `is_sharp`, move the emphasis towards the worst parts at these information `matrices`."""
 
     def renewed(models: Models, old: Array) -> Array:
         latest = jax.vmap(_on_worst_parts)(models.basis, matrices[models.span])
-        learns = (guidance == WORST) & jnp.isfinite(latest).all()
+        learns = is_sharp & jnp.isfinite(latest).all()
         return jnp.where(learns, old + _LEARNING_RATE * (latest - old), old)
 
     pairs = zip(problem.by_aim(), emphasised, strict=True)
@@ -67,7 +66,7 @@ def learn(
 
 
 def views(
-    problem: Prepared, emphasised: Emphasised, matrices: Array, guidance: Array | int
+    problem: Prepared, emphasised: Emphasised, matrices: Array, is_sharp: Array | bool
 ) -> list[View]:
     """One for each aim."""
     found = []
@@ -76,7 +75,7 @@ def views(
         if matrix is not None:
             basis = replace(basis, target=jax.vmap(_root)(matrix), family="trace")
         if matrix is not None and models.aim.dual_columns(p) == p:
-            as_volume = jnp.asarray(guidance == VOLUME)
+            as_volume = ~jnp.asarray(is_sharp)
         relative = jax.vmap(moves.relative_to)(models.factors, basis, matrices[models.span])
         found.append(View(relative, basis, as_volume))
     return found

@@ -2,7 +2,6 @@
 
 Unless there are very many, they see them all. Otherwise each round lists the best design so far,
 and the candidates that are the most sensitive at it, so that every one can enter in the end.
-For an objective with kinks, the first rounds take each kind of guidance in turn.
 """
 
 from dataclasses import replace
@@ -29,6 +28,7 @@ _FEWEST_STARTS, _MOST_STARTS = 4, 32
 _RANDOM_STARTS = 0.3  # for each start that keeps part of the first design, this many keep none
 _LEAST_MERIT = 0.1  # every candidate has some chance of a run in a random start
 _MOST_ROUNDS = 20
+_BROAD_ROUNDS = 2  # an objective with kinks has so many under its broad guide, before the sharp one
 
 
 class Round(NamedTuple):
@@ -70,10 +70,10 @@ def find_counts(problem: Problem, request: RunRequest, starts: int) -> Counts:
             _starts(shortlist, state.counts[chosen], start_key, starts),
             step_key,
             state.live,
-            guidance=jnp.minimum(state.number, guide.WORST),
+            is_sharp=state.number >= _BROAD_ROUNDS,
         )
         better = found.score > state.score + tabu.RECORD_NOISE * epsilon(total)
-        untried = prepared.objective.is_minimax & (state.number < guide.WORST)
+        untried = prepared.objective.is_minimax & (state.number < _BROAD_ROUNDS)
         return Round(
             counts=jnp.where(better, state.counts.at[chosen].set(found.counts), state.counts),
             score=jnp.where(better, found.score, state.score),
@@ -123,7 +123,7 @@ def _matrices(prepared: Prepared, request: RunRequest, counts: Array) -> Array:
 def _most_promising(prepared: Prepared, request: RunRequest, counts: Array, size: int) -> Array:
     """The design's own candidates, then those that are the most sensitive at it."""
     matrices = _matrices(prepared, request, counts)
-    views = guide.views(prepared, guide.equal_emphasis(prepared), matrices, guide.TOTAL)
+    views = guide.views(prepared, guide.equal_emphasis(prepared), matrices, is_sharp=True)
     duals = end_to_end([view.relative.dual for view in views])
     sensitivities = prepared.sensitivities(duals)
     merit = jnp.where(counts < request.upper, sensitivities / (1 + sensitivities), -1)

@@ -62,7 +62,7 @@ class Record(NamedTuple):
 
 
 def search(
-    shortlist: Shortlist, counts: Array, key: Array, active: Array, guidance: Array
+    shortlist: Shortlist, counts: Array, key: Array, active: Array, is_sharp: Array
 ) -> Record:
     """Walk from each of the `counts` (starts, k)."""
     dtype, starts = shortlist.ceiling.dtype, len(counts)
@@ -76,7 +76,7 @@ def search(
         record, walkers = carry
         step = record.step
         scores, violations, moved = jax.vmap(_step, (None, 0, None, 0, None))(
-            shortlist, walkers, step, tenures[step % TENURES_DRAWN], guidance
+            shortlist, walkers, step, tenures[step % TENURES_DRAWN], is_sharp
         )
         leader = jnp.argmax(scores)
         better = scores[leader] > record.score + RECORD_NOISE * epsilon(scores)
@@ -126,7 +126,7 @@ def fewest_runs(shortlist: Shortlist, active: Array) -> Array:
 
     def add(counts: Array) -> Array:
         views = guide.views(
-            problem, guide.equal_emphasis(problem), _matrices(problem, counts), guide.TOTAL
+            problem, guide.equal_emphasis(problem), _matrices(problem, counts), is_sharp=True
         )
         gains = choice.smooth_gains(problem, views, None)
         unused = (counts == 0) & (shortlist.upper > 0)
@@ -142,7 +142,7 @@ def _matrices(problem: Prepared, counts: Array) -> Array:
 
 
 def _step(
-    shortlist: Shortlist, walker: Walker, step: Array, tenure: Array, guidance: Array
+    shortlist: Shortlist, walker: Walker, step: Array, tenure: Array, is_sharp: Array
 ) -> tuple[Array, Array, Walker]:
     """The score and the violation of the walker's design, and the walker after its next move."""
     counts, problem = walker.counts, shortlist.problem
@@ -160,8 +160,8 @@ def _step(
     violation = violations(0)
     combined = combined_at(problem, counts.astype(dtype))
     matrices = _matrices(problem, counts)
-    emphasised = guide.learn(problem, walker.emphasised, matrices, guidance)
-    views = guide.views(problem, emphasised, matrices, guidance)
+    emphasised = guide.learn(problem, walker.emphasised, matrices, is_sharp)
+    views = guide.views(problem, emphasised, matrices, is_sharp)
     penalty = walker.penalty * jnp.where(violation > 0, PENALTY_CHANGE, 1 / PENALTY_CHANGE)
     penalty = penalty.clip(1e-12, 1e6)
     can_leave = (counts > shortlist.lower) & (step >= walker.no_exit_until)
@@ -171,12 +171,12 @@ def _step(
         can_leave, -choice.uses(problem, views) - penalty * violations(-columns), -jnp.inf
     )
     leaving = lax.top_k(order.astype(jnp.float32), min(LEAVING, len(counts)))[1]  # it is faster so
-    gains = choice.guided_gains(problem, views, leaving, matrices, guidance)
+    gains = choice.guided_gains(problem, views, leaving, matrices, is_sharp)
     worth = gains - penalty * violations(columns - columns[leaving, None])
     allowed = can_leave[leaving, None] & can_enter & (leaving[:, None] != jnp.arange(len(counts)))
     worth = jnp.where(allowed & (worth > -jnp.inf), worth, -jnp.inf)
 
-    row, target = choice.best_move(problem, matrices, leaving, gains, worth, guidance)
+    row, target = choice.best_move(problem, matrices, leaving, gains, worth, is_sharp)
     source = leaving[row]
     one = (worth[row, target] > -jnp.inf).astype(jnp.int32)
     moved = Walker(

@@ -14,12 +14,12 @@ struct Move {
   double cost = 0;            // the change in the penalty
 };
 
-constexpr int kMostJudged = 64;
+constexpr int kJudged = 8;  // the moves that a sharp guide puts forward
 
 // The best few moves, in order.
 struct BestMoves {
   const int wanted;
-  Move moves[kMostJudged] = {};
+  Move moves[kJudged] = {};
 
   double worth_to_beat() const { return moves[wanted - 1].worth; }
   void admit(const Move& move) {
@@ -63,9 +63,14 @@ struct MoveChooser {
     }
   }
 
-  // Of the `judged` moves that the guide ranks highest.
-  Move best_move(const int* leaving, int count, double violation, int judged = 1) {
-    BestMoves best = {judged};
+  Move best_move(const int* leaving, int count, double violation) {
+    const BestMoves ranked = best_ranked(leaving, count, violation);
+    return guide.is_sharp ? best_judged(ranked) : ranked.moves[0];
+  }
+
+  // By the guide alone.
+  BestMoves best_ranked(const int* leaving, int count, double violation) {
+    BestMoves best = {guide.is_sharp ? kJudged : 1};
     Real needed = 0;
     if (scenarios.count == 1) {
       const Real degree = guide.basis(0).degree();
@@ -80,18 +85,18 @@ struct MoveChooser {
           consider(leaving[n], first, total[n] + first, 1, violation, needed, best);
       }
     }
-    return judged == 1 ? best.moves[0] : best_judged(best);
+    return best;
   }
 
-  // By the objective itself. The guide keeps a small say, which decides on a plateau.
+  // By the objective itself. The guide keeps a say, which decides on a plateau.
   Move best_judged(const BestMoves& ranked) {
     Move best = ranked.moves[0];
     double highest = -kInfinity;
     for (int n = 0; n < ranked.wanted && ranked.moves[n].to >= 0; ++n) {
       const Move& move = ranked.moves[n];
-      const double bonus = guide.smoothing * (move.worth + move.cost) - move.cost;
-      const Real score = score_after(move, (highest - bonus) / (1 - guide.smoothing));
-      const double worth = (1 - guide.smoothing) * score + bonus;
+      const double bonus = kSmoothing * (move.worth + move.cost) - move.cost;
+      const Real score = score_after(move, (highest - bonus) / (1 - kSmoothing));
+      const double worth = (1 - kSmoothing) * score + bonus;
       if (!(worth > highest)) continue;
       highest = worth;
       best = move;
@@ -120,7 +125,8 @@ struct MoveChooser {
     return scores[guide.scenario(0)];
   }
 
-  // As `blended_ratios`, for a worst case: a mixture of the watched scenarios' least and mean.
+  // As `blended_ratios`, for a worst case: the mean over the watched scenarios, which a sharp guide
+  // mixes with their least.
   Table worst_ratios(const int* leaving, int count) const {
     const Table total = arena.matrix(count, list->size), least = arena.matrix(count, list->size);
     for (int rank = 0; rank < guide.watched; ++rank) {
@@ -135,7 +141,7 @@ struct MoveChooser {
         }
       });
     }
-    const Real smoothing = guide.is_sharp ? guide.smoothing : 1;
+    const Real smoothing = guide.is_sharp ? kSmoothing : 1;
     for (int n = 0; n < count; ++n) {
       for (int j = 0; j < list->size; ++j) {
         const Real mean = total(n, j) / guide.watched;

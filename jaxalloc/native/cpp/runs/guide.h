@@ -9,28 +9,27 @@
 namespace jaxalloc {
 namespace {
 
-inline double knob(const char* name, double usual) { const char* v = std::getenv(name); return v ? std::atof(v) : usual; }
-#define KNOB(name, usual) ([] { return knob(name, usual); }())
-
 constexpr int kWatched = 16;  // the scenarios of a worst case that take part in ranking the moves
+constexpr Real kSmoothing = 0.5;      // the say that a sharp guide keeps when moves are judged
+constexpr Real kLearningRate = 0.25;  // the share of the emphasis that each step renews
+constexpr int kSquarings = 4;         // the new emphasis goes as the variances to the power 2⁴
 
-// What stands in for E or `Largest`. Only kWorst does not take a worst case as an average.
 enum class Guidance {
-  kVolume,  // the determinant, which finds orthogonal designs soonest
-  kTotal,   // the sum of the variances
-  kWorst,   // their sum with emphasis on those that were lately the worst
+  // A worst case counts as an average. The determinant, which finds orthogonal designs soonest,
+  // stands in for E and `Largest`; or the sum of the variances, if there are fewer than p.
+  kBroad,
+  // The variances are summed with emphasis on those that were lately the worst, and the objective
+  // itself judges the best few moves.
+  kSharp,
 };
 
 class Guide {
  public:
-  const bool is_sharp;  // it follows the worst parts, and its best few moves are to be judged
-  const int watched;    // how many scenarios rank the moves
-  const Real smoothing = KNOB("MU", 0.5), memory = KNOB("ALPHA", 0.25);
-  const bool gp = KNOB("GP", 0);
-  const int squarings = KNOB("SQ", 4), most_judged = KNOB("JUDGED", 8);
+  const bool is_sharp;
+  const int watched;  // how many scenarios rank the moves
 
   Guide(Arena& arena, const Scenarios& scenarios, Guidance guidance)
-      : is_sharp(scenarios.is_minimax && guidance == Guidance::kWorst),
+      : is_sharp(guidance == Guidance::kSharp),
         watched(scenarios.is_worst_case() ? min(scenarios.count, kWatched) : scenarios.count),
         arena_(arena),
         scenarios_(scenarios),
@@ -41,7 +40,7 @@ class Guide {
     for (int s = 0; s < scenarios.count; ++s) {
       order_[s] = s;
       new (bases_ + s) Basis<Real>(scenarios[s].basis);
-      if (bases_[s].is_minimax()) stand_in(s, guidance);
+      if (bases_[s].is_minimax()) stand_in(s);
     }
   }
 
@@ -69,14 +68,6 @@ class Guide {
     return standing_;
   }
 
-  // The design's score on the guide itself.
-  Real score(const Table* matrices) const {
-    double sum = 0;
-    for (int s = 0; s < scenarios_.count; ++s)
-      sum += scenarios_.shares[s] * rough_score(arena_, bases_[s], matrices[s]);
-    return sum;
-  }
-
   // One scenario's rough score, with its relative shift. If it takes the whole below `needed`, it
   // may be overstated.
   Real standing_in(int s, Table matrix, Real needed) const {
@@ -90,12 +81,12 @@ class Guide {
   void watch(int rank) { std::rotate(order_, order_ + rank, order_ + rank + 1); }
 
  private:
-  void stand_in(int s, Guidance guidance) {
+  void stand_in(int s) {
     const Basis<Real>& given = scenarios_[s].basis;
     Basis<Real>& basis = bases_[s];
     const int p = given.p;
     basis.s = given.dual_columns();
-    if (guidance == Guidance::kVolume && basis.s == p) {
+    if (!is_sharp && basis.s == p) {
       basis.family = Family::kDeterminant;
       basis.determinant = true;
       basis.full_rank = true;
@@ -117,9 +108,9 @@ class Guide {
     const int p = bases_[s].p;
     const Variances variances(arena_, scenarios_[s].basis, matrix);
     if (!finite(variances.score())) return -kInfinity;
-    const Table latest = variances.emphasised(squarings);
-    scale(emphasised_[s], p, p, 1 - memory);
-    for (int i = 0; i < p; ++i) add_multiple(memory, latest[i], p, emphasised_[s][i]);
+    const Table latest = variances.emphasised(kSquarings);
+    scale(emphasised_[s], p, p, 1 - kLearningRate);
+    for (int i = 0; i < p; ++i) add_multiple(kLearningRate, latest[i], p, emphasised_[s][i]);
     aim(s);
     return variances.score();
   }

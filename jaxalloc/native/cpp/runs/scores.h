@@ -1,8 +1,9 @@
-// What a design is worth, for the search for whole runs. E and `Largest` take the worst of several
-// variances, which are their *parts*.
+// What a design is worth, for the search for whole runs. A *true* score may set a record. A *rough*
+// one is cheaper, and has the search's ridge.
 #pragma once
 
 #include "algebra/eigenvalue.h"
+#include "objective/worst_row.h"
 #include "runs/moves.h"
 
 namespace jaxalloc {
@@ -15,16 +16,6 @@ inline Real worst_direction(Arena& arena, const Basis<Real>& basis, Table focus,
   return largest_eigenvalue(arena, covariance, basis.s, tolerance);
 }
 
-// The share of the total variance that the worst row has. Each row allows for the ridge by itself.
-inline Real worst_row(Arena& arena, const Basis<Real>& basis, const Assessment<Real>& found) {
-  Real *const shares = arena.vector(basis.s), *const leaks = arena.vector(basis.s);
-  add_column_squares(found.focus, basis.p, basis.s, shares);
-  add_column_squares(found.dual, basis.p, basis.s, leaks);
-  add_multiple(found.ridge, leaks, basis.s, shares);
-  const Real allowed_for = found.ridge * squared_norm(found.dual, basis.p, basis.s);
-  return largest_size(shares, basis.s) * __builtin_exp(-allowed_for);
-}
-
 // In one scenario. Minus infinity unless the information estimates the criterion.
 inline Real true_score(Arena& arena, const Basis<Real>& basis, Table matrix) {
   const Arena::Scope scope(arena);
@@ -33,10 +24,14 @@ inline Real true_score(Arena& arena, const Basis<Real>& basis, Table matrix) {
   found.assess();
   if (!found.trusted) return -kInfinity;
   if (!basis.is_minimax()) return found.score;
-  const Real share = basis.family == Family::kLargestVariance
-                         ? worst_row(arena, basis, found)
-                         : worst_direction(arena, basis, found.focus, kEpsilon);
-  return found.score - __builtin_log(share);
+  if (basis.family != Family::kLargestVariance) {
+    return found.score - __builtin_log(worst_direction(arena, basis, found.focus, kEpsilon));
+  }
+  RowVariances<Real> rows(arena, basis.s);
+  rows.measure(found, basis.p);
+  Real largest = 0;
+  for (int j = 0; j < basis.s; ++j) largest = max(largest, rows.variance(j));
+  return rows.score_at(largest);
 }
 
 // The same, over all the scenarios.
@@ -136,7 +131,8 @@ class Variances {
 };
 
 // One scenario's score with the search's ridge. If that is below `needed`, it may be overstated.
-inline Real rough_score(Arena& arena, const Basis<Real>& basis, Table matrix, Real needed = -kInfinity) {
+inline Real rough_score(Arena& arena, const Basis<Real>& basis, Table matrix,
+                        Real needed = -kInfinity) {
   const Arena::Scope scope(arena);
   if (basis.is_minimax()) return Variances(arena, basis, matrix, needed).score();
   const Real score = MoveScorer(arena, basis, matrix).found.score;

@@ -2,7 +2,8 @@
 // methods/runs/search.py.
 //
 // Walks run side by side in waves, and what each finds depends only on its number and on the waves
-// before it. So the result is the same on any number of threads.
+// before it. So the result is the same on any number of threads. An objective with kinks gets a
+// series of walks under each kind of guidance. They share the best design, and take turns.
 #pragma once
 
 #include "runs/tabu.h"
@@ -11,7 +12,7 @@ namespace jaxalloc {
 namespace {
 
 constexpr double kMostScanned = 3e7;  // multiply-adds in a step, up to which everyone is listed
-constexpr double kFullEffort = 1e11;  // the most multiply-adds in a search
+constexpr double kFullEffort = 1e11;  // the most multiply-adds in a series of walks
 constexpr double kWideGap = 0.02;     // a gap this wide gets the full effort
 constexpr int kFirstWave = 2, kWave = 4;
 constexpr int kMostWalks = 4096;
@@ -23,63 +24,83 @@ constexpr int kBisections = 60;
 class RunSearch {
  public:
   RunSearch(Arena& arena, const SearchSpace& space, uint64_t seed)
-      : best{arena.array<int>(space.count)}, arena_(arena), space_(space), seed_(seed) {}
+      : best{arena.array<int>(space.count)},
+        arena_(arena),
+        space_(space),
+        broad_{Guidance::kBroad, seed},
+        sharp_{Guidance::kSharp, Random(seed).bits()} {}
 
   Record best;
 
   void run(int starts) {
     Record records[kWave];
     for (Record& record : records) record.counts = arena_.array<int>(space_.count);
-    for (int done = 0, size = kFirstWave; !finished(done, starts); done += size, size = kWave) {
-      // The first to reach the ceiling wins, counted in steps.
-      std::atomic<int> deadline{kLongestWalk};
-      arena_.share(size, done ? best.work : kInfinity, [&](int n, Arena& own) {
-        records[n] = {records[n].counts};
-        Random random(Random(seed_ + done + n).bits());
-        int* const counts = own.array<int>(space_.count);
-        start(own, done + n, random, counts);
-        Walk(own, space_, counts, random, guidance_of(done + n)).run(records[n], deadline);
-        for (int seen = deadline; records[n].score >= space_.ceiling && records[n].steps < seen;) {
-          deadline.compare_exchange_weak(seen, records[n].steps);
-        }
-      });
-      for (int n = 0; n < size; ++n) {
-        const bool won = records[n].score >= space_.ceiling && records[n].steps == deadline;
-        if (deadline == kLongestWalk || (won && best.score < space_.ceiling))
-          take(records[n], done + n);
-      }
+    for (;;) {
+      const bool broad_is_open = !finished(broad_, starts);
+      const bool sharp_is_open = space_.scenarios.is_minimax && !finished(sharp_, starts);
+      if (!broad_is_open && !sharp_is_open) return;
+      const bool sharp_is_next = sharp_is_open && (!broad_is_open || sharp_.work < broad_.work);
+      run_wave(sharp_is_next ? sharp_ : broad_, records);
     }
   }
 
  private:
-  bool finished(int done, int starts) const {
-    if (done == 0 || best.score >= space_.ceiling) return done > 0;
+  // The walks under one guidance.
+  struct Series {
+    Guidance guidance;
+    uint64_t seed;
+    int done = 0;
+    int last_record = 0;    // the number of its last walk that set one
+    int confirmations = 0;  // its fresh walks that have found the best score
+    double work = 0;        // in multiply-adds
+  };
+
+  void run_wave(Series& series, Record* records) {
+    const int size = series.done ? kWave : kFirstWave;
+    // The first to reach the ceiling wins, counted in steps.
+    std::atomic<int> deadline{kLongestWalk};
+    arena_.share(size, series.done ? series.work : kInfinity, [&](int n, Arena& own) {
+      records[n] = {records[n].counts};
+      Random random(Random(series.seed + series.done + n).bits());
+      int* const counts = own.array<int>(space_.count);
+      start(own, series.done + n, random, counts);
+      Walk(own, space_, counts, random, series.guidance).run(records[n], deadline);
+      for (int seen = deadline; records[n].score >= space_.ceiling && records[n].steps < seen;) {
+        deadline.compare_exchange_weak(seen, records[n].steps);
+      }
+    });
+    for (int n = 0; n < size; ++n) {
+      const bool won = records[n].score >= space_.ceiling && records[n].steps == deadline;
+      if (deadline == kLongestWalk || (won && best.score < space_.ceiling))
+        take(records[n], series.done + n, series);
+    }
+    series.done += size;
+  }
+
+  bool finished(const Series& series, int starts) const {
+    const int done = series.done;
+    if (best.score >= space_.ceiling) return true;
+    if (done == 0) return false;
     const double gap = min((space_.ceiling - best.score) / kWideGap, 1.0);
     // Under constraints the last digits are a packing problem, which takes many tries.
     const double effort = kFullEffort * (space_.charges.m > 0 ? sqrt(gap) : gap);
-    const bool stale = space_.charges.m == 0 && done >= max(kFruitless, 2 * last_record_);
-    const bool convinced = confirmations_ >= kConvincing * space_.scenarios.p;
-    return done >= starts && (best.work >= effort || done >= kMostWalks || stale || convinced);
+    const bool stale = space_.charges.m == 0 && done >= max(kFruitless, 2 * series.last_record);
+    const bool convinced = series.confirmations >= kConvincing * space_.scenarios.p;
+    return done >= starts && (series.work >= effort || done >= kMostWalks || stale || convinced);
   }
 
-  void take(const Record& record, int number) {
-    best.work += record.work;
+  void take(const Record& record, int number, Series& series) {
+    series.work += record.work;
     best.feasible |= record.feasible;
     const Real noise = kRecordNoise * kEpsilon;
     if (record.score > best.score + noise) {
       best.score = record.score;
-      confirmations_ = 0;
-      last_record_ = number;
+      broad_.confirmations = 0;
+      sharp_.confirmations = 0;
+      series.last_record = number;
       __builtin_memcpy(best.counts, record.counts, sizeof(int) * space_.count);
     }
-    confirmations_ += record.score >= best.score - noise && !resumes(number);
-  }
-
-  static Guidance guidance_of(int number) {
-    const char* plan = std::getenv("PLAN");
-    if (!plan) plan = "VTWWTVWW";
-    const char c = number < 2 ? "VW"[number] : plan[(number - 2) % __builtin_strlen(plan)];
-    return c == 'W' ? Guidance::kWorst : c == 'V' ? Guidance::kVolume : Guidance::kTotal;
+    series.confirmations += record.score >= best.score - noise && !resumes(number);
   }
 
   // Whether a walk starts near the best design so far.
@@ -205,8 +226,7 @@ class RunSearch {
 
   Arena& arena_;
   const SearchSpace& space_;
-  const uint64_t seed_;
-  int confirmations_ = 0, last_record_ = 0;
+  Series broad_, sharp_;
 };
 
 // Leaves the counts zero if it finds no design. `needed` is then the runs that would estimate the
@@ -245,7 +265,9 @@ inline void exchange(const RunRequest<Real>& call, int64_t index, Arena& arena) 
   if (search.best.score > -kInfinity || !search.best.feasible) return;
   int* const counts = arena.array<int>(count);
   std::copy_n(lower, count, counts);
-  Walk walk(arena, space, counts, Random(0), Guidance::kTotal);
+  // A sharp guide that has followed nothing is the sum of the variances.
+  Walk walk(arena, space, counts, Random(0),
+            scenarios.is_minimax ? Guidance::kSharp : Guidance::kBroad);
   *call.needed[index] = max(least + walk.runs_to_estimate(), runs + 1);
 }
 

@@ -4,6 +4,8 @@
 // be undone for a few steps, which carries the walk out of local optima. Constraints may be broken
 // at a penalty that rises while they are and falls while they are not, so that two or more moves in
 // a row make the swaps that an equality needs.
+//
+// Moves are ranked by a `Guide`, and records are kept by the objective itself.
 #pragma once
 
 #include "algebra/ranking.h"
@@ -95,10 +97,9 @@ class Walk {
           last_record = step_;
         }
         const Real needed = record.score - kRoughness;
-        const bool is_close = !scenarios_.is_minimax || !(guide_.follow(matrices_, needed) < needed);
+        const Real rough = scenarios_.is_minimax ? guide_.follow(matrices_, needed) : kInfinity;
         record.feasible |= violation == 0;
-        if (violation == 0 && is_close && keep_if_best(record)) last_record = step_;
-        if (violation == 0 && is_best_for_guide()) last_record = step_;
+        if (violation == 0 && rough >= needed && keep_if_best(record)) last_record = step_;
         record.steps = step_;
         record.work += step_cost();
         const bool tired = step_ - last_record >= patience || step_ >= deadline.load();
@@ -120,7 +121,7 @@ class Walk {
       for (int n = 0; n < list_->size; ++n)
         barred_[n] = count_of(n) > 0 || space_.upper[list_->places[n]] == 0 ? -kInfinity : 0;
       penalty_ = 0;
-      const Move move = chooser().best_move(&none, 1, 0);
+      const Move move = chooser().best_ranked(&none, 1, 0).moves[0];
       if (move.to < 0) break;
       ++counts_[list_->places[move.to]];
     }
@@ -129,8 +130,8 @@ class Walk {
 
  private:
   MoveChooser chooser() {
-    return {arena_,  scenarios_, guide_, list_,         matrices_, row_,
-            ledger_, barred_,    banned_until_, step_,     penalty_};
+    return {arena_,  scenarios_, guide_,        list_, matrices_, row_,
+            ledger_, barred_,    banned_until_, step_, penalty_};
   }
   int count_of(int member) const { return counts_[list_->places[member]]; }
 
@@ -146,16 +147,15 @@ class Walk {
   double judging_cost() const {
     double cost = 0;
     for (int s = 0; s < scenarios_.count; ++s) {
-      const Basis<Real>& basis = scenarios_[s].basis;
-      cost += (basis.p + 8.0) * basis.p * (basis.s + 4 * basis.p) + kStepOverhead;
+      const double p = scenarios_[s].basis.p, columns = scenarios_[s].basis.s;
+      cost += p * (p / 2 + 4) * columns + 8 * p * p * p + kStepOverhead;
     }
     return cost;
   }
   double step_cost() const {
     if (!scenarios_.is_minimax) return ranking_cost();
-    return ranking_cost() + (1 + judged()) * judging_cost();
+    return ranking_cost() + (guide_.is_sharp ? 1 + kJudged : 1) * judging_cost();
   }
-  int judged() const { return guide_.is_sharp ? guide_.most_judged : 1; }
   int steps_per_list() const { return space_.everyone ? 256 : max(16, space_.count / kListed / 2); }
 
   // Chooses the shortlist, and adds up the information and the ledger afresh.
@@ -232,20 +232,11 @@ class Walk {
     return true;
   }
 
-  // A walk goes on while it gains on a guide that stays the same.
-  bool is_best_for_guide() {
-    if (!scenarios_.is_minimax || guide_.is_sharp || !guide_.gp) return false;
-    const Real now = guide_.score(matrices_);
-    if (!(now > best_for_guide_ + kRecordNoise * kEpsilon)) return false;
-    best_for_guide_ = now;
-    return true;
-  }
-
   void step(double violation) {
     const Arena::Scope scope(arena_);
     int* const leaving = arena_.array<int>(kLeaving);
     const int count = choose_leaving(leaving);
-    const Move move = count ? chooser().best_move(leaving, count, violation, judged()) : Move{};
+    const Move move = count ? chooser().best_move(leaving, count, violation) : Move{};
     if (move.to < 0) return;
     shift(move.from, -1);
     shift(move.to, 1);
@@ -310,7 +301,6 @@ class Walk {
   Real* const row_;
   int *const banned_until_, *const kept_until_;
   double penalty_;  // what a unit of violation costs, in score
-  Real best_for_guide_ = -kInfinity;
   int step_ = 0;
   // The present shortlist, and its members that have runs.
   const Shortlist* list_ = nullptr;
