@@ -235,6 +235,7 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
     counts, needed = searched.counts[0, :k], searched.needed[0]
 
     if given.objective.rule == "standardised":
+        assert measured.objective.references is not None
         objective = replace(
             given.objective, references=measured.objective.references + standard.own_shifts
         )
