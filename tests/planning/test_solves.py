@@ -49,7 +49,7 @@ def solves(monkeypatch):
         (LINE | {"runs": 8, "blocks": 2}, {"exact": 1}),
         (DECAY, {"solve": 1, "own_optima_of": 1}),
         (DECAY | {"runs": 7}, {"exact": 1, "own_optima_of": 1}),
-        (DECAY | {"runs": 7, "worst_case": True}, {"solve": 1, "exact": 2, "own_optima_of": 1}),
+        (DECAY | {"runs": 7, "worst_case": True}, {"exact": 1, "own_optima_of": 1}),
     ],
 )
 def test_no_problem_is_solved_twice(solves, options, expected):
