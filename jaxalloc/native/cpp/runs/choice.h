@@ -30,6 +30,21 @@ struct BestMoves {
   }
 };
 
+// The first place from `j` on where a + b exceeds `needed`, or else `size`. Most places fail, so
+// whole strips are passed over at once.
+inline int first_above(const Real* a, const Real* b, int j, int size, Real needed) {
+  while (j < size) {
+    const int strip = j / kStrip;
+    if (largest_of(max(chunks(a)[strip] + chunks(b)[strip], Strip{})) > needed) {
+      for (; j < min((strip + 1) * kStrip, size); ++j) {
+        if (a[j] + b[j] > needed) return j;
+      }
+    }
+    j = (strip + 1) * kStrip;
+  }
+  return size;
+}
+
 // A view of a walk's state.
 struct MoveChooser {
   Arena& arena;
@@ -188,10 +203,10 @@ struct MoveChooser {
     const int source = from < 0 ? -1 : list->places[from];
     const double freed = from < 0 ? 0 : ledger.change(source, -1);
     if (from >= 0) ledger.enter(source, -1);
-    for (int j = 0; j < size; ++j) {
+    const auto next = [&](int j) { return first_above(ratios, barred + first, j, size, needed); };
+    for (int j = next(0); j < size; j = next(j + 1)) {
       const int l = list->places[first + j];
-      if (!(ratios[j] + barred[first + j] > needed) || l == source || step < banned_until[l])
-        continue;
+      if (l == source || step < banned_until[l]) continue;
       const double cost = penalty * (freed + ledger.change(l, 1));
       if ((ratios[j] - 1) / degree - cost <= best.worth_to_beat()) continue;  // as log x <= x − 1
       const double worth = __builtin_log(ratios[j]) / degree - cost;
