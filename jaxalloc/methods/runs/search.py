@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, varying
-from jaxalloc._batching import as_batch
+from jaxalloc._batching import as_batch, end_to_end
 from jaxalloc.methods.prepare.passes import whitened_information
 from jaxalloc.methods.prepare.prepared import Prepared, prepare
-from jaxalloc.methods.runs import moves, tabu
+from jaxalloc.methods.runs import guide, tabu
 from jaxalloc.methods.runs.rounding import multiplier_limit, round_up
 from jaxalloc.methods.weights.selection import restricted_to
 from jaxalloc.problem.problem import Problem
@@ -28,6 +28,7 @@ _FEWEST_STARTS, _MOST_STARTS = 4, 32
 _RANDOM_STARTS = 0.3  # for each start that keeps part of the first design, this many keep none
 _LEAST_MERIT = 0.1  # every candidate has some chance of a run in a random start
 _MOST_ROUNDS = 20
+_BROAD_ROUNDS = 2  # an objective with kinks has so many under its broad guide, before the sharp one
 
 
 class Round(NamedTuple):
@@ -69,14 +70,16 @@ def find_counts(problem: Problem, request: RunRequest, starts: int) -> Counts:
             _starts(shortlist, state.counts[chosen], start_key, starts),
             step_key,
             state.live,
+            is_sharp=state.number >= _BROAD_ROUNDS,
         )
         better = found.score > state.score + tabu.RECORD_NOISE * epsilon(total)
+        untried = prepared.objective.is_minimax & (state.number < _BROAD_ROUNDS)
         return Round(
             counts=jnp.where(better, state.counts.at[chosen].set(found.counts), state.counts),
             score=jnp.where(better, found.score, state.score),
             violation=jnp.minimum(state.violation, found.violation),
             number=state.number + 1,
-            live=better & (found.score < ceiling) & (state.number < _MOST_ROUNDS),
+            live=(better | untried) & (found.score < ceiling) & (state.number < _MOST_ROUNDS),
         )
 
     first = Round(
@@ -119,10 +122,9 @@ def _matrices(prepared: Prepared, request: RunRequest, counts: Array) -> Array:
 
 def _most_promising(prepared: Prepared, request: RunRequest, counts: Array, size: int) -> Array:
     """The design's own candidates, then those that are the most sensitive at it."""
-    duals = prepared.in_each_scenario(
-        lambda factors, basis, matrix: moves.relative_to(factors[:1], basis, matrix).dual,
-        _matrices(prepared, request, counts),
-    )
+    matrices = _matrices(prepared, request, counts)
+    views = guide.views(prepared, guide.equal_emphasis(prepared), matrices, is_sharp=True)
+    duals = end_to_end([view.relative.dual for view in views])
     sensitivities = prepared.sensitivities(duals)
     merit = jnp.where(counts < request.upper, sensitivities / (1 + sensitivities), -1)
     return lax.top_k(jnp.where(counts > request.lower, 2, merit).astype(jnp.float32), size)[1]
