@@ -63,8 +63,9 @@ def solve(
     """Find weights w >= 0, summing to 1, that optimise a criterion of M = prior + Σ w_l A_l.
 
     Leading axes of all arrays broadcast, and each problem is solved as if alone. Wrong shapes,
-    dtypes and options raise; bad values give that problem a `Status`. `weights` and `value` are
-    differentiable in the candidates, `prior`, the limits and the criterion's array.
+    dtypes and options raise; bad values give that problem a `Status`. `weights`, `value`, `prices`
+    and `least_favourable` are differentiable, to any order, in the candidates, `prior`, the limits
+    and the criterion's array.
 
     Args:
         candidates: regressor rows (..., k, p), a `Candidates`, an `average` or a `worst_case`.

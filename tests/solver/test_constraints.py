@@ -181,11 +181,6 @@ def test_only_the_weights_gradient_solves_a_system_even_outside_jit(options):
     assert not re.search("custom_linear_solve|svd|eigh|respond", program("value"))
 
 
-def test_second_derivatives_are_refused_where_there_are_none():
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        jax.hessian(lambda b: ja.solve(np.eye(2), constraints=[ja.AtMost([1, 0], b)]).value)(0.3)
-
-
 def test_a_determinant_is_differentiable_twice_in_its_rows(rng):
     rows, K, along = rng.normal(size=(9, 3)), rng.normal(size=(2, 3)), rng.normal(size=(2, 3))
 
