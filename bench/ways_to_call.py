@@ -55,7 +55,8 @@ KINDS = {
         "criterion": "A",
     },
     "worst case": lambda t: {"candidates": ja.worst_case(_scenarios(t)), "criterion": "A"},
-    "E": lambda t: {"candidates": _tilted(t), "criterion": "E"},
+    # On the whole grid two neighbours tie to 1e-4, which is finer than float32 settles under E.
+    "E": lambda t: {"candidates": _tilted(t)[..., ::2, :], "criterion": "E"},
     "Largest": lambda t: {
         "candidates": _rows(t),
         "criterion": ja.Largest(_tilted(t)[..., [0, 8, 18], :]),

@@ -78,6 +78,11 @@ invert_triangle = _one_at_a_time(
 svd = _one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 
 
+def compressed(matrix: Array) -> Array:
+    """A matrix (p, at most p) that has the same product with its transpose."""
+    return matrix if matrix.shape[1] <= len(matrix) else qr_triangle(matrix.T).T
+
+
 def right_svd(matrix: Array) -> tuple[Array, Array]:
     """The singular values of a matrix (n, p) with n >= p, and its right vectors as rows.
 

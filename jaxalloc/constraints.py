@@ -72,7 +72,6 @@ class Exactly(Constraint):
     _equal = True
 
 
-@jax.tree_util.register_pytree_node_class
 class Floor:
     """The design must be at least this efficient for another aim. `solve` and `evaluate` take it.
 
@@ -104,11 +103,8 @@ class Floor:
         if not isinstance(self.efficiency, jax.core.Tracer):
             _check_efficiencies(np.asarray(self.efficiency))
 
-    def tree_flatten(self) -> tuple[tuple[object, ...], None]:
-        return (self.candidates, self.criterion, self.efficiency, self.prior), None
-
     @classmethod
-    def tree_unflatten(cls, _: None, children: Iterable[Any]) -> Self:
+    def _rebuild(cls, _: None, children: Iterable[Any]) -> Self:
         floor = object.__new__(cls)
         floor.candidates, floor.criterion, floor.efficiency, floor.prior = children
         return floor
@@ -116,6 +112,12 @@ class Floor:
     def __repr__(self) -> str:
         return f"Floor({self.candidates}, {self.criterion}, {self.efficiency})"
 
+
+jax.tree_util.register_pytree_node(
+    Floor,
+    lambda floor: ((floor.candidates, floor.criterion, floor.efficiency, floor.prior), None),
+    Floor._rebuild,
+)
 
 AnyConstraint: TypeAlias = Constraint | Floor
 

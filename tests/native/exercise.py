@@ -97,6 +97,13 @@ def exercise_kinks(seed):
         found = ja.solve(scenarios, criteria, constraints=floors, backend="native")
         assert found.status.tolist() == [ja.Status.CONVERGED, ja.Status.INFEASIBLE]
         assert ja.exact(scenarios, 9, criteria, backend="native").converged
+    long = rng.normal(size=(300, 3))
+    for candidates, criterion in (
+        (long, "E"),
+        (long, ja.Largest(long)),
+        (ja.worst_case(long.reshape(20, 15, 3)), "A"),
+    ):
+        assert ja.exact(candidates, 5, criterion, backend="native").converged
     rows = rng.normal(size=(12, 3)).astype(np.float32)
     value, slope = jax.value_and_grad(lambda x: ja.solve(x, "E").value)(rows)
     np.testing.assert_allclose(np.vdot(slope, rows), 2 * value, rtol=1e-2)  # it is of degree 2

@@ -137,7 +137,7 @@ def _blank_duals(problem: Prepared) -> Duals:
     kinks = None
     if objective.is_minimax:
         count = max(objective.scenarios, 1)
-        rows = jnp.zeros((count, objective.most_rows), dtype)
+        rows = jnp.zeros((count, objective.most_rows), dtype) if objective.most_rows else None
         kinks = Kinks(jnp.zeros(count, dtype), row_emphasis=rows, demand=jnp.zeros((), dtype))
     return Duals(
         matrix=jnp.zeros((*leading, p, objective.dual_columns(p)), dtype),

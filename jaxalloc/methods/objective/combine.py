@@ -42,7 +42,7 @@ class Kinks(NamedTuple):
     """What a certificate says about the kinks of an objective that `is_minimax`."""
 
     emphasis: Array  # (S,) ρ, and then the floors' multipliers; (1,) without scenarios
-    row_emphasis: Array  # (S, most_rows) likewise, within each scenario
+    row_emphasis: Array | None  # (S, most_rows) likewise, within each scenario; None without rows
     demand: Array  # what the floors take from the best response
 
 

@@ -170,7 +170,9 @@ class Cones:
             sensitivities=emphasis @ sensitivities,
             score=combined.score if is_mean else emphasis[:rivals] @ scores[:rivals],
             dual=duals if objective.scenarios else duals[0],
-            kinks=Kinks(emphasis, row_emphasis=rows, demand=demand),
+            kinks=Kinks(
+                emphasis, row_emphasis=rows if objective.most_rows else None, demand=demand
+            ),
         )
 
     def _levels(self, inner: tuple[ConePoint, ...]) -> Array:

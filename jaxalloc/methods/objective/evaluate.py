@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxalloc._arrays import epsilon, nonzero, select, varying
-from jaxalloc._linalg import eigh, factorise_and_solve
+from jaxalloc._linalg import compressed, eigh, factorise_and_solve
 from jaxalloc.methods.objective.assess import NULL_EIGENVALUE, Assessment, assess
 from jaxalloc.methods.objective.certificate import best_response, bound_from
 from jaxalloc.methods.prepare.passes import information, squared_norms
@@ -27,6 +27,7 @@ def evaluate_one(problem: Problem) -> Verdict:
     factors = jnp.where(mask[:, None, None], prepared.factors, 0) @ basis.transform
     matrix = basis.prior + information(factors, weights)
     found = assess(matrix, basis)
+    found = found._replace(dual=compressed(found.dual))  # `Largest` may have very many rows
     sensitivities = squared_norms(factors, found.dual)
     if not basis.full_rank:
         unused = (prepared.upper > 0) & (weights == 0)

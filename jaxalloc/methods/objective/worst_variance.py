@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import pytree
-from jaxalloc._linalg import divide_by_root, eigh, qr_triangle
+from jaxalloc._linalg import compressed, divide_by_root, eigh
 from jaxalloc.methods.objective.assess import Assessment, pair_curvature
 from jaxalloc.methods.objective.combine import row_scores, row_shares
 from jaxalloc.methods.objective.orthant import (
@@ -61,12 +61,12 @@ class WorstRow:
 
     def blend(self, point: ConePoint) -> Blend:
         emphasis = point.duals / point.duals.sum()
-        dual = _compressed(self.dual * jnp.sqrt(emphasis))
+        dual = compressed(self.dual * jnp.sqrt(emphasis))
         return Blend(emphasis @ self.scores, emphasis @ self.sensitivities, dual, emphasis)
 
     def eliminated(self, point: ConePoint) -> Orthant:
         orthant = orthant_at(point, self.sensitivities, jnp.zeros_like(self.scores))
-        curvature = pair_curvature(self.z, _compressed(self.focus * jnp.sqrt(point.duals)), 0)
+        curvature = pair_curvature(self.z, compressed(self.focus * jnp.sqrt(point.duals)), 0)
         curvature -= (self.sensitivities.T * point.duals) @ self.sensitivities
         return replace(orthant, hessian=orthant.hessian + curvature)
 
@@ -205,8 +205,3 @@ def worst_variance_at(
 
 def _identity(like: Array) -> Array:
     return jnp.eye(len(like), dtype=like.dtype)
-
-
-def _compressed(matrix: Array) -> Array:
-    """At most p columns with the same product with their transpose."""
-    return matrix if matrix.shape[1] <= len(matrix) else qr_triangle(matrix.T).T

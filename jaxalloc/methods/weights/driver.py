@@ -136,7 +136,7 @@ def conclude(problem: Problem, prepared: Prepared, state: State, stop: str) -> O
         emphasis = kinks.emphasis
         scores = progress.scores + prepared.shifts_left
     rows = jnp.zeros((max(problem.scenarios, 1), 0), weights.dtype)
-    rows = rows if kinks is None else kinks.row_emphasis
+    rows = rows if kinks is None or kinks.row_emphasis is None else kinks.row_emphasis
     faults = prepared.scenario_faults
     return Optimum(
         weights=weights,

@@ -100,6 +100,21 @@ PORTABLE inline void project_out(Table basis, int count, int length, Vector<Real
   for (int n = 0; n < count; ++n) add_multiple(-dot(basis[n], x, length), basis[n], length, x);
 }
 
+// Makes `narrow` (p, p) have the same product with its transpose as `wide` (p, n), which it
+// overwrites. This is Gram and Schmidt's method, on the rows.
+template <class V>
+STAGE void compress(Matrix<V> wide, int p, int n, Matrix<V> narrow) {
+  for (int i = 0; i < p; ++i) {
+    const V square = dot<V>(wide[i], wide[i], n);
+    narrow(i, i) = keep(square > kTiny, sqrt(square));
+    scale(wide[i], n, keep(square > kTiny, 1 / narrow(i, i)));
+    for (int below = i + 1; below < p; ++below) {
+      narrow(below, i) = dot<V>(wide[below], wide[i], n);
+      add_multiple<V>(-narrow(below, i), wide[i], n, wide[below]);
+    }
+  }
+}
+
 // The singular values of a matrix, and its right singular vectors as the rows of `vectors`.
 struct Singular {
   Vector<Real> values;

@@ -24,7 +24,7 @@ inline Table information_at_init(Arena& arena, const Prepared& problem) {
 // squares looks for the addition that keeps the largest of the sensitivities g low. It overwrites
 // `matrix`, and updates `dual` and g.
 inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table dual, Real* g) {
-  const int p = problem.basis.p, s = problem.basis.s, count = problem.usable.count;
+  const int p = problem.basis.p, s = min(problem.basis.s, p), count = problem.usable.count;
   const Real noise = kNullEigenvalue * kEpsilon * trace(matrix, p);
   const Singular eigen = singular_values(arena, matrix, p, p);
   for (int i = 0; i < p; ++i) scale(eigen.vectors[i], p, Real(eigen.values[i] <= noise));
@@ -56,7 +56,7 @@ inline void sharpen(Arena& arena, const Prepared& problem, Table matrix, Table d
     for (int j = 0; j < s; ++j) cholesky_solve<1>(system, p, shift.at(j, 0));
     copy(first, p, s, tried);
     multiply(null_rows, transposed(arena, shift, s, p), {p, p, s}, tried, Result::kSubtract);
-    problem.sensitivities(arena, problem.usable, tried, latest);
+    problem.sensitivities(arena, problem.usable, tried, s, latest);
 
     Real largest = 0, check = 0;
     for (int l = 0; l < count; ++l) {
@@ -94,9 +94,12 @@ inline void evaluate(const Evaluate<Real>& call, int64_t index, Arena& arena) {
   found.assess();
   if (!found.trusted) return give_up(worst, 0);
 
+  const int s = min(basis.s, basis.p);  // `Largest` may have very many rows
+  const Table dual = s < basis.s ? arena.matrix(s, s) : found.dual;
+  if (s < basis.s) compress(found.dual, basis.p, basis.s, dual);
   Real* const g = arena.vector(problem.listed.count);  // the sensitivities
-  problem.sensitivities(arena, problem.usable, found.dual, g);
-  if (!basis.full_rank && !found.regular) sharpen(arena, problem, matrix, found.dual, g);
+  problem.sensitivities(arena, problem.usable, dual, s, g);
+  if (!basis.full_rank && !found.regular) sharpen(arena, problem, matrix, dual, g);
   bool within = problem.fault != kInfeasible;
   double gap = best_response(arena, problem, g, problem.init);
   for (int l = 0; l < problem.usable.count; ++l) {
@@ -107,7 +110,7 @@ inline void evaluate(const Evaluate<Real>& call, int64_t index, Arena& arena) {
   *call.value[index] = problem.value(found.score);
   *call.bound[index] = within ? found.certificate(gap) : 0;
   if (problem.usable.count < problem.listed.count) {
-    problem.sensitivities(arena, problem.listed, found.dual, g);
+    problem.sensitivities(arena, problem.listed, dual, s, g);
   }
   for (int l = 0; l < problem.listed.count; ++l) {
     call.sensitivities[index][problem.listed.position(l)] = g[l];

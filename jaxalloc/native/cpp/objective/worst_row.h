@@ -47,21 +47,6 @@ struct RowVariances {
   V score_of_sum_ = {};  // without its allowance for the ridge
 };
 
-// Makes `narrow` (p, p) have the same product with its transpose as `wide` (p, n), which it
-// overwrites. This is Gram and Schmidt's method, on the rows.
-template <class V>
-STAGE void compress(Matrix<V> wide, int p, int n, Matrix<V> narrow) {
-  for (int i = 0; i < p; ++i) {
-    const V square = dot<V>(wide[i], wide[i], n);
-    narrow(i, i) = keep(square > kTiny, sqrt(square));
-    scale(wide[i], n, keep(square > kTiny, 1 / narrow(i, i)));
-    for (int below = i + 1; below < p; ++below) {
-      narrow(below, i) = dot<V>(wide[below], wide[i], n);
-      add_multiple<V>(-narrow(below, i), wide[i], n, wide[below]);
-    }
-  }
-}
-
 template <class V>
 class WorstRow : public Orthant<V> {
   using Orthant<V>::n_;

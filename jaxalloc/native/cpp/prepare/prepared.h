@@ -93,9 +93,10 @@ class Prepared {
     return product(arena, transposed(arena, transform, p, p), dual, {p, p, columns});
   }
 
-  // The sensitivities of the candidates in `list`, under a whitened dual of the basis's shape.
-  PORTABLE void sensitivities(Arena& arena, const List& list, Table dual, Vector<Real> into) const {
-    find_sensitivities(arena, list, unwhitened(arena, dual, basis.s), basis.s, into);
+  // The sensitivities of the candidates in `list`, under a whitened dual with s columns.
+  PORTABLE void sensitivities(Arena& arena, const List& list, Table dual, int s,
+                              Vector<Real> into) const {
+    find_sensitivities(arena, list, unwhitened(arena, dual, s), s, into);
   }
 
  private:
@@ -152,7 +153,7 @@ class Prepared {
   }
 
   // False if a value is invalid.
-  STAGE bool whiten(Arena& arena, Purpose purpose) {
+  PORTABLE bool whiten(Arena& arena, Purpose purpose) {
     const int p = basis.p;
     const Mean mean = mean_of(arena, problems_, index, usable);
     Spectrum spectrum(arena, mean);

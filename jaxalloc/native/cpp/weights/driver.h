@@ -122,18 +122,34 @@ class Driver {
     }
   }
 
-  STAGE Round<Real> round_alone(Slot& slot) {
+  PORTABLE Round<Real> round_alone(Slot& slot) {
+    if (slot.scenarios().is_minimax) return round_with_cones(slot);
+    return slot.scenarios().several ? round_of_average(slot) : round_of_one_model(slot);
+  }
+
+  STAGE Round<Real> round_of_one_model(Slot& slot) {
+    const Members<Real> members = slot.set().restricted(scratch_);
+    return solve_round(scratch_, members, Assessor<Real>(scratch_, members));
+  }
+
+  STAGE Round<Real> round_of_average(Slot& slot) {
+    const Members<Real> members = slot.set().restricted(scratch_);
+    return solve_round(scratch_, members, smooth_scenarios(slot));
+  }
+
+  STAGE Round<Real> round_with_cones(Slot& slot) {
     const WorkingSet& set = slot.set();
-    const Scenarios& scenarios = slot.scenarios();
     const Members<Real> members = set.restricted(scratch_);
-    if (!scenarios.several && !scenarios.is_minimax)
-      return solve_round(scratch_, members, Assessor<Real>(scratch_, members));
-    const auto model = [&](Arena& arena, int n) { return set.model(arena, n); };
-    Average smooth(scratch_, scenarios, set.size(), model);
-    if (!scenarios.is_minimax) return solve_round(scratch_, members, smooth);
-    const auto kinked = [&](int n) { return n == 0 ? members : model(scratch_, n); };
-    const Cones<Real> cones(scratch_, scenarios, members, set.rows.largest(), &smooth, kinked);
-    return solve_round(scratch_, members, cones);
+    Average smooth = smooth_scenarios(slot);
+    const auto kinked = [&](int n) { return n == 0 ? members : set.model(scratch_, n); };
+    return solve_round(
+        scratch_, members,
+        Cones<Real>(scratch_, slot.scenarios(), members, set.rows.largest(), &smooth, kinked));
+  }
+
+  PORTABLE Average smooth_scenarios(Slot& slot) {
+    const auto model = [&](Arena& arena, int n) { return slot.set().model(arena, n); };
+    return Average(scratch_, slot.scenarios(), slot.set().size(), model);
   }
 
   STAGE Round<Lanes> round_in_lanes(int largest) {
@@ -148,8 +164,8 @@ class Driver {
     if (!like->is_minimax)
       return solve_round(scratch_, members, Assessor<Lanes>(scratch_, members));
     const auto kinked = [&](int) { return members; };
-    const Cones<Lanes> cones(scratch_, *like, members, most_rows, nullptr, kinked);
-    return solve_round(scratch_, members, cones);
+    return solve_round(scratch_, members,
+                       Cones<Lanes>(scratch_, *like, members, most_rows, nullptr, kinked));
   }
 
   // The busy slots' problems, with room for so many candidates and rows of `Largest`.
@@ -169,7 +185,7 @@ class Driver {
     return *members;
   }
 
-  PORTABLE void hand_out(const Round<Lanes>& round) {
+  STAGE void hand_out(const Round<Lanes>& round) {
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!slots_[lane].busy()) continue;
       const Arena::Scope scope(scratch_);

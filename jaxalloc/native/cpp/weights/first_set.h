@@ -168,7 +168,7 @@ class FirstSet {
     if (length == 0) return false;
     Sieve sieve(arena_, problem_, places, length, spare_);
     if (!sieve.run(crowded ? kCrowdedRoom / 2 : size_ / kSetsPerSurvivors)) return false;
-    problem_.sensitivities(arena_, problem_.usable, sieve.found.dual, merit_);
+    problem_.sensitivities(arena_, problem_.usable, sieve.found.dual, problem_.basis.s, merit_);
     for (int l = 0; l < count_; ++l) merit_[l] = -1 / (1 + merit_[l]);
     for (int n = 0; n < sieve.count; ++n) {
       const Sieve::Entry& entry = sieve.entries[n];

@@ -49,7 +49,7 @@ PORTABLE inline void multiplicative_alone(const Solve<Real>& call, int64_t index
     found.assess();
     if (!found.trusted && iterations == 0) return fail(call, index, kSingular);
     if (!found.trusted) return;  // precision has run out, so the last reported design stands
-    problem.sensitivities(arena, list, found.dual, g);
+    problem.sensitivities(arena, list, found.dual, problem.basis.s, g);
     double gap = largest_size(g, list.count);
     for (int l = 0; l < list.count; ++l) {
       gap -= double(g[l]) * weights[l];

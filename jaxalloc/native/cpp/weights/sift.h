@@ -103,7 +103,7 @@ class Sieve {
     add_information(arena_, list, weight_of, problem_.transform, found.root);
     found.assess();
     if (!found.trusted) return false;
-    problem_.sensitivities(arena_, list, found.dual, sensitivities_);
+    problem_.sensitivities(arena_, list, found.dual, problem_.basis.s, sensitivities_);
     return true;
   }
 
