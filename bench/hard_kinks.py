@@ -96,7 +96,7 @@ def hints(backend, candidates, criterion, given):
     flat = arguments.flatten(arguments.checked_problem(candidates, criterion, given))[0]
 
     def one(problem):
-        return references.measured_optimum(standardise(problem, options).problem, options)[1]
+        return references.measured_optimum(standardise(problem, options).problem, options).optimum
 
     return each(one, flat)
 

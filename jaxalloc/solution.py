@@ -33,21 +33,23 @@ ADVICE = {
     ),
     Status.STALLED: (
         "precision ran out before tol was met. The weights and their bound are valid; loosen tol, "
-        "centre nearly dependent columns, or use float64 (JAX_ENABLE_X64=1)"
+        "centre nearly dependent columns, or use float64 (JAX_ENABLE_X64=1). With floors, a bound "
+        "of 0 means that they could be neither met nor refuted; lower them"
     ),
     Status.SINGULAR: (
         "the candidates, or those that init or the limits allow, cannot estimate the criterion at "
-        "this precision. For raw powers and other nearly dependent columns, centre the variables "
-        "first, or use float64 (JAX_ENABLE_X64=1). ja.dependent_columns names any columns that "
-        "are truly dependent; those need more candidates, a prior or a smaller model"
+        "this precision, or that of a Floor. For raw powers and other nearly dependent columns, "
+        "centre the variables first, or use float64 (JAX_ENABLE_X64=1). ja.dependent_columns names "
+        "any columns that are truly dependent; those need more candidates, a prior or a smaller "
+        "model"
     ),
     Status.INVALID_INPUT: (
         "an input holds NaN or infinity, a matrix is asymmetric or indefinite, the criterion or "
         "init is all zero, a Determinant's rows are dependent, total is not positive, a "
-        "probability "
-        "is negative, init or lower is negative, a model's parameter is impossible, its mean "
-        "overflows, or mask leaves no candidate. Correct the values, or mask the rows that hold "
-        "them; against overflow, use smaller units or float64"
+        "probability is negative, a Floor's efficiency is not from 0 to below 1, init or lower is "
+        "negative, a model's parameter is impossible, its mean overflows, or mask leaves no "
+        "candidate. Correct the values, or mask the rows that hold them; against overflow, use "
+        "smaller units or float64"
     ),
     Status.INFEASIBLE: (
         "no weights within the bounds sum to 1, or to your total. Keep lower <= upper and "
@@ -120,8 +122,8 @@ class Solution:
             in conflict are not zero.
         least_favourable: for a worst case or `Largest`, (..., S) the prior over the scenarios, or
             the rows, under which this design is also the best on average.
-        scenario_status: with scenarios or floors, (..., S) a `Status` code that is not 0 for
-            those that failed the problem. The floors follow the scenarios, or the one model.
+        scenario_status: with scenarios, (..., S) a `Status` code that is not 0 for those that
+            failed the problem.
     """
 
     weights: Array
@@ -175,8 +177,7 @@ def explain(
     if scenarios is not None:
         failed = np.flatnonzero(np.asarray(scenarios)[index] == status)
         if len(failed):
-            floors = "" if prices is None else ", with any floors last"
-            return f"in {_listing('scenario', failed)} (counted from 0{floors}), {ADVICE[status]}"
+            return f"in {_listing('scenario', failed)} (counted from 0), {ADVICE[status]}"
     return ADVICE[status]
 
 

@@ -216,7 +216,7 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
         runs = (jnp.nan_to_num(reach.most).clip(0, MAX_RUNS) + 1).astype(jnp.int32)
         total = jnp.where(runs > MAX_RUNS, reach.probe, runs)
     standard = standardise(replace(problem, total=total.astype(counted.dtype)), options)
-    measured, found = measured_optimum(standard.problem, options)
+    measured, found, _, _ = measured_optimum(standard.problem, options)
     found = standard._replace(unbounded=runs > MAX_RUNS).failed_if_unbounded(problem, found)
     status = _status_before_search(found.status, limits, runs, problem.free_total)
 
@@ -264,7 +264,7 @@ def _find(counted: Problem, seed: Array, starts: int, options: Options) -> Exact
 
 def _ceiling(problem: Problem, found: Optimum) -> Array:
     """The score at which a search may stop."""
-    if problem.objective.is_minimax and problem.dtype == jnp.float32:
+    if problem.objective.has_kinks and problem.dtype == jnp.float32:
         # Such an optimum is so rough that whole runs may well beat it.
         return found.score - jnp.log(jnp.maximum(found.bound, 1 - problem.tol))
     return found.score

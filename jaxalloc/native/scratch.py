@@ -63,7 +63,7 @@ def need(problem: Problem, options: Options) -> Need:
 def _certified(problem: Problem, k: int, r: int, p: int) -> Need:
     prior, m = problem.prior, problem.m
     # The widest small matrix. `_cones` counts those of `Largest`.
-    widths = [aim.columns for aim in problem.objective.aims if not aim.is_minimax]
+    widths = [aim.columns for aim in problem.objective.aims if not aim.has_kinks]
     q = max(p, max(widths, default=0) + _SPARE)
     scenarios = max(problem.scenarios, 1)
     prior_k, prior_rows = (0, 0) if prior is None else (prior.k, prior.k * prior.r)
@@ -80,7 +80,7 @@ def _certified(problem: Problem, k: int, r: int, p: int) -> Need:
 
     triangles = 32 * p * p * (1 + prior_rows // (8 * _BLOCK))
     records = 4096 + scenarios * (2048 + 16 * (k + prior_k)) + 160 * k + 64 * m + triangles
-    if problem.objective.is_minimax:
+    if problem.objective.has_kinks:
         numbers += _cones(problem, k, r, p)
         records += scenarios * (2048 + 48 * problem.objective.most_rows)
     return Need(numbers, records)

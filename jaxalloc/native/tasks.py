@@ -37,7 +37,7 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
     more: list[Result] = [
         ((max(problem.scenarios, 1) * p, problem.dual_shape[-1]), real),
         ((problem.m,), real),
-        *[((problem.scenarios if objective.is_minimax else 0,), real)] * 2,
+        *[((problem.scenarios if objective.has_kinks else 0,), real)] * 2,
         ((max(problem.scenarios, 1), objective.most_rows), real),
         ((problem.scenarios,), np.int32),
     ]
@@ -162,6 +162,7 @@ def _arguments(problem: Problem, root: Root) -> list[ArrayLike | None]:
         *(None if constraints is None else getattr(constraints, name) for name in _CONSTRAINTS),
         None if objective.probabilities is None else objective.shares,
         objective.references,
+        objective.doubts,
         np.array([_numbered(aim) for aim in aims], np.int32) if len(aims) > 1 else None,
     ]
 

@@ -60,9 +60,9 @@ def _refined(request: Request) -> Table:
 def _weighed(request: Request, table: Table) -> Weighed:
     # Points on a range may lie as close together as they like, so caps bind only the final list.
     problem = problem_of(request, table, capped=False)
-    optimum = optimal_weights(problem, _FINE_FOR_MINIMAX if problem.is_minimax else _FINE)
+    optimum = optimal_weights(problem, _FINE_FOR_MINIMAX if problem.has_kinks else _FINE)
     return Weighed(
         weights=table.by_block(optimum.amounts).sum(0)[: table.listed],
         score=problem.score_of(problem.in_user_units(optimum.value)),
-        noise=_NO_LOSS_FOR_MINIMAX if problem.is_minimax else _NO_LOSS,
+        noise=_NO_LOSS_FOR_MINIMAX if problem.has_kinks else _NO_LOSS,
     )

@@ -69,7 +69,7 @@ class TableProblem:
         return self.own_optima if self.draws.worst else None
 
     @property
-    def is_minimax(self) -> bool:
+    def has_kinks(self) -> bool:
         return self.criterion.name in ("E", "G") or self.draws.worst
 
     def scores(self, amounts: np.ndarray) -> Scores:

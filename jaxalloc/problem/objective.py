@@ -45,7 +45,7 @@ class Aim:
     scenarios: int = 1  # how many in a row have this aim
 
     @property
-    def is_minimax(self) -> bool:
+    def has_kinks(self) -> bool:
         return self.family in ("largest variance", "least eigenvalue")
 
     def dual_columns(self, p: int) -> int:
@@ -70,6 +70,7 @@ class Objective:
     probabilities: Array | None = None  # (rivals,) of any positive sum; None for "single"
     references: Array | None = None  # (S,) what is taken from each score before it counts
     efficiencies: Array | None = None  # (floors,) as asked for; the references come from them
+    doubts: Array | None = None  # (floors,) by how much each reference may exceed its true floor
     # True if the caller gave the probabilities, so that some may be zero.
     may_have_zeros: bool = field(default=False, metadata=STATIC)
     # True if the caller gave a list of criteria. Their values share no scale but the score's.
@@ -98,9 +99,9 @@ class Objective:
         return self.rule in ("worst", "standardised")
 
     @property
-    def is_minimax(self) -> bool:
+    def has_kinks(self) -> bool:
         """Whether it takes the worst of something, as the penalty on floors does, and has kinks."""
-        return self.is_worst_case or self.floors > 0 or any(aim.is_minimax for aim in self.aims)
+        return self.is_worst_case or self.floors > 0 or any(aim.has_kinks for aim in self.aims)
 
     @property
     def rivals(self) -> int:

@@ -36,6 +36,7 @@ OWN_AXES = {
     "probabilities": 1,
     "references": 1,
     "efficiencies": 1,
+    "doubts": 1,
 }
 """For each array of a `Problem`, by name, how many trailing axes belong to one problem."""
 
@@ -128,13 +129,13 @@ class Problem:
     @property
     def is_plain(self) -> bool:
         """Whether it has one determinant or trace, and no constraints."""
-        return not (self.scenarios or self.objective.is_minimax or self.m)
+        return not (self.scenarios or self.objective.has_kinks or self.m)
 
     @property
     def dual_shape(self) -> tuple[int, ...]:
         """That of `Optimum.dual`, which has no columns where nothing reads it."""
         p, objective = self.candidates.p, self.objective
-        is_read = not objective.full_rank or objective.is_minimax or self.m > 0
+        is_read = not objective.full_rank or objective.has_kinks or self.m > 0
         columns = objective.dual_columns(p) if is_read else 0
         return (self.scenarios, p, columns) if self.scenarios else (p, columns)
 

@@ -1,6 +1,6 @@
 """What the tasks of the two forms take beside a problem, and what they return."""
 
-from dataclasses import field
+from dataclasses import field, replace
 from typing import NamedTuple
 
 from jax import Array
@@ -21,7 +21,7 @@ class Optimum(NamedTuple):
     status: Array
     dual: Array  # the certificate's H, a multiple of M⁻K, in the `dual_shape` of the problem
     multipliers: Array  # (m,) of the constraints; a proof, if they conflict
-    # The next two are empty unless the objective has scenarios and `is_minimax`.
+    # The next two are empty unless the objective has scenarios and `has_kinks`.
     emphasis: Array  # (S,) the rivals' least favourable prior or shares; the floors' multipliers
     scores: Array  # (S,) each less its reference
     row_emphasis: Array  # (most_rows,) for each scenario: the least favourable prior of `Largest`
@@ -33,6 +33,13 @@ class Optimum(NamedTuple):
     def has_design(self) -> Array:
         """False for a problem that failed, whose weights and score are NaN."""
         return self.status < Status.SINGULAR
+
+    def with_bound_times(self, share: Array) -> "Optimum":
+        """With its bound, and those along its path, lowered to this share."""
+        path = self.path
+        if path is not None:
+            path = replace(path, efficiency_bound=path.efficiency_bound * share)
+        return self._replace(bound=self.bound * share, path=path)
 
 
 class Multipliers(NamedTuple):

@@ -90,7 +90,7 @@ class Landscape:
         self.continuous = box.continuous
         sample = jnp.asarray(box.scattered(_REGION_POINTS))
         shapes = jax.eval_shape(self._problem, sample)
-        if shapes.objective.is_minimax or shapes.objective.is_compound:
+        if shapes.objective.has_kinks or shapes.objective.is_compound:
             raise ValueError(
                 'locate takes one scenario or an average, and not "E", Largest or a list of '
                 "criteria; use solve on a grid"

@@ -98,7 +98,7 @@ def locate(
             `average`.
         low: (d,) the least value of each factor.
         high: (d,) the greatest.
-        criterion: as in `solve`, but not "E" or `Largest`. "I" takes its mean over the box.
+        criterion: as in `solve`, but not "E", `Largest` or a list. "I" takes its mean over the box.
         levels: {axis: values} for the factors that take only those values.
         key: seeds the starts of the search. Without one the result is the same every time.
     """

@@ -38,7 +38,7 @@ def over_scenarios(criterion: Criterion, scenarios: Scenarios) -> Objective:
         objective = objective_of(criterion, listed.p, listed.array.dtype)
         aim = replace(objective.aim, scenarios=probabilities.shape[-1])
         objective = replace(objective, aims=(aim,))
-    if rule_of(scenarios) == "mean" and objective.is_minimax:
+    if rule_of(scenarios) == "mean" and objective.has_kinks:
         raise ValueError('average(..., log=False) cannot take "E" or Largest; use log=True')
     return replace(
         objective,
@@ -61,27 +61,34 @@ def with_floors(problem: Problem, floors: Sequence[Problem], efficiencies: list[
 
     def joined(lists: list[Information | None]) -> Information:
         squared = any(listed is not None and listed.squared for listed in lists)
-        arrays = [None if one is None else _in_form(one, squared) for one in lists]
-        arrays = [with_axis(model, array, 3) for model, array in zip(models, arrays, strict=True)]
-        return Information(_end_to_end(arrays, counts, 3, p if squared else 0, p), squared=squared)
+        arrays = [
+            None if one is None else with_axis(model, _in_form(model, one, squared), 3)
+            for model, one in zip(models, lists, strict=True)
+        ]
+        shape = (0, p if squared else 0, p)
+        return Information(_along_scenarios(arrays, counts, own=3, at_least=shape), squared=squared)
 
     candidates = joined([model.candidates for model in models])
     check_entries(candidates.array.shape[-4:], "the candidates and the floors'")
     sizes = [with_axis(model, model.candidates.own_p, 0) for model in models]
     candidates = replace(candidates, mask=_common_mask(models))
-    candidates = replace(candidates, parameters=_end_to_end(sizes, counts, 0))
+    candidates = replace(candidates, parameters=_along_scenarios(sizes, counts, own=0))
     prior = None
     if any(model.prior is not None for model in models):
-        prior = joined([_unmasked_prior(model) for model in models])
+        prior = joined([model.prior for model in models])
     objectives = [_padded(model.objective, p) for model in models]
     targets = [
         with_axis(model, one.target, 2) for model, one in zip(models, objectives, strict=True)
     ]
     objective = replace(
         problem.objective,
-        target=_end_to_end(targets, counts, 2) if any(t is not None for t in targets) else None,
+        target=_along_scenarios(targets, counts, own=2)
+        if any(t is not None for t in targets)
+        else None,
         aims=objectives[0].aims + _grouped([one.aim for one in objectives[1:]]),
-        efficiencies=_end_to_end([one[..., None] for one in efficiencies], [1] * len(floors), 0),
+        efficiencies=_along_scenarios(
+            [one[..., None] for one in efficiencies], [1] * len(floors), own=0
+        ),
     )
     return replace(problem, candidates=candidates, objective=objective, prior=prior)
 
@@ -107,7 +114,7 @@ def _compound(
         )
     targets = [None if one.target is None else one.target[..., None, :, :] for one in objectives]
     has_target = any(target is not None for target in targets)
-    target = _end_to_end(targets, [1] * len(targets), 2) if has_target else None
+    target = _along_scenarios(targets, [1] * len(targets), own=2) if has_target else None
     return Objective(target, aims=aims, is_compound=True)
 
 
@@ -138,17 +145,13 @@ def _padded(objective: Objective, p: int) -> Objective:
     return replace(objective, target=target, aims=aims)
 
 
-def _in_form(listed: Information, squared: bool) -> Array:
-    return listed.array.mT @ listed.array if squared and not listed.squared else listed.array
-
-
-def _unmasked_prior(model: Problem) -> Information | None:
-    """Scenarios share their masks, so a prior's masked entries become zeros."""
-    prior = model.prior
-    if prior is None or prior.mask is None:
-        return prior
-    kept = prior.mask[..., None, :] if model.scenarios else prior.mask
-    return replace(prior, array=jnp.where(kept[..., None, None], prior.array, 0), mask=None)
+def _in_form(model: Problem, listed: Information, squared: bool) -> Array:
+    """A model's candidates or prior, with zeros for what is masked; as matrices, if `squared`."""
+    array = listed.array
+    if listed.mask is not None:
+        kept = listed.mask[..., None, :] if model.scenarios else listed.mask
+        array = jnp.where(kept[..., None, None], array, 0)
+    return array.mT @ array if squared and not listed.squared else array
 
 
 def _common_mask(models: Sequence[Problem]) -> Array | None:
@@ -156,16 +159,16 @@ def _common_mask(models: Sequence[Problem]) -> Array | None:
     return jnp.stack(jnp.broadcast_arrays(*masks)).all(0) if masks else None
 
 
-def _end_to_end(
-    arrays: Sequence[Array | None], counts: Sequence[int], own: int, *least: int
+def _along_scenarios(
+    arrays: Sequence[Array | None], counts: Sequence[int], own: int, at_least: tuple[int, ...] = ()
 ) -> Array:
     """Along the scenarios' axis, which comes before the last `own`. None stands for zeros.
 
-    Those last axes are padded to the longest, and the very last ones to the `least` sizes.
+    Those last axes are padded to the longest, and to `at_least`.
     """
     given = [array for array in arrays if array is not None]
     shapes = [array.shape[array.ndim - own :] for array in given]
-    shapes.append((0,) * (own - len(least)) + least)
+    shapes += [at_least] if at_least else []
     core = tuple(map(max, zip(*shapes, strict=True)))
     batches = {
         f"aim {index}": array.shape[: -own - 1]

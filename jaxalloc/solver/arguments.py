@@ -147,7 +147,7 @@ def checked_problem(
         objective = objective_of(as_criterion(criterion), p, dtype)
     linear = linear_among(arguments.get("constraints", ()))
     floors = floors_among(arguments.get("constraints", ()))
-    tol = default_tol(dtype, objective.is_minimax or bool(floors))
+    tol = default_tol(dtype, objective.has_kinks or bool(floors))
     start = "weights" if "weights" in arguments else "init"
 
     def real(name: str) -> Array | None:
@@ -176,7 +176,9 @@ def checked_problem(
     _check_leading_axes(problem, spelling)
     if floors:
         efficiencies = [jnp.asarray(floor.efficiency, dtype) for floor in floors]
-        problem = with_floors(problem, [_aim_of(floor, dtype) for floor in floors], efficiencies)
+        problem = with_floors(
+            problem, [_problem_of(floor, dtype) for floor in floors], efficiencies
+        )
         _check_leading_axes(problem, spelling)
     return problem
 
@@ -206,7 +208,7 @@ def flatten(problem: Problem) -> tuple[Problem, tuple[int, ...]]:
     return varying(jax.tree.unflatten(jax.tree.structure(problem), leaves), problem), batch_shape
 
 
-def _aim_of(floor: Floor, dtype: np.dtype) -> Problem:
+def _problem_of(floor: Floor, dtype: np.dtype) -> Problem:
     """The floor's own problem, without the limits."""
     listed = information_of(floor.candidates)
     array = listed.array.astype(dtype)

@@ -122,14 +122,13 @@ def _evaluate(
     problem = laid_out(layout, candidates, criterion, arguments)
     one = functools.partial(_evaluate_one, backend=backend)
     found = on_batch(functools.partial(each, one), problem, layout)
-    p = (
+    listed = (
         candidates_of(candidates)
         if isinstance(candidates, Scenarios)
         else as_candidates(candidates)
-    ).p
-    return replace(
-        found, information=found.information[..., :p, :p]
-    )  # a floor's model may be larger
+    )
+    # The matrices are padded if a floor's model has more parameters.
+    return replace(found, information=found.information[..., : listed.p, : listed.p])
 
 
 def _evaluate_one(problem: Problem, backend: Backend) -> Evaluation:
@@ -186,18 +185,13 @@ def _best_of(problem: Problem, options: Options) -> _Best:
     small, objective = standard.problem, problem.objective
     is_standardised = objective.rule == "standardised"
     # Only a standardised value depends on the own optima, and needs their derivatives.
-    measured, found = measured_optimum(
-        small if is_standardised else lax.stop_gradient(small), options
-    )
+    small = small if is_standardised else lax.stop_gradient(small)
+    _, found, of_rivals, of_floors = measured_optimum(small, options)
     own_scores = None
     if problem.scenarios:
-        known = objective.rivals if is_standardised else 0
-        own_scores = jnp.zeros(0, problem.dtype)
-        if known and measured.objective.references is not None:
-            own_scores = jnp.where(found.has_design, measured.objective.references[:known], jnp.nan)
-        if known < problem.scenarios:
-            others = own_optima(lax.stop_gradient(small), options, first=known)
-            own_scores = jnp.concatenate([own_scores, others.scores])
+        if of_rivals is None:
+            of_rivals = own_optima(small, options, end=objective.rivals)
+        own_scores = jnp.concatenate([own.scores for own in (of_rivals, of_floors) if own])
         own_scores = jnp.where(standard.unbounded, jnp.nan, own_scores + standard.own_shifts)
     score, bound = lax.stop_gradient((found.score + standard.shift, found.bound))
     bound = jnp.where(found.has_design & ~standard.unbounded, bound, 0)

@@ -50,10 +50,10 @@ def verdict_on(problem: Problem, shares: Array, backend: Backend) -> Verdict:
 def _score_at(problem: Problem, shares: Array, backend: Backend) -> tuple[Array, Array]:
     """For a problem without scenarios."""
     objective = problem.objective
-    smooth_aim = replace(objective.aim, family="trace") if objective.is_minimax else objective.aim
+    smooth_aim = replace(objective.aim, family="trace") if objective.has_kinks else objective.aim
     plain = replace(problem, init=shares, objective=replace(objective, aims=(smooth_aim,)))
     verdict = verdict_on(plain, shares, backend)
-    if not objective.is_minimax:
+    if not objective.has_kinks:
         return plain.score_of(verdict.value), verdict.sensitivities
 
     # The criterion is the variance of the worst contrast. The verdict above is on their sum.

@@ -28,7 +28,8 @@ def find_optimum(problem: Problem, options: Options) -> Optimum:
         return found
     is_infeasible, of_floors = found.status == Status.INFEASIBLE, found.emphasis[objective.rivals :]
     least_in_conflict = _IN_CONFLICT * jnp.abs(jnp.append(found.multipliers, of_floors)).max()
-    if objective.floors:
+    if objective.doubts is not None:  # the true floors may be lower, and allow a better design
+        found = found.with_bound_times(1 / (1 + of_floors @ objective.doubts))
         binds = found.has_design & (of_floors > found.scores[objective.rivals :])
         counts = jnp.where(is_infeasible, of_floors > least_in_conflict, binds)
         emphasis = found.emphasis.at[objective.rivals :].set(jnp.where(counts, of_floors, 0))

@@ -18,7 +18,7 @@ from jaxalloc.solver.derivative.rule import optimum_of
 
 # Shares of tol. The own optima's gaps add to the problem's, each floor's times its multiplier.
 _OWN_TOLERANCE, _FLOORS_TOLERANCE, _TOLERANCE_LEFT = 0.25, 0.01, 0.5
-_SCORE_NOISE = 4  # a score is found to within this many ε of its size
+_REFERENCE_NOISE = 4  # a floor's own score is rounded by up to this many ε of its size
 
 
 class OwnOptima(NamedTuple):
@@ -26,14 +26,16 @@ class OwnOptima(NamedTuple):
 
     scores: Array  # NaN for one that has no design
     bounds: Array  # on their efficiencies
+    multipliers: Array  # (scenarios, m) of the constraints
 
 
-class _Measured(NamedTuple):
-    """A problem with its references, and what their errors may cost its certificate."""
+class Measured(NamedTuple):
+    """A problem with its references, its optimum, and the own optima that those came from."""
 
     problem: Problem
-    own_bound: Array  # the least of the rivals' own optima; 1 unless they are its references
-    margins: Array  # (floors,) by how much each may have been set above the true floor
+    optimum: Optimum  # its bound allows for the errors of the references
+    of_rivals: OwnOptima | None  # None unless it is a standardised worst case
+    of_floors: OwnOptima | None
 
 
 def own_optima(
@@ -47,55 +49,57 @@ def own_optima(
     return OwnOptima(
         scores=jnp.concatenate([own.score for own in found]),
         bounds=jnp.concatenate([own.bound for own in found]),
+        multipliers=jnp.concatenate([own.multipliers for own in found]),
     )
 
 
-def _measured(standard: Problem, options: Options) -> _Measured:
-    """Find the references that one problem in standard form needs."""
+def measured_optimum(standard: Problem, options: Options) -> Measured:
+    """Find the references that one problem in standard form needs, and then its optimum."""
     objective, tol = standard.objective, standard.tol
-    rivals, own_bound, margins = objective.rivals, jnp.ones_like(tol), jnp.zeros(0, tol.dtype)
-    if not _has_references(standard):
-        return _Measured(standard, own_bound, margins)
+    of_rivals = of_floors = None
+    if objective.rule == "standardised":
+        finer = replace(standard, tol=tol * _OWN_TOLERANCE)
+        of_rivals = own_optima(finer, options, end=objective.rivals)
+    if objective.floors:
+        finer = replace(standard, tol=tol * _FLOORS_TOLERANCE)
+        of_floors = own_optima(finer, options, first=objective.rivals)
+    if of_rivals is None and of_floors is None:
+        return Measured(standard, optimum_of(standard, options), None, None)
+
+    problem = _with_references(replace(standard, tol=tol * _TOLERANCE_LEFT), of_rivals, of_floors)
+    found = optimum_of(problem, options)
+    if of_rivals is not None:
+        found = found.with_bound_times(of_rivals.bounds.min())
+    if of_floors is not None:
+        found = found.with_bound_times(of_floors.bounds.min() > 0)  # else a floor is unknown
+        # Easing a limit raises the floors too, with their own optima.
+        own = jnp.where(found.has_design, of_floors.multipliers, 0)
+        lost = found.emphasis[objective.rivals :] @ own
+        found = found._replace(multipliers=found.multipliers - lost)
+    status = jnp.where(found.status == Status.CONVERGED, Status.STALLED, found.status)
+    status = jnp.where(1 - found.bound <= tol, Status.CONVERGED, status)
+    return Measured(problem, found._replace(status=status.astype(jnp.int32)), of_rivals, of_floors)
+
+
+def _with_references(
+    problem: Problem, of_rivals: OwnOptima | None, of_floors: OwnOptima | None
+) -> Problem:
+    objective, rivals = problem.objective, problem.objective.rivals
     references = objective.references
     if references is None:
-        references = jnp.zeros(standard.scenarios, standard.dtype)
-    if objective.rule == "standardised":
-        own = own_optima(replace(standard, tol=tol * _OWN_TOLERANCE), options, end=rivals)
-        references = references.at[:rivals].set(_finite(own.scores))
-        own_bound = own.bounds.min()
-    if objective.efficiencies is not None:
-        own = own_optima(replace(standard, tol=tol * _FLOORS_TOLERANCE), options, first=rivals)
+        references = jnp.zeros(problem.scenarios, problem.dtype)
+    if of_rivals is not None:
+        references = references.at[:rivals].set(_finite(of_rivals.scores))
+    if of_floors is not None and objective.efficiencies is not None:
+        scores = _finite(of_floors.scores)
+        noise = _REFERENCE_NOISE * epsilon(scores) * jnp.abs(scores)
         # A floor is set by the ceiling on its own optimum, so a design that passes truly meets it.
-        noise = _SCORE_NOISE * epsilon(tol) * jnp.abs(own.scores)
-        margins = lax.stop_gradient(jnp.nan_to_num(noise - jnp.log(own.bounds), posinf=1))
-        margins += lax.stop_gradient(floor_allowance(tol * _TOLERANCE_LEFT))
-        least = jnp.maximum(objective.efficiencies, epsilon(tol))
-        references = references.at[rivals:].set(_finite(own.scores) + jnp.log(least) + margins)
-        margins += lax.stop_gradient(_finite(noise))
-    objective = replace(objective, references=references)
-    problem = replace(standard, objective=objective, tol=tol * _TOLERANCE_LEFT)
-    return _Measured(problem, own_bound, margins)
-
-
-def measured_optimum(standard: Problem, options: Options) -> tuple[Problem, Optimum]:
-    """The problem with its references, and an optimum whose bound allows for their errors."""
-    problem, own_bound, margins = _measured(standard, options)
-    found = optimum_of(problem, options)
-    if not _has_references(standard):
-        return problem, found
-    multipliers = lax.stop_gradient(found.emphasis[standard.objective.rivals :])
-    allowance = own_bound / (1 + multipliers @ margins)
-    bound = found.bound * allowance
-    status = jnp.where(found.status == Status.CONVERGED, Status.STALLED, found.status)
-    status = jnp.where(1 - bound <= standard.tol, Status.CONVERGED, status)
-    path = found.path
-    if path is not None:
-        path = replace(path, efficiency_bound=path.efficiency_bound * allowance)
-    return problem, found._replace(bound=bound, status=status.astype(jnp.int32), path=path)
-
-
-def _has_references(problem: Problem) -> bool:
-    return problem.objective.rule == "standardised" or problem.objective.floors > 0
+        to_ceiling = jnp.nan_to_num(-jnp.log(of_floors.bounds), posinf=1)
+        lift = lax.stop_gradient(to_ceiling + noise + floor_allowance(problem.tol))
+        least = jnp.maximum(objective.efficiencies, epsilon(scores))
+        references = references.at[rivals:].set(scores + jnp.log(least) + lift)
+        objective = replace(objective, doubts=lift + lax.stop_gradient(noise))
+    return replace(problem, objective=replace(objective, references=references))
 
 
 def _finite(scores: Array) -> Array:

@@ -78,4 +78,4 @@ def _own_optima(
     problem = checked_problem(candidates, criterion, arguments)
     standard = standardise(problem, Options())
     own = own_optima(standard.problem, Options())
-    return OwnOptima(scores=own.scores + standard.own_shifts, bounds=own.bounds)
+    return own._replace(scores=own.scores + standard.own_shifts)

@@ -134,7 +134,7 @@ def _solve(
     _check_combination(problem, options)
     finishes = options.method == "interior-point" and "max_iter" not in arguments
     # In float32 these criteria stop too far from the optimum to be differentiated there.
-    finishes &= not (problem.objective.is_minimax and problem.dtype == np.float32)
+    finishes &= not (problem.objective.has_kinks and problem.dtype == np.float32)
     run = _solve_batch if finishes else functools.partial(with_optimums_derivatives, _solve_batch)
     found = on_batch(lambda flat: run(flat, options), problem, layout)
     return replace(found, prices=as_listed(found.prices, arguments.get("constraints")))
@@ -147,8 +147,8 @@ def _solve_batch(problem: Problem, options: Options) -> Solution:
 def _solve_one(problem: Problem, options: Options) -> Solution:
     """Solve it in standard form, and give the answer in the caller's terms."""
     standard = standardise(problem, options)
-    _, found = measured_optimum(standard.problem, options)
-    shift = standard.shift
+    found = measured_optimum(standard.problem, options).optimum
+    objective, shift = problem.objective, standard.shift
     found = standard.failed_if_unbounded(problem, found)
 
     def unless_failed(array: Array, blank: float = jnp.nan) -> Array:
@@ -168,9 +168,9 @@ def _solve_one(problem: Problem, options: Options) -> Solution:
         iterations=found.iterations,
         status=found.status,
         path=path,
-        prices=standard.prices(found) if problem.m or problem.objective.floors else None,
-        least_favourable=jax.tree.map(unless_failed, _least_favourable(problem.objective, found)),
-        scenario_status=found.faults if problem.scenarios else None,
+        prices=standard.prices(found) if problem.m or objective.floors else None,
+        least_favourable=jax.tree.map(unless_failed, _least_favourable(objective, found)),
+        scenario_status=None if objective.rule == "single" else found.faults[: objective.rivals],
     )
 
 
@@ -213,7 +213,7 @@ def _check_combination(problem: Problem, options: Options) -> None:
         extras.append("a free total")
     if problem.scenarios:
         extras.append("floors" if problem.objective.floors else "scenarios")
-    if not problem.objective.full_rank or problem.objective.aim.is_minimax:
+    if not problem.objective.full_rank or problem.objective.aim.has_kinks:
         extras.append("a criterion other than D and A")
     if extras:
         raise ValueError(

@@ -57,7 +57,9 @@ class Standard(NamedTuple):
         if not given.free_total:
             return found
         conflict = conflict_at_any_total(cleaned(given)[0], found.multipliers / self.scales)
-        if given.objective.floors:  # which mean nothing without an optimum
+        # A floor is relative to its own optimum, which an unbounded problem lacks. So a proof that
+        # uses one is void.
+        if given.objective.floors:
             conflict &= (found.emphasis[given.objective.rivals :] == 0).all()
         proved = (found.status == Status.INFEASIBLE) & conflict
         failed = self.unbounded & ~proved & (found.status != Status.INVALID_INPUT)

@@ -155,7 +155,43 @@ def test_bad_floors_fail_only_their_own_problem():
     found = jax.vmap(solved)(rows, np.array([0, 0.9, 1, np.nan]))
     expected = ["CONVERGED", "SINGULAR", "INVALID_INPUT", "INVALID_INPUT"]
     assert [ja.Status(code).name for code in found.status] == expected
-    assert found.scenario_status[1].tolist() == [0, ja.Status.SINGULAR]
+    with pytest.raises(ja.SolveError, match="or that of a Floor"):
+        found[1].check()
+
+
+@pytest.mark.parametrize(("limit", "total"), [(2, 1), (10, None)])
+def test_a_budgets_price_allows_for_the_floors_that_rise_with_it(limit, total):
+    limits = limit + np.array([-1e-4, 0, 1e-4])
+    constraints = [ja.AtMost(3 + 2 * LINE, limits), ja.Floor(powers(LINE, 1), "D", 0.9)]
+    found = ja.solve(powers(LINE, 2), ja.Contrast([0, 0, 1]), constraints=constraints, total=total)
+    slope = -np.log(found.check().value[2] / found.value[0]) / 2e-4
+    assert_allclose(found.prices[1, 0], slope, rtol=1e-3)
+
+
+@both_forms
+def test_one_floor_is_never_infeasible_though_float32_may_not_meet_it(rng, backend):
+    rows = rng.normal(size=(32, 20, 5)).astype(np.float32)
+    floor = ja.Floor(rows, "D", np.array([[0.9], [0.999999]]))
+    found = ja.solve(rows, "A", constraints=[floor], backend=backend)
+    assert found.converged[0].all()
+    assert (found.status[1] == ja.Status.STALLED).all()
+    assert (found.efficiency_bound[1] == 0).all()
+
+
+def test_a_designs_value_does_not_depend_on_floors_that_conflict():
+    rivals, weights = ja.worst_case([powers(LINE, 1), powers(LINE, 2)]), np.ones(21)
+    floors = [ja.Floor(powers(LINE, 1), "D", 0.99), ja.Floor(powers(LINE, 2), "D", 0.99)]
+    judged = ja.evaluate(rivals, weights, constraints=floors)
+    assert_allclose(judged.value, ja.evaluate(rivals, weights).value, rtol=1e-8)
+    assert judged.efficiency_bound == 0
+
+
+def test_a_masked_row_has_no_gradient_beside_a_floor_given_as_matrices():
+    rows, mask = np.where(LINE[:, None] == 0.5, np.nan, powers(LINE, 2)), LINE != 0.5
+    floor = ja.Floor(ja.from_matrices(oracle.as_matrices(powers(LINE, 1))), "D", 0.9)
+    slope = jax.grad(lambda x: ja.solve(x, mask=mask, constraints=[floor]).value)(rows)
+    assert not mask.all()
+    assert_allclose(np.vdot(slope, np.nan_to_num(rows)), 6)  # log det M is 6 log(the rows' scale)
 
 
 TWO = [powers(LINE, 1), powers(LINE, 2)]

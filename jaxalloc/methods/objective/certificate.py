@@ -105,7 +105,7 @@ def uncertified(problem: Prepared, weights: Array, combined: Combined) -> Certif
 def blank_design(problem: Prepared, weights: Array) -> Certified:
     """Weights that have not been assessed. Any others are better."""
     zero, objective = jnp.zeros_like(problem.total), problem.objective
-    has_scores = objective.scenarios and objective.is_minimax
+    has_scores = objective.scenarios and objective.has_kinks
     return Certified(
         weights=weights,
         score=zero + jnp.nan,
@@ -135,7 +135,7 @@ def _blank_duals(problem: Prepared) -> Duals:
     constraints, objective, dtype = problem.constraints, problem.objective, problem.total.dtype
     *leading, p = problem.basis.transform.shape[:-1]
     kinks = None
-    if objective.is_minimax:
+    if objective.has_kinks:
         count = max(objective.scenarios, 1)
         rows = jnp.zeros((count, objective.most_rows), dtype) if objective.most_rows else None
         kinks = Kinks(jnp.zeros(count, dtype), row_emphasis=rows, demand=jnp.zeros((), dtype))

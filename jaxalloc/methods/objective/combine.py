@@ -39,7 +39,7 @@ class Combined(NamedTuple):
 
 
 class Kinks(NamedTuple):
-    """What a certificate says about the kinks of an objective that `is_minimax`."""
+    """What a certificate says about the kinks of an objective that `has_kinks`."""
 
     emphasis: Array  # (S,) ρ, and then the floors' multipliers; (1,) without scenarios
     row_emphasis: Array | None  # (S, most_rows) likewise, within each scenario; None without rows
@@ -110,7 +110,7 @@ def scenarios_curvature(problem: Prepared, combined: Combined, emphasis: Array) 
     total = jnp.zeros((problem.k, problem.k), emphasis.dtype)
     objective = problem.objective
     for models in problem.by_aim():
-        if models.aim.is_minimax:
+        if models.aim.has_kinks:
             continue
         found, g, shares = part_of((combined.found, combined.sensitivities, emphasis), models.span)
         total += sum_over_scenarios(models, curvature, found, shares)

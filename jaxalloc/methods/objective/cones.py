@@ -64,7 +64,7 @@ class _Outer(NamedTuple):
 
 def blank_point(problem: Prepared) -> Point | None:
     """Zeros, in the shape of a point of the problem's cones; None if it has none."""
-    if not problem.objective.is_minimax:
+    if not problem.objective.has_kinks:
         return None
 
     def blank(leading: tuple[int, ...], *own: int) -> ConePoint:
@@ -72,7 +72,7 @@ def blank_point(problem: Prepared) -> Point | None:
         return ConePoint(jnp.zeros(leading, zeros.dtype), zeros, zeros)
 
     p = problem.factors.shape[-1]
-    aims = [aim for aim in problem.objective.aims if aim.is_minimax]
+    aims = [aim for aim in problem.objective.aims if aim.has_kinks]
     shapes = [(aim.columns,) if aim.family == "largest variance" else (p, p) for aim in aims]
     spans = [(cone.span, cone.has_zero) for cone in _outer_cones(problem)]
     return Point(
@@ -98,7 +98,7 @@ class Cones:
             mapped = jax.vmap(worst_variance_at, (0, 0, None, 0, 0))
             return mapped(models.factors, models.basis, weights, *own)
 
-        kinked = [models for models in problem.by_aim() if models.aim.is_minimax]
+        kinked = [models for models in problem.by_aim() if models.aim.has_kinks]
         self.spans = [models.span for models in kinked]
         self.inner = [inner_cones(models) for models in kinked]
         self.outer = _outer_cones(problem)

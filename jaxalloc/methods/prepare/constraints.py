@@ -5,12 +5,12 @@ penalty, and for an equality so does s. Any weights then fit, and there is alway
 optimum meets the constraints if they can be met and the penalty exceeds their multipliers.
 """
 
-from dataclasses import field, replace
+from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxalloc._arrays import STATIC, pytree
+from jaxalloc._arrays import pytree
 from jaxalloc.problem.problem import LIMIT_NOISE, Constraints
 
 LIMIT_ROUNDING = 2  # this many ε of a constraint's terms may be wrong in a certificate
@@ -85,11 +85,11 @@ class Floors:
 
     penalty: Array
     allowance: Array  # a score may be this far below zero
-    count: int = field(metadata=STATIC)
+    doubts: Array  # (floors,) by how much each true floor may be below zero
 
     def of(self, by_scenario: Array) -> Array:
         """The floors' entries."""
-        return by_scenario[-self.count :]
+        return by_scenario[-len(self.doubts) :]
 
     def excess(self, scores: Array) -> Array:
         """The penalty that the scenarios' scores incur."""

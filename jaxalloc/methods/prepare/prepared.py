@@ -53,7 +53,7 @@ class Prepared:
     shift: Array  # added to a score in whitened coordinates, it gives the caller's
     # (S,) what makes the rivals' whitened scores comparable, and puts each floor at zero.
     relative_shifts: Array | None
-    shifts_left: Array | None  # (S,) what they leave of each scenario's shift, less its reference
+    shifts_left: Array | None  # (S,) added to `Combined.scores`, they give `Optimum.scores`
     lower: Array  # (k,)
     upper: Array  # (k,) zero for a candidate that can have no weight; infinite for no cap
     total: Array  # the weights' sum: 1, or the share that a working set holds
@@ -77,7 +77,7 @@ class Prepared:
 
         Weights do not determine those, so only the iterates of a search can supply one.
         """
-        return self.constraints is not None or self.objective.is_minimax
+        return self.constraints is not None or self.objective.has_kinks
 
     @property
     def is_penalised(self) -> bool:
@@ -135,9 +135,9 @@ def prepare(problem: Problem) -> Prepared:
     penalty = jnp.asarray(FIRST_PENALTY[problem.dtype.name], problem.dtype)
     if (given := problem.constraints) is not None:
         prepared = replace(prepared, constraints=Elastic(**vars(given), penalty=penalty))
-    if count := problem.objective.floors:
+    if (doubts := problem.objective.doubts) is not None:
         penalty = jnp.full_like(penalty, FIRST_FLOORS_PENALTY)
-        prepared = replace(prepared, floors=Floors(penalty, floor_allowance(problem.tol), count))
+        prepared = replace(prepared, floors=Floors(penalty, floor_allowance(problem.tol), doubts))
     return prepared
 
 

@@ -46,7 +46,7 @@ def best_move(
     problem: Prepared, matrices: Array, leaving: Array, gains: Array, worth: Array, is_sharp: Array
 ) -> tuple[Array, Array]:
     """A row and a column of `worth`, which is the `gains` less their penalties."""
-    if not problem.objective.is_minimax:
+    if not problem.objective.has_kinks:
         return _best(worth)
     return lax.cond(
         is_sharp,

@@ -48,7 +48,7 @@ def equal_emphasis(problem: Prepared) -> Emphasised:
         assert target is not None
         return target @ target.mT / target.shape[-1]
 
-    return [of(models) if models.aim.is_minimax else None for models in problem.by_aim()]
+    return [of(models) if models.aim.has_kinks else None for models in problem.by_aim()]
 
 
 def learn(

@@ -73,7 +73,7 @@ def find_counts(problem: Problem, request: RunRequest, starts: int) -> Counts:
             is_sharp=state.number >= _BROAD_ROUNDS,
         )
         better = found.score > state.score + tabu.RECORD_NOISE * epsilon(total)
-        untried = prepared.objective.is_minimax & (state.number < _BROAD_ROUNDS)
+        untried = prepared.objective.has_kinks & (state.number < _BROAD_ROUNDS)
         return Round(
             counts=jnp.where(better, state.counts.at[chosen].set(found.counts), state.counts),
             score=jnp.where(better, found.score, state.score),

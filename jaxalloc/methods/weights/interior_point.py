@@ -373,7 +373,7 @@ def _better(problem: Prepared, new: Certified, old: Certified) -> Certified:
     """A landing that meets `tol` beats any interior point; otherwise the higher bound wins."""
     new_meets, old_meets = _meets(new, problem.tol), _meets(old, problem.tol)
     higher = (new.bound > old.bound) | ((new.bound == old.bound) & (new.gap < old.gap))
-    if problem.objective.is_minimax:
+    if problem.objective.has_kinks:
         # Under one certificate only scores differ, and those hardly feel an error in the weights.
         # A cone's last steps are the least exact, so a gain must exceed the rounding of the total.
         higher &= ~old_meets | (new.bound > old.bound + 2 * TOTAL_NOISE * epsilon(old.bound))

@@ -213,6 +213,8 @@ def _is_refuted(problem: Prepared, best: Certified, weights: Array) -> Array:
         noise += LIMIT_NOISE * constraints.rounding(weights, duals.multipliers)
         if problem.floors is None:
             return best_response(-constraints.charges(duals.multipliers), problem) < -noise
+    if problem.floors is not None and duals.kinks is not None:
+        noise += problem.floors.of(duals.kinks.emphasis) @ problem.floors.doubts
     of_floors = duals.matrix.at[: problem.objective.rivals].set(0)
     return _reach(problem, duals._replace(matrix=of_floors))[1] < -noise - best.rounding
 
@@ -241,7 +243,11 @@ def _pressed(
     refuted = none_feasible & _is_refuted(problem, best, pool.weights)
     proved = refuted & (rises > 0)
     spent = (refuted | exhausted) & (rises == MOST_RISES)
-    fault = jnp.where(spent & none_feasible, Status.SINGULAR, 0)
+    # Floors at the edge of what is possible leave a design that has no bound.
+    breaks_limits = jnp.asarray(problem.floors is None)
+    if problem.constraints is not None:
+        breaks_limits |= problem.constraints.excess(pool.weights) > 0
+    fault = jnp.where(spent & none_feasible & breaks_limits, Status.SINGULAR, 0)
     fault = jnp.where(proved, Status.INFEASIBLE, fault).astype(jnp.int32)
     more = jnp.where(refuted | (problem.floors is None), STAGES_OF_A_RISE, 1)
     raised = pool._replace(

@@ -97,7 +97,7 @@ def sides_of(problem: Problem, weights: Array, free: Array) -> tuple[Array, Arra
 def _slopes(problem: Problem, weights: Array, parts: Parts, sound: Array) -> tuple[Array, Array]:
     """Each candidate's sensitivity, and the scale of the score's curvature in its weight."""
     objective, models = problem.objective, localised(problem, weights, parts, sound)
-    if problem.scenarios or objective.is_minimax:
+    if problem.scenarios or objective.has_kinks:
         multipliers = tie_multipliers(objective, parts)
         sensitivities = objective_near(objective, models, parts, multipliers)[1]
     else:

@@ -92,7 +92,7 @@ def conditions_at(near: Near) -> tuple[Array, Conditions]:
     objective, m = near.objective, len(near.balances)
     of_limits, of_ties = near.multipliers[: m + 1], near.multipliers[m + 1 :]
     limits = joined(near.balances, near.total)
-    if not (m or objective.scenarios or objective.is_minimax):
+    if not (m or objective.scenarios or objective.has_kinks):
         # A plain problem needs its sensitivities only up to a common factor and a common level.
         local = first_of(near.models[0])
         lagrangian = smooth.score_change(local, objective) + of_limits @ limits

@@ -103,8 +103,8 @@ def _at_design(
     transforms = dispatch.own_transform(alike, tilts, backend)
     transforms = jnp.where(sound & jnp.isfinite(transforms), transforms, 0)
     scores = jnp.zeros(len(transforms), alike.dtype)
-    if whole.may_have_zeros or (whole.scenarios and not aim.is_minimax):
-        summed = replace(aim, family="trace") if aim.is_minimax else aim
+    if whole.may_have_zeros or (whole.scenarios and not aim.has_kinks):
+        summed = replace(aim, family="trace") if aim.has_kinks else aim
         plain = replace(alike, objective=replace(alike.objective, aims=(summed,)))
         scores = plain.score_of(dispatch.evaluate(plain, backend).value)
     estimates = jnp.isfinite(scores)

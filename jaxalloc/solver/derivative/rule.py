@@ -151,7 +151,7 @@ def _optimums_jvp(
     def optimum(data: Problem) -> tuple[dict[str, Array | None], Array]:
         max_iter = jnp.full_like(problem.max_iter, MAX_ITER)
         whole = replace(with_leaves(problem, data), init=None, max_iter=max_iter)
-        precise = problem.objective.is_minimax and problem.dtype == jnp.float32
+        precise = problem.objective.has_kinks and problem.dtype == jnp.float32
         best = solve(whole, Options(backend=options.backend, precise=precise))
         return {name: getattr(best, name) for name in _DIFFERENTIABLE}, best.status
 

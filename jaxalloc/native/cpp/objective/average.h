@@ -32,7 +32,7 @@ class Average {
       const Prepared& like = scenarios[first];
       const int last = first < scenarios.rivals ? scenarios.rivals : scenarios.count;
       while (end < min(first + kLanes, last) && scenarios[end].basis.is_like(like.basis)) ++end;
-      if (like.basis.is_minimax()) continue;
+      if (like.basis.has_kinks()) continue;
       Members<Lanes> members(arena, size, like.usable.r, false, like.basis);
       for (int n = first; n < end; ++n) {
         const Arena::Scope scope(arena);

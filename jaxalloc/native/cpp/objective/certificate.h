@@ -63,8 +63,9 @@ struct Certified {
   const Matrix<V> dual;
   const Vector<V> multipliers;  // (m) of the constraints; part of the dual
   Kinks<V> kinks;               // likewise
-  V excess = {};    // the penalty for violating constraints and floors, which the gap includes
-  V rounding = {};  // the relative error that the bound allows for, if the objective has kinks
+  V excess = {};         // the penalty for violating constraints and floors, which the gap includes
+  V limits_excess = {};  // the constraints' part of it
+  V rounding = {};       // the relative error that the bound allows for, if the objective has kinks
   V score = all<V>(kNaN), witness = {};
   V bound = all<V>(-1);
   V gap = all<V>(kInfinity);  // as the bound has it, before the allowance for rounding
@@ -97,6 +98,7 @@ struct Certified {
     take_dual(where, other);
     for (int l = 0; l < k; ++l) weights[l] = where ? other.weights[l] : weights[l];
     for (int n = 0; n < kinks.count; ++n) scores[n] = where ? other.scores[n] : scores[n];
+    limits_excess = where ? other.limits_excess : limits_excess;
     rounding = where ? other.rounding : rounding;
     score = where ? other.score : score;
     bound = where ? other.bound : bound;

@@ -100,6 +100,7 @@ class Frame {
     read.rule = Rule(attribute<int32_t>("rule"));
     read.probabilities = optional(read.rivals);
     read.references = optional(scenarios);
+    read.doubts = optional(copies - read.rivals);
     read.aims = optional<Aim>(argument_axis(0)).data;
     if (!candidates.factors.data || (prior.k > 0 && prior.p != p)) throw Mismatch{};
     if (aim.columns > s || read.rivals > copies) throw Mismatch{};

@@ -98,8 +98,9 @@ struct Problems {
   Rule rule = Rule::kSingle;
   Slices<const Real> probabilities = {};  // (rivals)
   Slices<const Real> references = {};     // (scenarios)
-  const Aim* aims = nullptr;              // all of them, in order; null if there is only one
-  bool was_float = false;  // the numbers were rounded to float, whatever their type is now
+  Slices<const Real> doubts = {};  // by how much each floor's reference may exceed the true one
+  const Aim* aims = nullptr;       // all of them, in order; null if there is only one
+  bool was_float = false;          // the numbers were rounded to float, whatever their type is now
 
   [[gnu::always_inline]] PORTABLE TrueSize size_of(int64_t problem) const {
     const bool* const mask = candidates.mask[problem];

@@ -18,21 +18,23 @@ class Scenarios {
   Status fault = kNoFault;  // the gravest of the scenarios' faults
   int p = 0, s = 0;       // the largest of any scenario; a dual has p rows for each, and s columns
   bool full_rank = true;  // every criterion needs all its parameters
-  bool is_minimax;        // the objective takes the worst of something, and so has kinks
+  bool has_kinks;         // the objective takes the worst of something, and so has kinks
   // An average's score is Σ share · score or, under Rule::kMean, −log Σ share · exp(−score).
   const Vector<Real> shares;
   // Added to whitened scores, these make a worst case's comparable, and put each floor at zero.
   const Vector<Real> relative_shifts;
-  double shift = 0;  // what to add to the combined score, to have it in the caller's units
+  const Real* const doubts;  // by how much each true floor may be below zero
+  double shift = 0;          // what to add to the combined score, to have it in the caller's units
 
   STAGE Scenarios(Arena& arena, const Problems<Real>& problems, int64_t index)
       : count(max(problems.scenarios, 1)),
         rivals(problems.rivals),
         rule(problems.rule),
         several(problems.scenarios > 0),
-        is_minimax(is_worst_case() || floors() > 0),
+        has_kinks(is_worst_case() || floors() > 0),
         shares(arena.vector(count)),
         relative_shifts(arena.vector(count)),
+        doubts(problems.doubts[index]),
         each_(arena.array<Prepared>(count)),
         references_(problems.references[index]) {
     for (int n = 0; n < count; ++n) {
@@ -43,7 +45,7 @@ class Scenarios {
       p = max(p, one.basis.p);
       s = max(s, one.basis.dual_columns());
       full_rank &= one.basis.full_rank;
-      is_minimax |= one.basis.is_minimax();
+      has_kinks |= one.basis.has_kinks();
     }
     if (fault == kNoFault) weigh(problems.probabilities[index]);
   }

@@ -155,7 +155,7 @@ struct Basis {
         real(arena.vector<V>(p)) {}
 
   PORTABLE bool is_d() const { return determinant && full_rank; }
-  PORTABLE bool is_minimax() const { return !determinant && family != Family::kTrace; }
+  PORTABLE bool has_kinks() const { return !determinant && family != Family::kTrace; }
   PORTABLE bool is_like(const Basis& other) const {
     return p == other.p && s == other.s && family == other.family && full_rank == other.full_rank;
   }

@@ -40,7 +40,7 @@ class Guide {
     for (int s = 0; s < scenarios.count; ++s) {
       order_[s] = s;
       new (bases_ + s) Basis<Real>(scenarios[s].basis);
-      if (bases_[s].is_minimax()) stand_in(s);
+      if (bases_[s].has_kinks()) stand_in(s);
     }
   }
 
@@ -54,7 +54,7 @@ class Guide {
   // it may be overstated.
   Real follow(const Table* matrices, Real needed) {
     for (int s = 0; s < scenarios_.count; ++s) {
-      if (is_sharp && scenarios_[s].basis.is_minimax()) {
+      if (is_sharp && scenarios_[s].basis.has_kinks()) {
         standings_[s] = learn(s, matrices[s]) + scenarios_.relative_shifts[s];
       } else {
         standings_[s] = standing_in(s, matrices[s], needed);

@@ -23,7 +23,7 @@ inline Real true_score(Arena& arena, const Basis<Real>& basis, Table matrix) {
   copy(matrix, basis.p, basis.p, found.root);
   found.assess();
   if (!found.trusted) return -kInfinity;
-  if (!basis.is_minimax()) return found.score;
+  if (!basis.has_kinks()) return found.score;
   if (basis.family != Family::kLargestVariance) {
     return found.score - __builtin_log(worst_direction(arena, basis, found.focus, kEpsilon));
   }
@@ -134,7 +134,7 @@ class Variances {
 inline Real rough_score(Arena& arena, const Basis<Real>& basis, Table matrix,
                         Real needed = -kInfinity) {
   const Arena::Scope scope(arena);
-  if (basis.is_minimax()) return Variances(arena, basis, matrix, needed).score();
+  if (basis.has_kinks()) return Variances(arena, basis, matrix, needed).score();
   const Real score = MoveScorer(arena, basis, matrix).found.score;
   return finite(score) ? score : -kInfinity;
 }

@@ -37,7 +37,7 @@ class RunSearch {
     for (Record& record : records) record.counts = arena_.array<int>(space_.count);
     for (;;) {
       const bool broad_is_open = !finished(broad_, starts);
-      const bool sharp_is_open = space_.scenarios.is_minimax && !finished(sharp_, starts);
+      const bool sharp_is_open = space_.scenarios.has_kinks && !finished(sharp_, starts);
       if (!broad_is_open && !sharp_is_open) return;
       const bool sharp_is_next = sharp_is_open && (!broad_is_open || sharp_.work < broad_.work);
       run_wave(sharp_is_next ? sharp_ : broad_, records);
@@ -267,7 +267,7 @@ inline void exchange(const RunRequest<Real>& call, int64_t index, Arena& arena) 
   std::copy_n(lower, count, counts);
   // A sharp guide that has followed nothing is the sum of the variances.
   Walk walk(arena, space, counts, Random(0),
-            scenarios.is_minimax ? Guidance::kSharp : Guidance::kBroad);
+            scenarios.has_kinks ? Guidance::kSharp : Guidance::kBroad);
   *call.needed[index] = max(least + walk.runs_to_estimate(), runs + 1);
 }
 

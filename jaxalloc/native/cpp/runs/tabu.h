@@ -97,7 +97,7 @@ class Walk {
           last_record = step_;
         }
         const Real needed = record.score - kRoughness;
-        const Real rough = scenarios_.is_minimax ? guide_.follow(matrices_, needed) : kInfinity;
+        const Real rough = scenarios_.has_kinks ? guide_.follow(matrices_, needed) : kInfinity;
         record.feasible |= violation == 0;
         if (violation == 0 && rough >= needed && keep_if_best(record)) last_record = step_;
         record.steps = step_;
@@ -153,7 +153,7 @@ class Walk {
     return cost;
   }
   double step_cost() const {
-    if (!scenarios_.is_minimax) return ranking_cost();
+    if (!scenarios_.has_kinks) return ranking_cost();
     return ranking_cost() + (guide_.is_sharp ? 1 + kJudged : 1) * judging_cost();
   }
   int steps_per_list() const { return space_.everyone ? 256 : max(16, space_.count / kListed / 2); }

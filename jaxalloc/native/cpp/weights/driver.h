@@ -123,7 +123,7 @@ class Driver {
   }
 
   PORTABLE Round<Real> round_alone(Slot& slot) {
-    if (slot.scenarios().is_minimax) return round_with_cones(slot);
+    if (slot.scenarios().has_kinks) return round_with_cones(slot);
     return slot.scenarios().several ? round_of_average(slot) : round_of_one_model(slot);
   }
 
@@ -161,8 +161,7 @@ class Driver {
       most_rows = max(most_rows, slot.set().rows.largest());
     }
     const Members<Lanes>& members = in_lanes(largest, most_rows);
-    if (!like->is_minimax)
-      return solve_round(scratch_, members, Assessor<Lanes>(scratch_, members));
+    if (!like->has_kinks) return solve_round(scratch_, members, Assessor<Lanes>(scratch_, members));
     const auto kinked = [&](int) { return members; };
     return solve_round(scratch_, members,
                        Cones<Lanes>(scratch_, *like, members, most_rows, nullptr, kinked));

@@ -130,7 +130,7 @@ class FirstSet {
     } else {
       scenarios.leverages(arena, merit_);
       const bool pays = crowded || (scenarios.p >= kSiftedParameters && !scenarios.several);
-      warm = pays && !problem_.basis.is_minimax() && sift();
+      warm = pays && !problem_.basis.has_kinks() && sift();
     }
     for (int l = 0; problem_.bounded() && l < count_; ++l) {
       if (!(room(l) > 0)) merit_[l] = -kInfinity;

@@ -378,6 +378,7 @@ class InteriorPoint {
     design.excess = elastic_.excess;
     design.score = found.score;
     if constexpr (kHasCones) {
+      design.limits_excess = elastic_.excess;
       design.excess += objective_.excess;
       design.score = found.trusted ? found.score : all<V>(-kInfinity);
       design.rounding = found.rounding;

@@ -102,6 +102,8 @@ class Limits {
       copy(best.dual.at(first, 0), floors * scenarios_.p, best.s, of_floors.at(first, 0));
       reach = scenarios_.sensitivities(arena, of_floors, sensitivities) - best.kinks.demand;
       noise = best.rounding;
+      for (int n = 0; n < floors; ++n)
+        noise += best.kinks.emphasis[scenarios_.rivals + n] * scenarios_.doubts[n];
     }
     charge(multipliers, sensitivities);
     for (int j = 0; j < m; ++j) {

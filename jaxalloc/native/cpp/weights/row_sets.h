@@ -13,7 +13,7 @@ namespace {
 
 constexpr Real kNearlyWorst = 1e-4;  // a row within this share of the worst variance ties with it
 
-// One scenario's.
+// The rows of one scenario's `Largest` that a round guards.
 class RowSet {
  public:
   const Vector<Real> emphasis;  // of every row, in the certificate that was last recorded
@@ -121,7 +121,7 @@ class RowSet {
 class RowSets {
  public:
   STAGE RowSets(Arena& arena, const Scenarios& scenarios)
-      : count_(scenarios.is_minimax ? scenarios.count : 0), sets_(arena.array<RowSet*>(count_)) {
+      : count_(scenarios.has_kinks ? scenarios.count : 0), sets_(arena.array<RowSet*>(count_)) {
     for (int n = 0; n < count_; ++n) {
       if (scenarios[n].basis.family == Family::kLargestVariance)
         sets_[n] = make<RowSet>(arena, scenarios[n]);

@@ -48,8 +48,8 @@ class WorkingSet {
   STAGE WorkingSet(Arena& arena, const Problems<Real>& problems, const Scenarios& scenarios)
       : dual(arena.matrix(scenarios.count * scenarios.p, scenarios.s)),
         multipliers(arena.vector(problems.constraints.m)),
-        emphasis(arena.vector(scenarios.is_minimax ? scenarios.count : 0)),
-        scores(arena.vector(scenarios.is_minimax ? scenarios.count : 0)),
+        emphasis(arena.vector(scenarios.has_kinks ? scenarios.count : 0)),
+        scores(arena.vector(scenarios.has_kinks ? scenarios.count : 0)),
         rows(arena, scenarios),
         arena_(arena),
         scenarios_(scenarios),
@@ -184,7 +184,7 @@ class WorkingSet {
   PORTABLE Outside outside() const { return {*this}; }
 
   PORTABLE bool is_plain() const { return !scenarios_.several && !needs_multipliers(); }
-  PORTABLE bool needs_multipliers() const { return limits_.m > 0 || scenarios_.is_minimax; }
+  PORTABLE bool needs_multipliers() const { return limits_.m > 0 || scenarios_.has_kinks; }
   PORTABLE int limits() const { return limits_.m + scenarios_.floors(); }
 
   // Whether members without weight may be what holds the dual in place.
@@ -222,7 +222,7 @@ class WorkingSet {
     ceiling_ = double(score) + log1p(gap);
     for (int l = 0; l < count_; ++l) best_weights_[l] = weights_[l];
     // A singular M has many duals. The earlier one holds for every optimum, and has more room.
-    if (vouched || (shared_ && !scenarios_.full_rank && !scenarios_.is_minimax)) return;
+    if (vouched || (shared_ && !scenarios_.full_rank && !scenarios_.has_kinks)) return;
     copy(best.dual, best.p, best.s, dual);
     for (int j = 0; j < limits_.m; ++j) multipliers[j] = best.multipliers[j];
     for (int n = 0; n < best.kinks.count; ++n) emphasis[n] = best.kinks.emphasis[n];
@@ -238,7 +238,9 @@ class WorkingSet {
       fault = kInfeasible;
       live = false;
     } else if (limits_.rises() == kMostRises) {
-      fault = bound > 0 ? kNoFault : kSingular;
+      // Floors at the edge of what is possible leave a design that has no bound.
+      const bool only_floors = scenarios_.floors() > 0 && best.limits_excess == 0;
+      fault = bound > 0 || only_floors ? kNoFault : kSingular;
       live = false;
     } else {
       limits_.raise_penalty(refuted || scenarios_.floors() == 0);
