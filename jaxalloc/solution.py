@@ -28,8 +28,9 @@ class Status(enum.IntEnum):
 
 ADVICE = {
     Status.MAX_ITERATIONS: (
-        "max_iter updates did not meet the stopping rule. The weights and their bound are valid; "
-        'raise max_iter, loosen tol, or use method="interior-point"'
+        "max_iter updates did not meet the stopping rule. The bound is valid, and so are the "
+        "weights, unless it is 0 and there are constraints. Raise max_iter or loosen tol; in place "
+        'of the multiplicative method, use method="interior-point"'
     ),
     Status.STALLED: (
         "precision ran out before tol was met. The weights and their bound are valid; loosen tol, "

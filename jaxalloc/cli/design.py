@@ -65,13 +65,9 @@ def _take_back_file(arguments: argparse.Namespace) -> None:
 
 
 def _say_if_slow(arguments: argparse.Namespace) -> None:
-    if arguments.worst_case or arguments.criterion in ("E", "G"):
-        slow = "E, G and worst cases are compiled for each new size of problem"
-    elif arguments.range and arguments.draws:
+    if arguments.range and arguments.draws:
         slow = "On a range, the design is found a dozen times over all the draws"
-    else:
-        return
-    inputs.say_notes([f"{slow}, which can take up to a minute or more."], shown=False)
+        inputs.say_notes([f"{slow}, which can take up to a minute or more."], shown=False)
 
 
 def _finder(arguments: argparse.Namespace) -> Callable[..., "Design"]:

@@ -95,7 +95,7 @@ def _cones(problem: Problem, k: int, r: int, p: int) -> int:
         if aim.family == "least eigenvalue":
             inner += aim.scenarios * (4 * r * k * p + 24 * p * p + 4 * k)
         elif aim.family == "largest variance":
-            inner += aim.scenarios * (rows * ((3 + r) * k + 8 * p + 24) + r * k * p)
+            inner += aim.scenarios * (rows * ((3 + r) * k + 9 * p + 25) + r * k * p)
     return outer + inner + k * k
 
 

@@ -53,7 +53,9 @@ def criterion_of(request: Request, table: Table, blocks: Blocks | None) -> Named
     letter = request.criterion or "D"
     one_of(letter, "criterion", ("D", "A", "I", "E", "G"))
     if letter in "EG" and table.response.draws.scenarios:
-        raise ValueError(f"the {letter} criterion takes no ranges or draws; use D, A or I")
+        raise ValueError(
+            f"the {letter} criterion takes no ranges or draws of planning values; use D, A or I"
+        )
     return chooser.predictions(letter) if letter in "IG" else chooser.estimates(letter)
 
 

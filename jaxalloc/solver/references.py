@@ -18,6 +18,7 @@ from jaxalloc.solver.derivative.rule import optimum_of
 
 # Shares of tol. The own optima's gaps add to the problem's, each floor's times its multiplier.
 _OWN_TOLERANCE, _FLOORS_TOLERANCE, _TOLERANCE_LEFT = 0.25, 0.01, 0.5
+_BELOW_ANY_SCORE = -2000  # the floor of an aim whose own optimum is unknown: it refutes nothing
 _REFERENCE_NOISE = 4  # a floor's own score is rounded by up to this many ε of its size
 
 
@@ -27,6 +28,7 @@ class OwnOptima(NamedTuple):
     scores: Array  # NaN for one that has no design
     bounds: Array  # on their efficiencies
     multipliers: Array  # (scenarios, m) of the constraints
+    statuses: Array
 
 
 class Measured(NamedTuple):
@@ -50,6 +52,7 @@ def own_optima(
         scores=jnp.concatenate([own.score for own in found]),
         bounds=jnp.concatenate([own.bound for own in found]),
         multipliers=jnp.concatenate([own.multipliers for own in found]),
+        statuses=jnp.concatenate([own.status for own in found]),
     )
 
 
@@ -71,12 +74,15 @@ def measured_optimum(standard: Problem, options: Options) -> Measured:
     if of_rivals is not None:
         found = found.with_bound_times(of_rivals.bounds.min())
     if of_floors is not None:
-        found = found.with_bound_times(of_floors.bounds.min() > 0)  # else a floor is unknown
+        found = found.with_bound_times(of_floors.bounds.min() > 0)  # else some floor was left out
         # Easing a limit raises the floors too, with their own optima.
         own = jnp.where(found.has_design, of_floors.multipliers, 0)
         lost = found.emphasis[objective.rivals :] @ own
         found = found._replace(multipliers=found.multipliers - lost)
     status = jnp.where(found.status == Status.CONVERGED, Status.STALLED, found.status)
+    statuses = jnp.concatenate([own.statuses for own in (of_rivals, of_floors) if own])
+    ran_out = (status == Status.STALLED) & (statuses == Status.MAX_ITERATIONS).any()
+    status = jnp.where(ran_out, Status.MAX_ITERATIONS, status)
     status = jnp.where(1 - found.bound <= tol, Status.CONVERGED, status)
     return Measured(problem, found._replace(status=status.astype(jnp.int32)), of_rivals, of_floors)
 
@@ -94,10 +100,12 @@ def _with_references(
         scores = _finite(of_floors.scores)
         noise = _REFERENCE_NOISE * epsilon(scores) * jnp.abs(scores)
         # A floor is set by the ceiling on its own optimum, so a design that passes truly meets it.
-        to_ceiling = jnp.nan_to_num(-jnp.log(of_floors.bounds), posinf=1)
+        is_known = of_floors.bounds > 0
+        to_ceiling = -jnp.log(jnp.where(is_known, of_floors.bounds, 1))
         lift = lax.stop_gradient(to_ceiling + noise + floor_allowance(problem.tol))
         least = jnp.maximum(objective.efficiencies, epsilon(scores))
-        references = references.at[rivals:].set(scores + jnp.log(least) + lift)
+        floors = jnp.where(is_known, scores + jnp.log(least) + lift, _BELOW_ANY_SCORE)
+        references = references.at[rivals:].set(floors)
         objective = replace(objective, doubts=lift + lax.stop_gradient(noise))
     return replace(problem, objective=replace(objective, references=references))
 

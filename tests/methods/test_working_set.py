@@ -75,3 +75,15 @@ def test_a_symmetric_grid_gets_a_symmetric_design_where_the_optimum_is_not_uniqu
         weights = np.reshape(ja.solve(rows.astype(dtype), criterion).check().weights, (7, 5, 3))
         for mirrored in (weights[::-1], weights[:, ::-1], np.roll(weights, 1, 2)):
             assert_allclose(mirrored, weights, atol=1e-3 if dtype == np.float32 else 1e-7)
+
+
+@both_forms
+@pytest.mark.parametrize("name", ["D", "I"])
+def test_a_long_list_whose_bounds_leave_one_design(rng, name, backend):
+    """No candidate can enter a round. The batch's later problems must still be solved."""
+    rows, share = rng.normal(size=(200, 3)), 1 / 200
+    lower, upper = np.array([[share, 0, share, 0], [1, share, share, 1]])[..., None]
+    found = ja.solve(rows, name, lower=lower, upper=upper, backend=backend).check()
+    assert_allclose(found.weights[:3], share)
+    assert_allclose(found.value[:3], oracle.value(rows, np.full(200, share), name))
+    assert (found.efficiency_bound >= 1 - 1e-6).all()

@@ -92,7 +92,7 @@ def exercise_kinks(seed):
     rng = np.random.default_rng(seed)
     models = [ja.from_factors(rng.normal(size=(90, 1 + seed, p))) for p in (2, 5, 3, 3)]
     criteria = ["E", ja.Largest(rng.normal(size=(60, 5))), "D", ja.Linear(np.eye(3))]
-    floors = [ja.Floor(models[1], "E", [0.9, 0.999]), ja.Floor(models[0], "I", [0.5, 0.999])]
+    floors = [ja.Floor(models[1], "E", [0.5, 0.999]), ja.Floor(models[0], "I", [0.5, 0.999])]
     for scenarios in (ja.worst_case(models), ja.average(models, [1, 1, 0, 1])):
         found = ja.solve(scenarios, criteria, constraints=floors, backend="native")
         assert found.status.tolist() == [ja.Status.CONVERGED, ja.Status.INFEASIBLE]

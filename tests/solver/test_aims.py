@@ -178,6 +178,13 @@ def test_one_floor_is_never_infeasible_though_float32_may_not_meet_it(rng, backe
     assert (found.efficiency_bound[1] == 0).all()
 
 
+def test_too_few_updates_never_refute_a_floor(rng):
+    rows, costs = rng.normal(size=(40, 30, 4)), rng.uniform(1, 3, 30)
+    limits = [ja.AtMost(costs, 1.3), ja.Floor(rows, "E", 0.99)]
+    found = ja.solve(rows, constraints=limits, max_iter=np.arange(0, 60, 2)[:, None])
+    assert set(np.unique(found.status)) == {ja.Status.CONVERGED, ja.Status.MAX_ITERATIONS}
+
+
 def test_a_designs_value_does_not_depend_on_floors_that_conflict():
     rivals, weights = ja.worst_case([powers(LINE, 1), powers(LINE, 2)]), np.ones(21)
     floors = [ja.Floor(powers(LINE, 1), "D", 0.99), ja.Floor(powers(LINE, 2), "D", 0.99)]

@@ -55,6 +55,24 @@ def test_a_faint_row_must_still_be_estimable():
     assert_allclose(found.value, np.exp(-oracle.score(rows, found.weights, "Largest", region)))
 
 
+def test_a_register_of_shuffled_and_repeated_rows(rng):
+    """Its most prominent rows are copies of a few, which do not span the parameters."""
+    levels = rng.integers(3, size=(3, 12, 600))
+    columns = [np.ones((12, 600)), *(levels[:2] == 1), *(levels[:2] == 2), levels[2]]
+    rows = np.stack(columns, -1).astype(float)
+    assert_allclose(ja.solve(rows, ja.Largest(rows)).check().value, 6, rtol=1e-6)
+    assert ja.solve(rows, "A", constraints=[ja.Floor(rows, ja.Largest(rows), 0.5)]).converged.all()
+
+
+@both_forms
+def test_bounds_that_leave_one_design_certify_it(backend):
+    rows, share = powers(np.linspace(-1, 1, 21), 2), 1 / 21
+    bounds = {"lower": np.array([[share], [0]]), "upper": np.array([[1], [share]])}
+    floor = ja.Floor(rows, ja.Largest(rows), 0.9)
+    found = ja.solve(rows, "E", constraints=[floor], backend=backend, **bounds).check()
+    assert_allclose(found.value, np.linalg.eigvalsh(rows.T @ rows / 21)[0])
+
+
 def test_a_symmetric_grid_gets_a_symmetric_design_under_g():
     points = oracle.grid(np.linspace(-1, 1, 7), 4)
     rows = oracle.quadratic(points)

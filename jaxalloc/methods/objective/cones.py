@@ -103,16 +103,16 @@ class Cones:
         self.inner = [inner_cones(models) for models in kinked]
         self.outer = _outer_cones(problem)
 
-    def start(self) -> Point:
-        """A point well inside."""
-        inner = tuple(_each("start", cones) for cones in self.inner)
+    def start(self, depth: Array) -> Point:
+        """A point inside, with its levels about this far below their scores."""
+        inner = tuple(jax.vmap(lambda cone: cone.start(depth))(cones) for cones in self.inner)
         levels = self._levels(inner)
         outer = []
         for cone in self.outer:
             scores = cone.of(levels)
             # The floors' products then add up to about 1, and the penalty that they pay.
-            depth = 1 / cone.worth - scores.min() if cone.has_zero else 1
-            outer.append(point_under(scores, depth))
+            unit = 1 / cone.worth - scores.min() if cone.has_zero else 1
+            outer.append(point_under(scores, depth * unit))
         return Point(inner, tuple(outer))
 
     def seated(self, point: Point) -> Point:

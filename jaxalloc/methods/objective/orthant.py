@@ -24,7 +24,7 @@ class ConePoint(NamedTuple):
     duals: Array
 
 
-def point_under(scores: Array, depth: Array | float = 1) -> ConePoint:
+def point_under(scores: Array, depth: Array) -> ConePoint:
     """A point well inside, with its level this far below the least score."""
     slacks = scores - scores.min() + depth
     return ConePoint(scores.min() - depth, slacks, 1 / slacks)

@@ -46,8 +46,8 @@ class WorstRow:
     focus: Array  # (p, n) as there, but with each row normalised by itself
     dual: Array  # (p, n) likewise
 
-    def start(self) -> ConePoint:
-        return point_under(self.scores)
+    def start(self, depth: Array) -> ConePoint:
+        return point_under(self.scores, depth)
 
     def seated(self, point: ConePoint, worth: Array) -> ConePoint:
         return seated_under(point, self.scores, worth)
@@ -125,8 +125,8 @@ class WorstDirection:
     real: Array  # (p,) 1 for the directions that carry information
     least: Array  # eigenvalue
 
-    def start(self) -> ConePoint:
-        level = self.least / 2
+    def start(self, depth: Array) -> ConePoint:
+        level = self.least / (1 + depth)
         slacks = self.matrix - level * self.metric
         inverse_root = divide_by_root(slacks, _identity(slacks))[1]
         return ConePoint(level, slacks, inverse_root.T @ inverse_root)

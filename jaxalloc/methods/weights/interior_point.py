@@ -184,7 +184,10 @@ def _measure(problem: Prepared, state: State[Search], first: Array) -> Measured:
         merit, barrier = combined.score, jnp.zeros_like(combined.score)
     else:
         cones = Cones(problem, weights, combined)
-        point = cones.seated(select(first, cones.start(), iterate.cone))
+        # Where the bounds leave one design there is no search, so its first duals must be sharp.
+        sharp = MARGIN * problem.tol / iterate.cone.order
+        depth = jnp.where(movable.any(), 1, jnp.maximum(sharp, SCORE_NOISE * combined.rounding))
+        point = cones.seated(select(first, cones.start(depth), iterate.cone))
         iterate = iterate._replace(cone=point)
         witness = cones.witness(point)
         merit, barrier = cones.merit(point), cones.barrier(point)

@@ -87,18 +87,19 @@ class Cones {
   }
 
   // Makes the cones' point fit the design that was assessed, and finds the certificate it gives.
-  STAGE void seat(bool first) {
+  // The first point has its levels about `depth` below their scores.
+  STAGE void seat(bool first, V depth) {
     for (int n = 0; n < scenarios_.count; ++n) levels_[n] = scores[n];
     barrier = V{};
     each_inner([&](int n, auto& cone) {
-      cone.seat(arena_, first);
+      cone.seat(arena_, first, depth);
       levels_[n] = cone.level() + scenarios_.relative_shifts[n];
       barrier += cone.barrier();
     });
     merit = scenarios_.is_worst_case() ? V{} : scenarios_.combined<V>(levels_);
     for (int n = 0; n < scenarios_.rivals; ++n)
       kinks.emphasis[n] = scenarios_.emphasis<V>(n, levels_[n], merit);
-    each_outer([&](const Outer& outer) { seat_outer(outer, first); });
+    each_outer([&](const Outer& outer) { seat_outer(outer, first, depth); });
     // A scenario without a share has no pull on the weights, but its cone needs an interior.
     each_inner([&](int n, auto& cone) { cone.weigh(nonzero<V>(kinks.emphasis[n])); });
     blend();
@@ -240,12 +241,12 @@ class Cones {
     return scenarios_.is_worst_case() ? &outer_[0] : nullptr;
   }
 
-  PORTABLE void seat_outer(const Outer& outer, bool first) {
+  PORTABLE void seat_outer(const Outer& outer, bool first, V depth) {
     Orthant<V>& cone = *outer.cone;
     for (int j = 0; j < outer.count; ++j) cone.scores[j] = levels_[outer.first + j];
     // The floors' products then add up to about 1, and the penalty that they pay.
     const bool of_floors = outer.first > 0;
-    if (first) cone.start(of_floors ? 1 / outer.worth - cone.least_score() : all<V>(1));
+    if (first) cone.start(of_floors ? depth * (1 / outer.worth - cone.least_score()) : depth);
     cone.seat();
     cone.weigh(outer.worth);
     for (int j = 0; j < outer.count; ++j) kinks.emphasis[outer.first + j] = cone.dual(j);

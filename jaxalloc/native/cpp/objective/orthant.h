@@ -46,7 +46,7 @@ class Orthant : public Cone<V> {
   }
 
   // A point well inside, with its level this far below the least score.
-  STAGE void start(V depth = all<V>(1)) {
+  STAGE void start(V depth) {
     const V least = least_score();
     next_.level = least - depth;
     for (int j = 0; j < n_; ++j) {

@@ -65,9 +65,9 @@ class WorstDirection : public Cone<V> {
   }
 
   // Makes the slacks fit the design exactly.
-  STAGE void seat(Arena& arena, bool first) {
+  STAGE void seat(Arena& arena, bool first, V depth) {
     const Arena::Scope scope(arena);
-    if (first) next_.level = exp(score) / 2;
+    if (first) next_.level = exp(score) / (1 + depth);
     at_.level = next_.level;
     copy(matrix_, p_, p_, at_.slacks);
     add(-at_.level, metric_, at_.slacks);

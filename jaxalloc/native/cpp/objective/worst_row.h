@@ -76,9 +76,9 @@ class WorstRow : public Orthant<V> {
     trusted = assessor_.found.trusted & finite(score);
   }
 
-  STAGE void seat(Arena&, bool first) {
+  STAGE void seat(Arena&, bool first, V depth) {
     for (int j = 0; j < n_; ++j) this->scores[j] = variances_.score_at(variances_.variance(j));
-    if (first) this->start();
+    if (first) this->start(depth);
     Orthant<V>::seat();
   }
 

@@ -165,7 +165,7 @@ class InteriorPoint {
       w[l] = active_(0, l) > 0 ? min(lower[l] + at_.slacks(0, l), problem_.upper[l]) : w[l];
     }
     assess(inside_);
-    if constexpr (kHasCones) objective_.seat(first);
+    if constexpr (kHasCones) objective_.seat(first, first_depth());
     certify(inside_, at_.duals[0]);
     duality_gap_ = inside_.gap;
     if (kHasCones) {  // the certificate has the exponential of the witness's lead
@@ -187,6 +187,12 @@ class InteriorPoint {
     if constexpr (kHasCones)
       target_gap_ += keep(objective_.is_given_up(), kMargin * inside_.excess);
     inside_.landed = first ? Flag((!loose_) | (inside_.gap <= target_gap_)) : Flag{};
+  }
+
+  // Where the bounds leave one design there is no search, so its first duals must be sharp.
+  PORTABLE V first_depth() const {
+    const V least = kScoreNoise * inside_.rounding;
+    return loose_ ? all<V>(1) : max(kMargin * problem_.tol / objective_.order, least);
   }
 
   // Keeps the iterate if it is the best design so far, or has the lowest ceiling.

@@ -25,6 +25,7 @@ class RowSet {
         p_(problem.basis.p),
         count_(problem.basis.s),
         set_(arena, count_),
+        core_(arena.array<int>(p_)),
         merit_(arena.vector(count_)) {
     if (count_ <= direct_size(p_)) {
       for (int j = 0; j < count_; ++j) set_.add(j);
@@ -32,6 +33,8 @@ class RowSet {
     }
     add_column_squares(problem.basis.target, p_, count_, merit_);
     take_spread(arena, merit_, count_, usual_size(p_), [this](int j) { set_.add(j); });
+    find_core(arena);
+    add_core();
   }
 
   PORTABLE int size() const { return set_.size; }
@@ -78,6 +81,7 @@ class RowSet {
     const Arena::Scope scope(arena);
     const int most = set_.size / 2;
     if (!keep_everyone) retain(arena, of_members, most);
+    add_core();
     recruit(arena, least, most);
   }
 
@@ -89,6 +93,32 @@ class RowSet {
   }
 
  private:
+  // A few rows that span them all, by Gram and Schmidt's method with the longest remainder first.
+  // While those are guarded, a round's design estimates every row, and its members can.
+  STAGE void find_core(Arena& arena) {
+    const Arena::Scope scope(arena);
+    const Table remainders = transposed(arena, problem_.basis.target, p_, count_);
+    const Vector<Real> noise = arena.vector(count_);
+    for (int j = 0; j < count_; ++j) noise[j] = kEpsilon * dot(remainders[j], remainders[j], p_);
+    while (core_size_ < p_) {
+      Ranked longest = {0, -1};
+      for (int j = 0; j < count_; ++j) {
+        const Real square = dot(remainders[j], remainders[j], p_);
+        if (square > max<Real>(noise[j], longest.merit)) longest = {square, j};
+      }
+      if (longest.place < 0) return;
+      core_[core_size_++] = longest.place;
+      const Table direction = arena.matrix(1, p_);
+      copy(remainders.at(longest.place, 0), 1, p_, direction);
+      normalise(direction[0], p_);
+      for (int j = 0; j < count_; ++j) project_out(direction, 1, p_, remainders[j]);
+    }
+  }
+
+  PORTABLE void add_core() {
+    for (int n = 0; n < core_size_; ++n) set_.add(core_[n]);
+  }
+
   PORTABLE void retain(Arena& arena, View<Real> of_members, int least) {
     int worst = 0;
     for (int n = 0; n < set_.size; ++n) worst += merit_[set_.places[n]] > 0;
@@ -107,13 +137,15 @@ class RowSet {
       if (set_.holds(j) || merit_[j] != merit_[j]) merit_[j] = -kInfinity;
       violators += merit_[j] > 0;
     }
-    const int wanted = min(max(least, min(violators, most)), 2 * kLargestSet - set_.size);
+    const int wanted = min(max(least, min(violators, most)), max(kLargestSet - set_.size, 0));
     take_spread(arena, merit_, count_, wanted, [this](int j) { set_.add(j); });
   }
 
   const Prepared& problem_;
   const int p_, count_;
   Set set_;
+  int* const core_;
+  int core_size_ = 0;
   const Vector<Real> merit_;  // positive for the rows that were at least nearly the worst
 };
 

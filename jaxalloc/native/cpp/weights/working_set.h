@@ -73,6 +73,7 @@ class WorkingSet {
       return;
     }
     const FirstSet first(arena, scenarios, limits_, set_, weights_, sensitivities_);
+    keep_a_member();
     crowded_ = first.crowded;
     warm_ = first.warm;
     rough_ = !warm_ && problem_.tol < kRough;
@@ -167,6 +168,7 @@ class WorkingSet {
     }
     if (live && !shared_ && !everyone_) exchange(round);
     if (live) exchange_rows(best);
+    keep_a_member();
     // While the set is still far from the optimum's support, a rough answer shows what it lacks.
     rough_ = bound < kFar && idle_ == 0 && problem_.tol < kRough && !shared_ && feasible;
     warm_ = !shared_;
@@ -208,9 +210,16 @@ class WorkingSet {
     return standing;
   }
 
+  // Where no weight can move, a round only judges the design. But to the driver, an empty set means
+  // that there is no problem.
+  PORTABLE void keep_a_member() {
+    if (set_.size == 0) set_.add(0);
+  }
+
   PORTABLE int merged_count(Arena& arena, Prepared& problem) {
     const bool many = problem.usable.count > direct_size(problem.basis.p);
-    if (problem.capped && many && is_plain()) duplicates_.merge(arena, problem);
+    const bool only_bounds = !scenarios_.several && limits_.m == 0;
+    if (problem.capped && many && only_bounds) duplicates_.merge(arena, problem);
     return problem.usable.count;
   }
 
