@@ -46,7 +46,8 @@ def run():
         yield at_least(
             label, rival * count / seconds, 100, f" ({seconds / count * 1e3:.2g} ms each)"
         )
-        seconds, found = warm(lambda: ja.solve(rows[0], "E"))
+        first = rows[0]
+        seconds, found = warm(lambda: ja.solve(first, "E"), 20)
         rival, value = clarabel(np.asarray(rows[0]))
         np.testing.assert_allclose(found.check().value, value, rtol=1e-5)
         yield at_least(
