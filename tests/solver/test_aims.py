@@ -68,12 +68,11 @@ def test_a_quadratic_that_keeps_the_lines_efficiency(backend):
     assert_allclose(found.prices, -1.508772 / 0.9, rtol=1e-5)
 
 
-@both_forms
-def test_a_maximin_design_for_a_e_and_one_coefficient(backend):
+def test_a_maximin_design_for_a_e_and_one_coefficient():
     x, u = np.tile(np.linspace(-1, 1, 201), 2), np.repeat([0, 1], 201)
     rows = np.column_stack([np.ones(402), u, x, u * x, x**2])
     criteria = ["A", "E", ja.Contrast(np.eye(5)[3])]
-    found = ja.solve(ja.worst_case([rows] * 3), criteria, backend=backend).check()
+    found = ja.solve(ja.worst_case([rows] * 3), criteria).check()
     assert_allclose(found.value, 0.770457, atol=1e-6)
     matrix = (rows.T * np.asarray(found.weights)) @ rows
     inverse = np.linalg.inv(matrix)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxalloc as ja
 from tests import oracle
-from tests.helpers import both_forms, criterion
+from tests.helpers import criterion
 
 K = 24
 
@@ -125,10 +125,14 @@ def check_against_cvxpy(case, seed, backend):
         assert_allclose(judged.value, found.value, rtol=1e-9)
         assert_allclose(np.log(judged.efficiencies), scores - own, atol=1e-6)
         assert judged.efficiency_bound > 1 - 2e-6
-    return found
 
 
-@both_forms
 @pytest.mark.parametrize("name", CASES)
-def test_the_optimum_is_that_of_cvxpy(name, backend):
-    check_against_cvxpy(CASES[name], 0, backend)
+def test_the_optimum_is_that_of_cvxpy(name):
+    check_against_cvxpy(CASES[name], 0, "auto")
+
+
+@pytest.mark.parametrize("name", ["a worst case of them", "an average with a free total"])
+def test_the_definition_finds_it_too(name):
+    """Each takes many seconds to compile. The robustness run has the other kinds."""
+    check_against_cvxpy(CASES[name], 0, "xla")

@@ -5,6 +5,7 @@
 // join.
 #pragma once
 
+#include "objective/certificate.h"
 #include "objective/worst_row.h"
 #include "weights/first_set.h"
 
@@ -149,11 +150,20 @@ class RowSet {
   const Vector<Real> merit_;  // positive for the rows that were at least nearly the worst
 };
 
-// Those of all a problem's scenarios.
+// What a round's design is worth, once the rows outside the sets have been seen.
+struct Standing {
+  Real score, excess;
+  Real best_bound;  // what rounding leaves of a bound of 1
+  View<Real> scores;
+};
+
+// The sets of all a problem's scenarios.
 class RowSets {
  public:
   STAGE RowSets(Arena& arena, const Scenarios& scenarios)
-      : count_(scenarios.has_kinks ? scenarios.count : 0), sets_(arena.array<RowSet*>(count_)) {
+      : scenarios_(scenarios),
+        count_(scenarios.has_kinks ? scenarios.count : 0),
+        sets_(arena.array<RowSet*>(count_)) {
     for (int n = 0; n < count_; ++n) {
       if (scenarios[n].basis.family == Family::kLargestVariance)
         sets_[n] = make<RowSet>(arena, scenarios[n]);
@@ -183,7 +193,28 @@ class RowSets {
     return found;
   }
 
+  // `weights` is the round's `best` design, on all the candidates.
+  STAGE Standing standing_of(Arena& arena, const Certified<Real>& best, View<Real> weights,
+                             Real floors_penalty) const {
+    Standing standing = {best.score, best.excess, best.bound * (1 + best.gap), best.scores};
+    if (are_whole()) return standing;
+    const Vector<Real> scores = arena.vector(count_);
+    for (int n = 0; n < count_; ++n) scores[n] = best.scores[n];
+    each([&](int n, RowSet& set) {
+      if (set.is_whole()) return;
+      scores[n] = min<Real>(scores[n], set.judge(arena, weights) + scenarios_.relative_shifts[n]);
+      standing.best_bound = min(standing.best_bound, 1 - set.rounding);
+    });
+    standing.score = min(best.score, scenarios_.combined<Real>(scores));
+    const Real missed =
+        scenarios_.shortfall<Real>(scores) - scenarios_.shortfall<Real>(best.scores);
+    standing.excess += floors_penalty * missed;
+    standing.scores = scores;
+    return standing;
+  }
+
  private:
+  const Scenarios& scenarios_;
   const int count_;
   RowSet** const sets_;
 };

@@ -26,13 +26,6 @@ constexpr Real kTieGap = 1000;  // a gap of this many ε shows the ties, whateve
 // sought up to this gap too.
 constexpr Real kGeneralTieGap = 1e-6;
 
-// What a round's design is worth, once the rows of `Largest` outside their sets have been seen.
-struct Standing {
-  Real score, excess;
-  Real best_bound;  // what rounding leaves of a bound of 1
-  View<Real> scores;
-};
-
 class WorkingSet {
  public:
   bool live = true;
@@ -134,7 +127,7 @@ class WorkingSet {
     const Certified<Real>& best = round.best;
     for (int n = 0; n < set_.size; ++n) weights_[set_.places[n]] = best.weights[n];
     iterations += int(round.iterations);
-    const Standing standing = standing_of(best);
+    const Standing standing = rows.standing_of(arena_, best, weights_, limits_.floors_penalty());
     const bool feasible = standing.excess == 0;
     if (whole_ && feasible) {
       record(best, standing, best.bound, best.gap, false);
@@ -191,24 +184,6 @@ class WorkingSet {
 
   // Whether members without weight may be what holds the dual in place.
   PORTABLE bool is_pinned() const { return !scenarios_.full_rank || needs_multipliers(); }
-
-  STAGE Standing standing_of(const Certified<Real>& best) const {
-    Standing standing = {best.score, best.excess, best.bound * (1 + best.gap), best.scores};
-    if (rows.are_whole()) return standing;
-    const Vector<Real> scores = arena_.vector(scenarios_.count);
-    for (int n = 0; n < scenarios_.count; ++n) scores[n] = best.scores[n];
-    rows.each([&](int n, RowSet& set) {
-      if (set.is_whole()) return;
-      scores[n] = min<Real>(scores[n], set.judge(arena_, weights_) + scenarios_.relative_shifts[n]);
-      standing.best_bound = min(standing.best_bound, 1 - set.rounding);
-    });
-    standing.score = min(best.score, scenarios_.combined<Real>(scores));
-    const Real missed =
-        scenarios_.shortfall<Real>(scores) - scenarios_.shortfall<Real>(best.scores);
-    standing.excess += limits_.floors_penalty() * missed;
-    standing.scores = scores;
-    return standing;
-  }
 
   // Where no weight can move, a round only judges the design. But to the driver, an empty set means
   // that there is no problem.
