@@ -53,42 +53,23 @@ def with_floors(problem: Problem, floors: Sequence[Problem], efficiencies: list[
     for floor in floors:
         _check_floor(floor, problem)
     models = [problem, *floors]
-    counts = [max(model.scenarios, 1) for model in models]
     p = max(model.candidates.p for model in models)
-
-    def with_axis(model: Problem, array: Array | None, own: int) -> Array | None:
-        return array if array is None or model.scenarios else jnp.expand_dims(array, -own - 1)
-
-    def joined(lists: list[Information | None]) -> Information:
-        squared = any(listed is not None and listed.squared for listed in lists)
-        arrays = [
-            None if one is None else with_axis(model, _in_form(model, one, squared), 3)
-            for model, one in zip(models, lists, strict=True)
-        ]
-        shape = (0, p if squared else 0, p)
-        return Information(_along_scenarios(arrays, counts, own=3, at_least=shape), squared=squared)
-
-    candidates = joined([model.candidates for model in models])
+    candidates = replace(
+        _joined_lists(models, [model.candidates for model in models], p),
+        mask=_common_mask(models),
+        parameters=_joined(models, [model.candidates.own_p for model in models], own=0),
+    )
     check_entries(candidates.array.shape[-4:], "the candidates and the floors'")
-    sizes = [with_axis(model, model.candidates.own_p, 0) for model in models]
-    candidates = replace(candidates, mask=_common_mask(models))
-    candidates = replace(candidates, parameters=_along_scenarios(sizes, counts, own=0))
-    prior = None
-    if any(model.prior is not None for model in models):
-        prior = joined([model.prior for model in models])
-    objectives = [_padded(model.objective, p) for model in models]
-    targets = [
-        with_axis(model, one.target, 2) for model, one in zip(models, objectives, strict=True)
-    ]
+    priors = [model.prior for model in models]
+    prior = _joined_lists(models, priors, p) if _any_given(priors) else None
+
+    first, *others = (_padded(model.objective, p) for model in models)
+    targets = [one.target for one in (first, *others)]
     objective = replace(
         problem.objective,
-        target=_along_scenarios(targets, counts, own=2)
-        if any(t is not None for t in targets)
-        else None,
-        aims=objectives[0].aims + _grouped([one.aim for one in objectives[1:]]),
-        efficiencies=_along_scenarios(
-            [one[..., None] for one in efficiencies], [1] * len(floors), own=0
-        ),
+        target=_joined(models, targets, own=2) if _any_given(targets) else None,
+        aims=first.aims + _grouped([one.aim for one in others]),
+        efficiencies=_joined(floors, efficiencies, own=0),
     )
     return replace(problem, candidates=candidates, objective=objective, prior=prior)
 
@@ -113,8 +94,7 @@ def _compound(
             f"{MAX_AIMS - 1}. Put scenarios with the same kind of criterion next to each other"
         )
     targets = [None if one.target is None else one.target[..., None, :, :] for one in objectives]
-    has_target = any(target is not None for target in targets)
-    target = _along_scenarios(targets, [1] * len(targets), own=2) if has_target else None
+    target = _along_scenarios(targets, [1] * len(targets), own=2) if _any_given(targets) else None
     return Objective(target, aims=aims, is_compound=True)
 
 
@@ -143,6 +123,37 @@ def _padded(objective: Objective, p: int) -> Objective:
     aims = tuple(replace(aim, columns=p) if aim.kind == "matrix" else aim for aim in objective.aims)
     target = padded_to(objective.target, (p, max(aim.columns for aim in aims)))
     return replace(objective, target=target, aims=aims)
+
+
+def _any_given(things: Sequence[object]) -> bool:
+    return any(thing is not None for thing in things)
+
+
+def _joined(
+    models: Sequence[Problem],
+    arrays: Sequence[Array | None],
+    own: int,
+    at_least: tuple[int, ...] = (),
+) -> Array:
+    """An array from each model, as in `_along_scenarios`. A lone model gains their axis."""
+    with_axes = [
+        array if array is None or model.scenarios else jnp.expand_dims(array, -own - 1)
+        for model, array in zip(models, arrays, strict=True)
+    ]
+    return _along_scenarios(with_axes, [max(one.scenarios, 1) for one in models], own, at_least)
+
+
+def _joined_lists(
+    models: Sequence[Problem], lists: Sequence[Information | None], p: int
+) -> Information:
+    """The models' candidates, or their priors. If any are matrices, all become so."""
+    squared = any(listed is not None and listed.squared for listed in lists)
+    arrays = [
+        None if listed is None else _in_form(model, listed, squared)
+        for model, listed in zip(models, lists, strict=True)
+    ]
+    shape = (0, p if squared else 0, p)
+    return Information(_joined(models, arrays, own=3, at_least=shape), squared=squared)
 
 
 def _in_form(model: Problem, listed: Information, squared: bool) -> Array:
