@@ -78,12 +78,12 @@ def test_a_symmetric_grid_gets_a_symmetric_design_where_the_optimum_is_not_uniqu
 
 
 @both_forms
-@pytest.mark.parametrize("name", ["D", "I"])
-def test_a_long_list_whose_bounds_leave_one_design(rng, name, backend):
-    """No candidate can enter a round. The batch's later problems must still be solved."""
+@pytest.mark.parametrize("side", ["lower", "upper"])
+def test_a_long_list_whose_bounds_leave_one_design(rng, side, backend):
+    """No candidate can enter a round. The batch's later problem must still be solved."""
     rows, share = rng.normal(size=(200, 3)), 1 / 200
-    lower, upper = np.array([[share, 0, share, 0], [1, share, share, 1]])[..., None]
-    found = ja.solve(rows, name, lower=lower, upper=upper, backend=backend).check()
-    assert_allclose(found.weights[:3], share)
-    assert_allclose(found.value[:3], oracle.value(rows, np.full(200, share), name))
+    bounds = np.array([share] * 8 + [0 if side == "lower" else 1])[:, None]
+    found = ja.solve(rows, backend=backend, **{side: bounds}).check()
+    assert_allclose(found.weights[:8], share)
+    assert_allclose(found.value[:8], oracle.value(rows, np.full(200, share), "D"))
     assert (found.efficiency_bound >= 1 - 1e-6).all()
