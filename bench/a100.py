@@ -11,7 +11,7 @@ from jax.experimental import topologies
 
 import jaxalloc as ja
 from bench import gpu, waits
-from jaxalloc.native import library
+from jaxalloc.native import grid
 
 VERSION = '"13.0.0"'
 DEVICE = {  # an A100-SXM4-80GB, in the fields of XLA's GpuDeviceInfoProto
@@ -80,7 +80,7 @@ def check_waits(name, function, *arguments):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    assert library.grid_info().platform == "cuda", library.grid_info().reason
+    assert grid.why_not_on_cuda() is None, grid.why_not_on_cuda()
     check_launches("the study", 2, *gpu.largest_block("native"))
     for dtype in (np.float32, np.float64):
         rows = np.zeros((40_000, 40, 8), dtype)

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     INFEASIBLE = 5
     UNBOUNDED = 6
+    OUT_OF_MEMORY = 7
 
 
 ADVICE = {
@@ -59,6 +60,10 @@ ADVICE = {
     Status.UNBOUNDED: (
         "with total=None nothing limits some weights. Give every candidate a cost under AtMost, "
         "or an upper bound, or give a total"
+    ),
+    Status.OUT_OF_MEMORY: (
+        "the search outgrew the memory that the CUDA kernel has for one problem. Solve it with "
+        'backend="xla", or on the CPU'
     ),
 }
 

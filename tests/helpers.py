@@ -11,10 +11,12 @@ import pytest
 
 import jaxalloc as ja
 from bench import long_double
+from jaxalloc.native import grid
 from tests import oracle
 
 ROOT = pathlib.Path(__file__).parents[1]
 both_forms = pytest.mark.parametrize("backend", ["auto", "xla"])
+emulated = pytest.mark.skipif(grid.grid_info().platform != "cpu", reason="no emulated grid")
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="it signals a process")
 needs_long_double = pytest.mark.skipif(not long_double.IS_WIDE, reason=long_double.TOO_NARROW)
 

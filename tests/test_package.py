@@ -28,7 +28,7 @@ FLAGS = {
     "study": "backend bind block-size coordinator dtype format help method num-processes out plot "
     "process-id replicates seed slurm time-cells weights",
     "summary": "format help plot",
-    "check": "help",
+    "check": "gpu help",
     "info": "help",
 }
 

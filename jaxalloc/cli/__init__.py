@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, MissingExtraError) as error:
         _say("error", error)
         return BAD_INPUT
-    except (ConnectionError, check.Disagreement) as error:
+    except (ConnectionError, check.CheckFailed) as error:
         _say("error", error)
         return FAILED
     except OSError as error:
@@ -100,11 +100,17 @@ def line(kind: str, message: object) -> str:
 def _info(_: argparse.Namespace) -> None:
     import jax
 
-    from jaxalloc.native.library import REMEDY, backend_info, grid_info, runs_on_spare
+    from jaxalloc.cli import machine
+    from jaxalloc.native.library import REMEDY, backend_info, runs_on_spare
 
     info = backend_info()
     print(f"jaxalloc {__version__}, JAX {jax.__version__}, Python {sys.version.split()[0]}")
-    print(f"devices: {jax.local_device_count()} x {jax.local_devices()[0].device_kind}")
+    device = machine.default_device()
+    if device is None:
+        raise check.CheckFailed(f"JAX has no device.{machine.listed(machine.why_no_gpu())}")
+    print(f"devices: {jax.local_device_count()} x {device.device_kind}")
+    if device.platform != "gpu" and machine.expects_gpu():
+        print(f"GPU: none is used{machine.listed(machine.why_no_gpu())}")
     if not info.native:
         kernels = f"XLA only; {info.reason}. {REMEDY}"
     elif runs_on_spare():
@@ -112,6 +118,4 @@ def _info(_: argparse.Namespace) -> None:
     else:
         kernels = f"native, {info.instruction_set}"
     print(f"CPU kernels: {kernels}")
-    grid = grid_info()
-    uses = {"cuda": 'installed, and used on backend="native"', "cpu": "emulated on the CPU"}
-    print(f"CUDA kernel: {uses[grid.platform] if grid.platform else f'none; {grid.reason}'}")
+    print(f"CUDA kernel: {machine.about_cuda_kernel()}")

@@ -14,10 +14,8 @@ import jax
 import jaxlib
 
 from jaxalloc import _interrupts
-from jaxalloc._device import on_cpu
-from jaxalloc._typing import Backend
 
-_INTERFACE = 8  # equal to kInterface in cpp/platform/frame.h; both change with the calls' arguments
+_INTERFACE = 9  # equal to kInterface in cpp/platform/frame.h; both change with the calls' arguments
 _TASKS = (
     "solve",
     "evaluate",
@@ -52,7 +50,7 @@ class BackendInfo(NamedTuple):
     reason: str | None
 
 
-class _Unusable(Exception):
+class Unusable(Exception):
     """Why a library cannot be used."""
 
 
@@ -61,38 +59,12 @@ def backend_info() -> BackendInfo:
     """Whether the compiled CPU kernels are installed, and which instruction set they use."""
     try:
         library = _cpu_library()
-        _register(library, _TASKS, "cpu")
-    except _Unusable as reason:
+        register(library, _TASKS, "cpu")
+    except Unusable as reason:
         return BackendInfo(False, None, str(reason))
     library.jaxalloc_on_interrupt_ask(_CTRL_C_RAISES)
     atexit.register(library.jaxalloc_on_interrupt_ask, None)
-    return BackendInfo(True, _text(library, "instruction_set"), None)
-
-
-class GridInfo(NamedTuple):
-    """Where the solver can run on a grid of threads."""
-
-    platform: str | None  # "cuda"; "cpu" for the emulation, which is for tests; None for nowhere
-    reason: str | None  # why nowhere
-
-
-@functools.cache
-def grid_info() -> GridInfo:
-    """Whether the optional CUDA kernel is installed."""
-    try:
-        library = _load("grid", "jaxalloc was installed without JAXALLOC_CUDA=1")
-        platform = _text(library, "platform")
-        _register(library, ["solve_on_grid"], "CUDA" if platform == "cuda" else platform)
-    except _Unusable as reason:
-        return GridInfo(None, str(reason))
-    return GridInfo(platform, None)
-
-
-def is_compiled(backend: Backend) -> bool:
-    """Whether `backend` means compiled code on the default device, for a small plain problem."""
-    if on_cpu():
-        return backend != "xla" and backend_info().native
-    return backend == "native" and grid_info().platform == "cuda"
+    return BackendInfo(True, text_of(library, "instruction_set"), None)
 
 
 def require() -> None:
@@ -122,48 +94,61 @@ def warn_if_slow(entries: int) -> None:
         message = "jaxalloc's kernels were built for another processor, and are slow on this one"
     else:
         return
+    warn_once(f"{message}. {REMEDY}")
+
+
+def warn_once(message: str) -> None:
+    """Unless this process has said the same before."""
     if message not in _told:
         _told.add(message)
-        warnings.warn(f"{message}. {REMEDY}", stacklevel=2)
+        warnings.warn(message, stacklevel=3)
 
 
 def source_digest() -> str:
     """Of the C++ that the CPU kernels were built from, as `cpp/CMakeLists.txt` computes it."""
-    return _text(_cpu_library(), "sources")
+    return text_of(_cpu_library(), "sources")
 
 
 @functools.cache
 def _cpu_library() -> ctypes.CDLL:
-    return _load("kernels", "the kernels were left out when it was installed")
+    return load("kernels", "the kernels were left out when it was installed")
 
 
-def _load(name: str, if_missing: str) -> ctypes.CDLL:
+def find(name: str) -> Path | None:
+    """The library of this name, if it was built."""
     file = f"jaxalloc/native/libjaxalloc_{name}.so"
     places = [Path(__file__).parents[2] / file]
     # Run from a checkout, the source folder hides the installed one, which holds the library.
     for distribution in importlib.metadata.distributions(name="jaxalloc"):
         places.append(Path(str(distribution.locate_file(file))))
-    found = next((place for place in places if place.exists()), None)
+    return next((place for place in places if place.exists()), None)
+
+
+def load(name: str, if_missing: str) -> ctypes.CDLL:
+    """Raises `Unusable` if it is missing, broken or out of date."""
+    found = find(name)
     if found is None:
-        raise _Unusable(if_missing)
+        raise Unusable(if_missing)
     try:
         library = ctypes.CDLL(str(found))
     except OSError as error:
-        raise _Unusable(f"the kernels could not be loaded ({error})") from error
+        raise Unusable(f"the kernels could not be loaded ({error})") from error
     if library.jaxalloc_interface() != _INTERFACE:
-        raise _Unusable("the kernels were built from another version of jaxalloc")
+        raise Unusable("the kernels were built from another version of jaxalloc")
     return library
 
 
-def _register(library: ctypes.CDLL, tasks: Sequence[str], platform: str) -> None:
+def register(library: ctypes.CDLL, tasks: Sequence[str], platform: str) -> None:
+    """Make its handlers known to XLA."""
     try:  # XLA refuses a handler built for a version of its interface that it does not support
         for name in (f"jaxalloc_{task}" for task in tasks):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[name]), platform=platform)
     except RuntimeError as error:
-        raise _Unusable(f"the kernels do not fit jaxlib {jaxlib.__version__} ({error})") from error
+        raise Unusable(f"the kernels do not fit jaxlib {jaxlib.__version__} ({error})") from error
 
 
-def _text(library: ctypes.CDLL, name: str) -> str:
+def text_of(library: ctypes.CDLL, name: str, *arguments: int) -> str:
+    """What one of its functions returns."""
     function = library[f"jaxalloc_{name}"]
     function.restype = ctypes.c_char_p
-    return function().decode()
+    return function(*arguments).decode()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from types import ModuleType
 from typing import get_args
 
 import jax
@@ -14,7 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxalloc._arrays import varying
 from jaxalloc._batching import batch_size
 from jaxalloc._linalg import matrix_root
-from jaxalloc.native import scratch
+from jaxalloc.native import threads, warps
 from jaxalloc.problem.information import Information
 from jaxalloc.problem.objective import Aim, Family, ScenarioRule, TargetKind
 from jaxalloc.problem.precision import cast
@@ -30,8 +31,8 @@ _INLINE_OPERATIONS = 1000  # XLA runs a program with more than this many on a th
 
 
 def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimum:
-    """With `grid`, the name of a platform, each problem gets one thread of a single launch."""
-    k, p, real = problem.candidates.k, problem.candidates.p, scratch.dtype_of(problem, options)
+    """With `grid`, the name of a platform, the batch is solved on a grid of threads there."""
+    k, p, real = problem.candidates.k, problem.candidates.p, options.search_dtype(problem)
     objective = problem.objective
     scalars: list[Result] = [((), real), ((), real), ((), np.int32), ((), np.int32)]
     more: list[Result] = [
@@ -54,12 +55,13 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
             problem = _in_the_background(problem)
         found = _call("solve", cast(_arguments(problem, _matrix_root), real), results, settings)
     else:
-        arguments = [
-            *cast(_arguments(problem, matrix_root), real),
-            _by_size(problem.candidates, size),
-        ]
-        memory = scratch.buffers(problem, options, size, grid)
-        found = _call("solve_on_grid", arguments, results + memory, settings)[: len(results)]
+        launch = planner(options).plan(problem, options, size, grid)
+        found = _call(
+            "solve_on_grid",
+            [*cast(_arguments(problem, matrix_root), real), *launch.arguments],
+            results + launch.buffers,
+            settings | launch.settings,
+        )[: len(results)]
     weights, figure, bound, iterations, status, *proof = cast(found, problem.dtype)
     dual, multipliers, emphasis, scores, rows, faults = proof
     return Optimum(
@@ -76,6 +78,11 @@ def solve(problem: Problem, options: Options, grid: str | None = None) -> Optimu
         row_emphasis=rows if problem.scenarios else rows[:, 0],
         faults=faults,
     )
+
+
+def planner(options: Options) -> ModuleType:
+    """The module that plans this method's launches on a grid."""
+    return warps if options.method == "multiplicative" else threads
 
 
 def evaluate(problem: Problem) -> Verdict:
@@ -198,17 +205,6 @@ def _settings(problem: Problem) -> dict[str, np.generic]:
         "rivals": np.int32(problem.objective.rivals),
         "rule": np.int32(("single", *get_args(ScenarioRule)).index(problem.objective.rule)),
     }
-
-
-def _by_size(candidates: Information, size: int) -> Array | None:
-    """The problems from the largest down, so that a warp's are alike. None if all are the same."""
-    if batch_size((candidates.mask, candidates.parameters)) == 1:
-        return None
-    k = candidates.present.sum(-1, dtype=np.int32)
-    p = jnp.atleast_1d(candidates.own_p)
-    p = p.reshape(len(p), -1).max(1)  # over the scenarios, if any
-    order = jnp.argsort(jnp.broadcast_to(p * (candidates.k + 1) + k, size), descending=True)
-    return order.astype(np.int32)
 
 
 def _factors(listed: Information, root: Root) -> Array:

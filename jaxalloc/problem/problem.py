@@ -179,6 +179,10 @@ class Options(NamedTuple):
     record: int | None = None
     precise: bool = False  # search in float64 for a float32 problem; see `precision.py`
 
+    def search_dtype(self, problem: Problem) -> np.dtype:
+        """The one that the search runs in."""
+        return np.dtype(np.float64) if self.precise else problem.dtype
+
 
 def floor_allowance(tol: Array) -> Array:
     """By how much a score may be below its reference, and still meet its floor."""

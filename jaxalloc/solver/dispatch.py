@@ -21,7 +21,7 @@ from jaxalloc._arrays import numerics, varying, x64_is_on
 from jaxalloc._batching import batch_size, fold
 from jaxalloc._typing import Backend
 from jaxalloc.methods import tasks as definition
-from jaxalloc.native import library, scratch
+from jaxalloc.native import grid, launch, library
 from jaxalloc.native import tasks as twin
 from jaxalloc.problem.precision import for_float64
 from jaxalloc.problem.problem import Options, Problem
@@ -29,6 +29,15 @@ from jaxalloc.problem.results import Counts, Linearised, Multipliers, Optimum, R
 from jaxalloc.solution import Path
 
 Results = TypeVar("Results")
+
+_OTHER_TASKS = {  # what each does for the user
+    "evaluate": "evaluate designs",
+    "dependent_columns": "find dependent columns",
+    "own_transform": "find derivatives",
+    "respond": "find derivatives",
+    "least_multipliers": "find the constraints' prices",
+    "exchange": "search for whole runs",
+}
 
 
 def solve(problem: Problem, options: Options) -> Optimum:
@@ -51,7 +60,10 @@ def solve(problem: Problem, options: Options) -> Optimum:
         faults=whole(problem.scenarios),
         path=path,
     )
-    backend = options.backend if path is None else "xla"  # the twin records nothing
+    backend = options.backend
+    if path is not None:
+        _say_if_insisted(backend, "the compiled kernels record no path")
+        backend = "xla"
     problem = for_float64(problem) if options.precise else problem
     return _run("solve", (problem,), results, backend, options, x64=options.precise)
 
@@ -149,10 +161,14 @@ def _apply(*leaves: Array, call: _Call, platform: str) -> list[Array]:
         if batch_size(leaves) == 0:
             return [jnp.zeros((0, *result.shape), result.dtype) for result in call.results]
         inputs = jax.tree.unflatten(call.inputs, leaves)
-        if _wants_grid(call, platform):
-            problem, options = inputs[0], cast(Options, call.settings[0])
-            if scratch.fits(problem, options):
-                return jax.tree.leaves(numerics(twin.solve)(problem, options, platform))
+        if platform == "cpu":
+            on_grid = call.backend != "xla" and grid.grid_info().platform == "cpu"  # an emulation
+            on_grid = on_grid and _why_not_on_a_grid(call, inputs) is None
+        else:
+            on_grid = _runs_on_gpu(call, inputs, platform)
+        if on_grid:
+            options = cast(Options, call.settings[0])
+            return jax.tree.leaves(numerics(twin.solve)(inputs[0], options, platform))
         if platform == "cpu" and call.backend != "xla":
             if call.task == "solve":
                 library.warn_if_slow(entries=batch_size(leaves) * math.prod(leaves[0].shape[1:]))
@@ -161,10 +177,42 @@ def _apply(*leaves: Array, call: _Call, platform: str) -> list[Array]:
         return jax.tree.leaves(_defined(call.task, call.settings, shaped_for, inputs))
 
 
-def _wants_grid(call: _Call, platform: str) -> bool:
+def _runs_on_gpu(call: _Call, inputs: Sequence[object], platform: str) -> bool:
     """The CUDA kernel has not run on hardware, so it is used only where it is asked for by name."""
-    asked = call.backend == "native" if platform == "cuda" else call.backend != "xla"
-    return call.task == "solve" and asked and library.grid_info().platform == platform
+    if call.backend != "native":
+        return False
+    reason: str | None
+    if platform != "cuda":
+        reason = "there are kernels only for CPUs and CUDA"
+    elif (fault := grid.why_not_on_cuda()) is not None:
+        reason = f"the CUDA kernel cannot be used: {fault}"
+    else:
+        reason = _why_not_on_a_grid(call, inputs)
+    if reason is not None:
+        _say_if_insisted(call.backend, reason)
+    return reason is None
+
+
+def _why_not_on_a_grid(call: _Call, inputs: Sequence[object]) -> str | None:
+    if call.task != "solve":
+        return f"the CUDA kernel only solves, and does not {_OTHER_TASKS[call.task]}"
+    problem, options = cast(Problem, inputs[0]), cast(Options, call.settings[0])
+    needed = twin.planner(options).bytes_each(problem, options)
+    if needed <= launch.MOST_BYTES_EACH:
+        return None
+    return (
+        f"a problem of {problem.candidates.k:,} candidates and {problem.candidates.p} parameters "
+        f"needs {math.ceil(needed / 1024):,} KiB of working memory, and the CUDA kernel has "
+        f"{launch.MOST_BYTES_EACH // 1024:,} for each"
+    )
+
+
+def _say_if_insisted(backend: Backend, reason: str) -> None:
+    if backend == "native":
+        library.warn_once(
+            f'backend="native" runs the jax.numpy form here, since {reason}. '
+            'backend="auto" does the same without this warning'
+        )
 
 
 def _apply_now(*leaves: Array, call: _Call) -> list[Array]:

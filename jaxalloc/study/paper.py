@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxalloc._device import on_cpu
 from jaxalloc._typing import CriterionName, PathLike
 from jaxalloc.candidates import Candidates, information_of
-from jaxalloc.native import library
+from jaxalloc.native import grid
 from jaxalloc.solution import Solution
 from jaxalloc.solver.solve import solve
 from jaxalloc.study.config import Config, resolved
@@ -133,7 +133,7 @@ def _groups(config: Config) -> tuple[Group, ...]:
     The native form does no arithmetic on padding, so there only memory limits a group, and the
     paper's sizes make one. The `jax.numpy` form does, so there sizes must be alike.
     """
-    padding = _PADDING_STORED if library.is_compiled(config.backend) else _PADDING_COMPUTED
+    padding = _PADDING_STORED if grid.is_compiled(config.backend) else _PADDING_COMPUTED
     groups: list[Group] = []
     for size in sorted(config.sizes, key=lambda size: size[::-1]):
         joined = (*groups[-1], size) if groups else ()

@@ -23,7 +23,7 @@ from jaxalloc.constraints import AnyConstraint, Constraint, Floor
 from jaxalloc.criteria import Compound, Criterion, as_criterion, members_of, stored_form
 from jaxalloc.problem.information import Information
 from jaxalloc.scenarios import Scenarios, candidates_of, probabilities_of, rule_of
-from jaxalloc.solution import Solution, Status
+from jaxalloc.solution import Solution
 from jaxalloc.study.cells import Cell, grouped, over_cells
 from jaxalloc.study.engine import probes
 
@@ -33,6 +33,7 @@ _PROBE_SEED = np.array([0x6A617861, 0x6C6C6F63], np.uint32)
 _PROBE_VALUES = (-7.3, 0.41, 3.7, 58.0)
 _LOG_OFFSET = 0.37  # so that a size of 1 does not give a logarithm that is all rounding
 _ENDINGS = 8  # that `measure` sees for each probe
+_STATUSES = 7  # among them. Stored probes depend on this, so it does not grow with `Status`
 
 
 class Functions(NamedTuple):
@@ -228,7 +229,7 @@ def _completed(solution: Solution, shapes: Solution, number: Array) -> Solution:
 def _ended(solution: Solution, turn: Array) -> Solution:
     """With each status in turn, and with updates and gaps that span their usual sizes."""
     turn = turn.astype(jnp.int32)
-    status = turn % _ENDINGS % len(Status)
+    status = turn % _ENDINGS % _STATUSES
     gap = 10.0 ** -(turn.astype(solution.value.dtype) / 3)
     iterations = turn + jnp.maximum(turn - 16, 0) ** 3
     return replace(solution, status=status, iterations=iterations, efficiency_bound=1 - gap)

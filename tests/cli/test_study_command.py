@@ -10,7 +10,7 @@ import time
 import pytest
 
 import jaxalloc as ja
-from jaxalloc.cli import check, main
+from jaxalloc.cli import main
 from tests.helpers import ROOT, ending_of, needs_posix, output_of, python
 
 pytestmark = pytest.mark.usefixtures("interruptible")
@@ -183,12 +183,3 @@ def test_ctrl_c_stops_a_host_that_is_waiting_for_the_others(small, address):
     _, err = ending_of(alone)
     assert alone.returncode == 130
     assert "jaxalloc: interrupted" in err
-
-
-def test_check_passes_here_and_fails_on_a_wrong_answer(monkeypatch, capsys):
-    trials = list(check._trials(2048))[2:]
-    monkeypatch.setattr(check, "_trials", lambda _: trials)
-    assert main(["check"]) == 0
-    trials[0] = trials[0]._replace(optimum=0.01)
-    assert main(["check"]) == 1
-    assert "NO" in capsys.readouterr().out

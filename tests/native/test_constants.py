@@ -51,4 +51,4 @@ def test_the_status_codes_are_in_the_same_order():
     text = (ROOT / "jaxalloc/native/cpp/platform/problem.h").read_text("utf-8")
     listed = re.findall(r"k(\w+)", re.search(r"enum Status.*?}", text, re.DOTALL)[0])
     ours = [status.name.title().replace("_", "") for status in jaxalloc.Status]
-    assert [*listed, "Unbounded"] == ours  # only the standard form can tell the last
+    assert listed == ours

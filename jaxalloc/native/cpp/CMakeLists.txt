@@ -10,6 +10,9 @@ execute_process(
           "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE jaxlib OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 file(TO_CMAKE_PATH "${jaxlib}" jaxlib)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import importlib.metadata as m; print(m.version('jaxlib'))"
+  OUTPUT_VARIABLE jaxlib_version OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 foreach(header api.h c_api.h ffi.h)
   configure_file("${jaxlib}/include/xla/ffi/api/${header}" include/xla/ffi/api/${header} COPYONLY)
 endforeach()

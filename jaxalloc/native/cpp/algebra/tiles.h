@@ -23,11 +23,11 @@ template <int N = kTile, class Visit>
 }
 
 // Calls visit(start, Size<n>) for tiles that cover [first, end). Only the last may be short.
-template <class Visit>
+template <int N = kTile, class Visit>
 [[gnu::always_inline]] PORTABLE inline void for_tiles(int first, int end, Visit visit) {
-  for (; first + kTile <= end; first += kTile) visit(first, Size<kTile>{});
-  with_size<kTile - 1>(end - first,
-                       [&](auto size) __attribute__((always_inline)) { visit(first, size); });
+  for (; first + N <= end; first += N) visit(first, Size<N>{});
+  with_size<N - 1>(end - first,
+                   [&](auto size) __attribute__((always_inline)) { visit(first, size); });
 }
 
 // Calls visit(0), ..., visit(N - 1) with no loop, so that arrays indexed by it stay in registers.

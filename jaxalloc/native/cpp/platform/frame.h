@@ -12,7 +12,7 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr int kInterface = 8;  // equal to _INTERFACE in library.py
+constexpr int kInterface = 9;  // equal to _INTERFACE in library.py
 
 struct Mismatch {};  // the buffers are not those that tasks.py passes
 

@@ -11,11 +11,13 @@
 #define PORTABLE __device__
 #define STAGE __device__ __noinline__
 #define UNROLL _Pragma("unroll")
+#define UNROLL_BY_FOUR _Pragma("unroll 4")
 #define KEEP_ROLLED _Pragma("unroll 1")  // nvcc unrolls by default, which doubles the registers
 #else
 #define PORTABLE
 #define STAGE
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_BY_FOUR
 #define KEEP_ROLLED
 #endif
 
@@ -29,6 +31,8 @@ enum Status : int32_t {
   kSingular,
   kInvalidInput,
   kInfeasible,
+  kUnbounded,  // only the standard form can tell
+  kOutOfMemory,
 };
 constexpr Status kNoFault = kConverged;
 

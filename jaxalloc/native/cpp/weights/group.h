@@ -5,7 +5,7 @@
 #pragma once
 
 #include "algebra/fused.h"
-#include "prepare/whiten.h"
+#include "weights/paper_rules.h"
 #include "weights/status.h"
 
 namespace jaxalloc {
@@ -25,7 +25,7 @@ struct Group {
   Flags sound = {};  // holds a problem without a fault
   int64_t problem[kLanes] = {};
 
-  PORTABLE Group(Arena& arena, const Solve<Real>& call, const Bucket& bucket)
+  Group(Arena& arena, const Solve<Real>& call, const Bucket& bucket)
       : k(whole_tiles(bucket.k)),
         r(call.problems.candidates.r),
         p(bucket.p),
@@ -33,7 +33,7 @@ struct Group {
         target(arena.matrix<Lanes>(p, whole_tiles(p))),
         start(arena.vector<Lanes>(k)) {}
 
-  PORTABLE void copy_lane(int to, const Group& other, int from, bool with_target) {
+  void copy_lane(int to, const Group& other, int from, bool with_target) {
     for (int n = 0; n < r * k; ++n) {
       for (int j = 0; j < p; ++j) rows(n, j)[to] = other.rows(n, j)[from];
     }
@@ -47,11 +47,6 @@ struct Group {
     max_iter[to] = other.max_iter[from];
     problem[to] = other.problem[from];
   }
-
-  // The efficiency bound 1 / (1 + gap), less the allowance for rounding errors.
-  PORTABLE Lanes certificate(Lanes gap, Lanes more_rounding) const {
-    return max((1 - rounding - more_rounding) / (1 + max(gap, Lanes{})), Lanes{});
-  }
 };
 
 // Claims problems from a bucket and whitens them. It reports the faulty ones itself.
@@ -60,7 +55,7 @@ class Loader {
   Group group;
   Vector<Lanes> scale;  // (p) what each column was multiplied by before it was orthogonalised
 
-  PORTABLE Loader(Arena& arena, const Solve<Real>& call, Bucket& bucket)
+  Loader(Arena& arena, const Solve<Real>& call, Bucket& bucket)
       : group(arena, call, bucket),
         scale(arena.vector<Lanes>(bucket.p)),
         call_(call),
@@ -69,7 +64,7 @@ class Loader {
         norms_(arena.vector<Lanes>(bucket.p)) {}
 
   // False when the bucket is used up.
-  STAGE bool load() {
+  bool load() {
     const int64_t first = bucket_.advance(kLanes);
     if (first >= bucket_.count) return false;
     Flags present = {};
@@ -91,7 +86,7 @@ class Loader {
   }
 
  private:
-  PORTABLE void read() {
+  void read() {
     const Problems<Real>& problems = call_.problems;
     const Information<Real>& batch = problems.candidates;
     int next[kLanes] = {};  // each lane's place among the stored candidates
@@ -126,7 +121,7 @@ class Loader {
     }
   }
 
-  PORTABLE Flags normalise_start() {
+  Flags normalise_start() {
     Lanes largest = {}, total = {};
     Flags valid = ~Flags{};
     for (int l = 0; l < group.k; ++l) {
@@ -144,7 +139,7 @@ class Loader {
   }
 
   // Brings each column's largest entry to 1, so that no square overflows.
-  PORTABLE Flags scale_columns() {
+  Flags scale_columns() {
     Flags valid = ~Flags{};
     const int rows = group.r * group.k;
     for_tiles(0, group.p, [&](int column, auto size) {
@@ -172,7 +167,7 @@ class Loader {
   }
 
   // Modified Gram-Schmidt, to columns of mean square 1.
-  PORTABLE void orthogonalise() {
+  void orthogonalise() {
     share_ = 1 / group.count;
     for_tiles(0, group.p, [&](int column, auto size) {
       for (int m = 0; m < column; ++m) remove<size.value>(m, column);
@@ -181,7 +176,7 @@ class Loader {
   }
 
   template <int J>
-  PORTABLE void finish_columns(int column) {
+  void finish_columns(int column) {
     const int rows = group.r * group.k;
     Tile<1, 1> square;
     square.add_products(group.rows.at(0, column), group.rows.at(0, column), rows);
@@ -196,7 +191,7 @@ class Loader {
 
   // Takes the finished column m out of the J columns from `column` on.
   template <int J>
-  PORTABLE void remove(int m, int column) {
+  void remove(int m, int column) {
     const int rows = group.r * group.k;
     const Matrix<Lanes> x = group.rows;
     Tile<1, J> along;
@@ -212,7 +207,7 @@ class Loader {
   }
 
   // Inverts the triangle, which gives the conditioning and the A criterion's target.
-  PORTABLE Flags invert() {
+  Flags invert() {
     const int p = group.p;
     Lanes condition = {}, widest = {}, size = {};
     for (int j = 0; j < p; ++j) widest = max(widest, scale[j]);
@@ -244,10 +239,8 @@ class Loader {
       }
     }
     group.offset = Real(trace ? 2 : -2) * volume.log();
-    group.rounding =
-        kEpsilon * (kWhiteningNoise * sqrt(condition) + (squared ? condition : Lanes{}));
-    const Real noise = kRankNoise * kEpsilon * sqrt(Real(p));
-    return condition * (squared ? noise : noise * noise) < 1;
+    group.rounding = whitening_allowance(condition, squared);
+    return has_full_rank(condition, p, squared);
   }
 
   const Solve<Real>& call_;

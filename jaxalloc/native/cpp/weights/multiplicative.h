@@ -1,4 +1,4 @@
-// The paper's algorithms. The twin of methods/weights/multiplicative.py.
+// The paper's algorithms on a CPU. The twin of methods/weights/multiplicative.py.
 #pragma once
 
 #include "prepare/prepared.h"
@@ -7,32 +7,13 @@
 namespace jaxalloc {
 namespace {
 
-constexpr Real kAtRounding = 0.25;  // a gap below this share of the allowance is not worth closing
-
-template <class V>
-PORTABLE V update_d(V weight, V sensitivity) {
-  return weight * sensitivity;
-}
-
-template <class V>
-PORTABLE V update_a(V weight, V sensitivity, Real p) {
-  return weight * (sensitivity + (p - 1)) * (1 / p);
-}
-
-// `rounding` is the certificate's whole allowance, which no update can reduce.
-template <class V>
-PORTABLE FlagsOf<V> rule_met(bool step_rule, V tol, V step, V bound, V gap, V rounding) {
-  if (step_rule) return step < tol;
-  return (1 - bound <= tol) | (gap <= rounding * kAtRounding) | (step == 0);
-}
-
-PORTABLE inline bool fits_in_lanes(const Information<Real>& candidates, const Bucket& bucket) {
+inline bool fits_in_lanes(const Information<Real>& candidates, const Bucket& bucket) {
   constexpr double kMostEntries = 1 << 15;
   return double(max(candidates.k, bucket.p)) * candidates.r * bucket.p <= kMostEntries;
 }
 
 // One large problem, by passes over its candidates.
-PORTABLE inline void multiplicative_alone(const Solve<Real>& call, int64_t index, Arena& arena) {
+inline void multiplicative_alone(const Solve<Real>& call, int64_t index, Arena& arena) {
   const Prepared problem(arena, call.problems, index, Prepared::kSolve);
   if (problem.fault != kNoFault) return fail(call, index, problem.fault);
   const List& list = problem.usable;
@@ -74,7 +55,7 @@ PORTABLE inline void multiplicative_alone(const Solve<Real>& call, int64_t index
 // its own has stopped.
 class Multiplicative {
  public:
-  PORTABLE Multiplicative(Arena& arena, const Solve<Real>& call, Bucket& bucket)
+  Multiplicative(Arena& arena, const Solve<Real>& call, Bucket& bucket)
       : call_(call),
         trace_(call.problems.aim.family == Family::kTrace),
         loader_(arena, call, bucket),
@@ -83,7 +64,7 @@ class Multiplicative {
         weights_(arena.vector<Lanes>(group_.k)),
         previous_(arena.vector<Lanes>(group_.k)) {}
 
-  PORTABLE void run() {
+  void run() {
     for (int lane = 0; lane < kLanes; ++lane) refill(lane);
     while (any(live_)) {
       stop_if_interrupted();
@@ -107,14 +88,14 @@ class Multiplicative {
   }
 
  private:
-  PORTABLE Flags stops() const {
+  Flags stops() const {
     const Flags spent = iterations_ >= group_.max_iter;
     const Lanes bound = call_.step_rule ? Lanes{} : sweep_.bound();
     const Lanes rounding = sweep_.rounding + group_.rounding;
     return spent | rule_met(call_.step_rule, group_.tol, step_, bound, sweep_.gap, rounding);
   }
 
-  PORTABLE void update() {
+  void update() {
     const Vector<Lanes> next = previous_;
     View<Lanes> weights = weights_, g = sweep_.sensitivities;
     const Real p = group_.p;
@@ -136,14 +117,14 @@ class Multiplicative {
     iterations_ -= live_;  // a true flag is -1
   }
 
-  PORTABLE void undo_update(int lane) {
+  void undo_update(int lane) {
     for (int l = 0; l < group_.k; ++l) weights_[l][lane] = previous_[l][lane];
     iterations_[lane] -= 2;
     step_[lane] = kInfinity;
     retreated_[lane] = -1;
   }
 
-  PORTABLE void report(Flags ended) {
+  void report(Flags ended) {
     const LogProduct<Lanes> volume = sweep_.volume();
     const Lanes bound = sweep_.bound();
     for (int lane = 0; lane < kLanes; ++lane) {
@@ -163,7 +144,7 @@ class Multiplicative {
     }
   }
 
-  PORTABLE void refill(int lane) {
+  void refill(int lane) {
     live_[lane] = 0;
     for (;; ++waiting_) {
       if (waiting_ == kLanes) {

@@ -4,7 +4,6 @@
 // nothing, and so runs in registers.
 #pragma once
 
-#include "objective/assess.h"
 #include "weights/group.h"
 
 namespace jaxalloc {
@@ -18,7 +17,7 @@ class Sweep {
   Flags trusted = {};   // M is invertible, clear of rounding error
   Matrix<Lanes> root;   // (p, p) U, with U'U = M
 
-  PORTABLE Sweep(Arena& arena, const Group& group, bool trace)
+  Sweep(Arena& arena, const Group& group, bool trace)
       : sensitivities(arena.vector<Lanes>(group.k)),
         root(arena.matrix<Lanes>(group.p, group.p)),
         arena_(arena),
@@ -28,7 +27,7 @@ class Sweep {
         focus_(arena.matrix<Lanes>(trace ? group.p : 0, whole_tiles(group.p))),
         z_(arena.matrix<Lanes>(group.p, kTile)) {}
 
-  PORTABLE void assess(View<Lanes> weights) {
+  void assess(View<Lanes> weights) {
     const int p = group_.p;
     if (p == kTile + 1) {  // its triangle still fits in the registers
       inform_columns<kTile + 1, false>(group_.rows, group_.k, group_.r * group_.k, weights,
@@ -57,20 +56,20 @@ class Sweep {
     trusted = (noise * spread < kLargestError) & finite(total);
   }
 
-  PORTABLE Lanes bound() const { return keep(trusted, group_.certificate(gap, rounding)); }
+  Lanes bound() const { return keep(trusted, efficiency_bound(gap, group_.rounding, rounding)); }
 
   // The last design's score is this product's logarithm times score_scale().
-  PORTABLE LogProduct<Lanes> volume() const {
+  LogProduct<Lanes> volume() const {
     LogProduct<Lanes> product;
     if (trace_) product.include(variance_);
     for (int j = 0; !trace_ && j < group_.p; ++j) product.include(root(j, j));
     return product;
   }
-  PORTABLE Real score_scale() const { return trace_ ? -1 : Real(-2) / group_.p; }
+  Real score_scale() const { return trace_ ? -1 : Real(-2) / group_.p; }
 
  private:
   // B = U⁻ᵀK. Returns its squared norm, which is tr M⁻¹ up to the offset.
-  PORTABLE Lanes find_focus() {
+  Lanes find_focus() {
     Lanes norms[kTile] = {}, total = {};
     for (int column = 0; column < group_.p; column += kTile) {
       solve_tile(root, column, group_.p, group_.target.at(0, column), focus_.at(0, column), norms);
@@ -83,7 +82,7 @@ class Sweep {
     Lanes largest, mean, total;  // max g, Σ w g and Σ g
     Lanes spread;                // Σ |z|²
 
-    PORTABLE void include(Lanes weight, Lanes g, Lanes leverage) {
+    void include(Lanes weight, Lanes g, Lanes leverage) {
       largest = max(largest, g);
       mean += weight * g;
       total += g;
@@ -93,7 +92,7 @@ class Sweep {
 
   // z = U⁻ᵀx and, for the trace, y = B'z, a tile of candidates at a time.
   template <bool Trace>
-  [[gnu::noinline]] PORTABLE Sums sweep(View<Lanes> weights) {
+  [[gnu::noinline]] Sums sweep(View<Lanes> weights) {
     const int k = group_.k, r = group_.r, p = group_.p;
     const Lanes unit = 1 / variance_;
     const Matrix<Lanes> u = root, b = focus_;
@@ -119,7 +118,7 @@ class Sweep {
 
   // `sweep` for few parameters, where a candidate's whole solve fits in registers.
   template <int P, bool Trace>
-  [[gnu::noinline]] PORTABLE Sums sweep_small(View<Lanes> weights) {
+  [[gnu::noinline]] Sums sweep_small(View<Lanes> weights) {
     const Matrix<Lanes> rows = group_.rows;
     const Lanes unit = 1 / variance_;
     const Vector<Lanes> g = sensitivities;

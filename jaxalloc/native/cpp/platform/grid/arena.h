@@ -27,6 +27,8 @@ PORTABLE inline void allow(const void*, size_t) {}
 PORTABLE inline void forbid(const void*, size_t) {}
 #endif
 
+struct ThreadExit {};  // thrown to end an emulated thread
+
 // A launch runs to its end.
 PORTABLE inline void stop_if_interrupted() {}
 
@@ -106,12 +108,13 @@ class Arena {
  private:
   static constexpr size_t kWord = 8;
 
-  // Only if native/scratch.py's bound is wrong. The launch then fails, and gives no answer.
+  // The thread ends, and its problem stays unfinished. A trap would end the whole CUDA context.
   PORTABLE static void overflow() {
 #if defined(__CUDACC__)
-    __trap();
+    asm volatile("exit;");
+    __builtin_unreachable();
 #else
-    throw std::bad_alloc();
+    throw ThreadExit{};
 #endif
   }
 

@@ -10,7 +10,7 @@ namespace {
 
 using Real = JAXALLOC_REAL;
 
-constexpr int kTile = 3, kFewParameters = 5;
+constexpr int kTile = 3;
 
 // A register of one lane. It behaves as a SIMD one does: a true comparison gives -1.
 template <class T>

@@ -1,19 +1,13 @@
-// What one thread of the grid does. kernel.cu runs it on a GPU, and emulated.cc on the host.
+// What one thread of the grid does for the certified method.
 #pragma once
 
+#include "platform/grid/queue.h"
 #include "weights/driver.h"
-#include "weights/multiplicative.h"
 
 namespace jaxalloc {
 namespace {
 
-constexpr int kThreadsPerBlock = 64;  // small, since a block lasts as long as its slowest problem
-
-inline int64_t blocks_of(const Launch<Real>& work) {
-  return (work.scratch.threads + kThreadsPerBlock - 1) / kThreadsPerBlock;
-}
-
-// The methods write only the results that are not zero.
+// The method writes only the results that are not zero. It writes the status last.
 STAGE inline void clear_results(const Solve<Real>& call, int64_t index) {
   const auto clear = [=](auto slices) {
     for (int64_t n = 0; n < slices.stride; ++n) slices[index][n] = 0;
@@ -22,7 +16,6 @@ STAGE inline void clear_results(const Solve<Real>& call, int64_t index) {
   clear(call.value);
   clear(call.bound);
   clear(call.iterations);
-  clear(call.status);
   clear(call.dual);
   clear(call.multipliers);
   clear(call.emphasis);
@@ -31,30 +24,35 @@ STAGE inline void clear_results(const Solve<Real>& call, int64_t index) {
   clear(call.faults);
 }
 
-template <bool Paper>
-STAGE void solve_one(const Launch<Real>& work, int64_t place) {
+PORTABLE inline bool is_unfinished(const Batch<Real>& batch, int64_t index) {
+  return *batch.call.status[index] == kUnfinished;
+}
+
+PORTABLE inline void fail_if_unfinished(const Batch<Real>& batch, int64_t index) {
+  if (index >= batch.count || !is_unfinished(batch, index)) return;
+  clear_results(batch.call, index);
+  fail(batch.call, index, kOutOfMemory);
+}
+
+STAGE inline void solve_one(const ThreadLaunch<Real>& work, int64_t index, int thread) {
   const Solve<Real>& call = work.call;
-  const int64_t index = work.order ? work.order[place] : place;
   clear_results(call, index);
   const TrueSize size = call.problems.size_of(index);
   if (!size.valid) return fail(call, index, kInvalidInput);
   Bucket bucket = {size.k, size.p, &index, 1};
-  Team team(work.scratch, place % work.scratch.threads);
-  if constexpr (Paper) {
-    Arena arena(&team);
-    Multiplicative(arena, call, bucket).run();
-  } else {
-    Driver(call, bucket, team).run();
-  }
+  Team team(work.scratch, thread);
+  Driver(call, bucket, team).run();
 }
 
-// Each method has a kernel of its own, so that the paper's is not charged the other's registers.
-template <bool Paper>
-PORTABLE void run_thread(const Launch<Real>& work, int block, int place_in_block) {
-  const int thread = block * kThreadsPerBlock + place_in_block;
+// A thread begins with the place of its own number, and then claims from those beyond the threads.
+PORTABLE inline void run_thread(const ThreadLaunch<Real>& work, int thread) {
   if (thread >= work.scratch.threads) return;
-  for (int64_t place = thread; place < work.count; place += work.scratch.threads) {
-    solve_one<Paper>(work, place);
+  const auto next_place = [&] { return work.scratch.threads + claim(work.claimed); };
+  for (int64_t place = thread;; place = next_place()) {
+    // Skipping in a loop of its own lets a warp's threads begin their problems together.
+    while (place < work.count && !is_unfinished(work, work.at(place))) place = next_place();
+    if (place >= work.count) return;
+    solve_one(work, work.at(place), thread);
   }
 }
 

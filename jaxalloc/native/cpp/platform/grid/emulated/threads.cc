@@ -1,25 +1,11 @@
-// kernel.cu for the host, to test it without a GPU: the same threads and scratch, one after
-// another.
-#include <cfenv>
+// cuda/threads.cu for the host: the same threads and scratch, one after another.
 #include <cstring>
 
+#include "platform/grid/emulated/device.h"
 #include "platform/grid/thread.h"
 
 namespace jaxalloc {
 namespace {
-
-// XLA flushes denormals on a CPU, but a GPU keeps them.
-class KeepDenormals {
- public:
-  KeepDenormals() {
-    std::fegetenv(&saved_);
-    std::fesetenv(FE_DFL_ENV);
-  }
-  ~KeepDenormals() { std::fesetenv(&saved_); }
-
- private:
-  std::fenv_t saved_;
-};
 
 // The scratch of one thread's warp: all NaN at first, and off limits but for what it allocates.
 class Fence {
@@ -45,19 +31,31 @@ class Fence {
   const size_t number_bytes_, record_bytes_;
 };
 
+bool any_unfinished(const Batch<Real>& batch) {
+  for (int64_t index = 0; index < batch.count; ++index) {
+    if (is_unfinished(batch, index)) return true;
+  }
+  return false;
+}
+
 }  // namespace
 
-const char* launch(const Launch<Real>& work, void*) {
+template <>
+void solve_on_threads(const ThreadLaunch<Real>& work, void*) {
   const KeepDenormals keep;
-  const auto run = work.call.multiplicative ? run_thread<true> : run_thread<false>;
-  for (int64_t block = 0; block < blocks_of(work); ++block) {
-    for (int place = 0; place < kThreadsPerBlock; ++place) {
-      const Fence fence(work.scratch,
-                        min(block * kThreadsPerBlock + place, work.scratch.threads - 1));
-      run(work, block, place);
+  for (int thread = 0; thread < work.scratch.threads && any_unfinished(work); ++thread) {
+    const Fence fence(work.scratch, thread);
+    try {
+      run_thread(work, thread);
+    } catch (const ThreadExit&) {
+      // The other threads go on.
     }
   }
-  return nullptr;
+}
+
+template <>
+void fail_unfinished(const Batch<Real>& batch, void*) {
+  for (int64_t index = 0; index < batch.count; ++index) fail_if_unfinished(batch, index);
 }
 
 }  // namespace jaxalloc
