@@ -23,6 +23,7 @@ NAMES = [
     "tables",
     "sweeps",
     "gpu",
+    "lanes",
     "precision",
     "robustness",
 ]

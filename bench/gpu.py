@@ -5,14 +5,12 @@ import numpy as np
 
 import jaxalloc as ja
 from bench import waits
-from bench.measure import Row, at_most, useful_fmas
+from bench.measure import at_most
 from jaxalloc.study import paper
 from jaxalloc.study.config import resolved
 from jaxalloc.study.engine import blocks
 from jaxalloc.study.engine.keys import seed_words
 from tests import oracle
-
-A100_FMAS, A100_BYTES = 4.85e12, 2.04e12  # a second, in float64, from NVIDIA's data sheet
 
 
 def largest_block(backend):
@@ -25,20 +23,6 @@ def largest_block(backend):
 
 def many_candidates():
     return ja.solve, np.random.default_rng(0).normal(size=(10**6, 10))
-
-
-def estimate(cells, iterations):
-    """What the CUDA kernel might do with the study. It is arithmetic, not a measurement.
-
-    At best it is bound by its multiply-adds. At worst each reads both factors from the device's
-    memory, and every warp of 32 problems lasts as long as its slowest.
-    """
-    each = np.array([useful_fmas(cell["k"], cell["p"], cell["criterion"]) for cell in cells])
-    warps = iterations[: len(iterations) // 32 * 32].reshape(-1, 32, len(cells))
-    useful, spent = (iterations * each).mean(), (warps.max(1) * each).mean()
-    result = f"{A100_BYTES / 16 / spent:.1e} to {A100_FMAS / useful:.1e}"
-    work = f"{useful:,.0f} multiply-adds each, and {spent:,.0f} with idle threads"
-    return Row("Estimate for the CUDA kernel on an A100, problems a second", f"{result} ({work})")
 
 
 def run():
@@ -56,4 +40,3 @@ def run():
     count, found = waits.count(solve, rows)
     assert oracle.bound(rows, found.check().weights, "D") >= 1 - 1e-6
     yield at_most("one problem of 10⁶×10", count, 150, unit="")
-    yield estimate(plan.cells, iterations)

@@ -19,6 +19,7 @@ Size = TypeVar("Size", int, Array)
 WIDTHS = tuple(WARP >> queue for queue in range(launch.QUEUES))  # lanes for each problem
 _CELLS_PER_LANE = 96  # in float64 that is 24 KiB a warp, and six warps share an A100's processor
 _MOST_SHARED_BYTES = 48 << 10  # what every GPU gives a block without being asked
+_BANK_BYTES = 128  # what all the banks of shared memory give in one cycle
 _MOST_WARPS = 1 << 13  # more than any GPU runs at once
 
 
@@ -39,6 +40,7 @@ def plan(problem: Problem, options: Options, count: int, platform: str) -> Launc
         k, p = launch.true_sizes(candidates)
         lanes = _lanes(_cells(problem, k, p), p)
         cells = max(stored, min(stored * (WARP // WIDTHS[-1]), WARP * _CELLS_PER_LANE))
+    cells = _staggered(cells, dtype.itemsize)
     ends = [(jnp.broadcast_to(lanes, count) >= width).sum(dtype=np.int32) for width in WIDTHS]
     warps = min(count, _MOST_WARPS, launch.MOST_BYTES // (cells * dtype.itemsize))
     is_shared = cells * dtype.itemsize <= _MOST_SHARED_BYTES
@@ -56,6 +58,12 @@ def _lanes(cells: Size, p: Size) -> Size:
         are_too_few = (width < p) | (width * _CELLS_PER_LANE < cells)
         lanes += are_too_few * width  # 4 + 4 + 8 + 16: each width that falls short is doubled
     return lanes
+
+
+def _staggered(cells: int, itemsize: int) -> int:
+    """The next size at which any groups' equal shares begin in evenly spaced banks of memory."""
+    banks = _BANK_BYTES // itemsize
+    return cells + (banks - cells) % (banks * WARP // WIDTHS[-1])
 
 
 def _stored_cells(problem: Problem) -> int:

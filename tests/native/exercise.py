@@ -44,6 +44,25 @@ def exercise(seed):
                 np.testing.assert_allclose(T.T @ np.tensordot(best, A, 1) @ T, np.eye(p), atol=tol)
 
 
+def exercise_paper(seed):
+    """Every width of a GPU's groups of lanes, more parameters than lanes, and a long list."""
+    rng = np.random.default_rng(seed)
+    for sizes in ([(10, 4), (40, 8), (21, 15), (40, 30)] * 3, [(45, 35), (1700, 3)]):
+        problems = [rng.normal(size=size) for size in sizes]
+        for name in "DA":
+            found = ja.solve(ja.stack(problems), name, stop="step", max_iter=4, backend="native")
+            for rows, weights in zip(problems, np.asarray(found.weights), strict=True):
+                expected, _ = oracle.paper(rows, name, max_iter=4)
+                np.testing.assert_allclose(weights[: len(rows)], expected, atol=1e-9)
+
+
+def exercise_ties(seed):
+    """On a sphere all candidates tie, so that a GPU's thread outgrows its first scratch."""
+    rows = np.random.default_rng(seed).normal(size=(6, 240, 3))
+    found = ja.solve(rows / np.linalg.norm(rows, axis=-1, keepdims=True), backend="native").check()
+    np.testing.assert_allclose(found.value, np.log(1 / 27), atol=1e-5)
+
+
 def exercise_options(seed):
     """Working sets, sifting, duplicates, bounds, priors, targets and derivatives."""
     rng = np.random.default_rng(seed)
@@ -113,6 +132,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(exercise, [0, 2, 4, 6]))
+        list(pool.map(exercise_paper, [0, 1]))
+        list(pool.map(exercise_ties, [0, 1]))
         list(pool.map(exercise_options, [0, 2]))
         list(pool.map(exercise_limits, [0, 1]))
         list(pool.map(exercise_kinks, [0, 1]))

@@ -118,7 +118,7 @@ def test_usual_problems_use_much_of_their_scratch_on_the_first_try(
 
 
 def with_ties_among_others(rng, count):
-    """Every candidate on a sphere ties, and a set that takes them all is far beyond the usual size."""
+    """On a sphere every candidate ties, and a set of them all is far beyond the usual size."""
     rows = rng.normal(size=(count, 240, 3))
     on_sphere = rng.random(count) < 0.8
     rows[on_sphere] /= np.linalg.norm(rows[on_sphere], axis=-1, keepdims=True)

@@ -25,6 +25,7 @@ enum class Barrier {
   kInformationWritten,
   kRowFactorised,
   kDualWritten,
+  kSensitivitiesWritten,
 };
 
 class LaneGroup {
@@ -45,6 +46,13 @@ class LaneGroup {
     for (int n = lane; n < count; n += width) visit(n);
   }
 
+  // How many neighbours can share each of so many tasks: a power of two, and at least 1.
+  PORTABLE int lanes_for_each_of(int tasks) const {
+    int lanes = 1;
+    while (2 * lanes * tasks <= width) lanes *= 2;
+    return lanes;
+  }
+
   PORTABLE void sync(Barrier name) const { barrier(lanes_, int(name)); }
 
   template <class T>
@@ -62,12 +70,16 @@ class LaneGroup {
     return shuffle(lanes_, value, first_ + (lane ^ distance));
   }
 
-  // Every lane gets the same bits.
+  // Over each run of `among` neighbours, a power of two. They all get the same bits.
+  template <class T>
+  PORTABLE T sum(T value, int among) const {
+    KEEP_ROLLED
+    for (int distance = 1; distance < among; distance *= 2) value += of_partner(value, distance);
+    return value;
+  }
   template <class T>
   PORTABLE T sum(T value) const {
-    KEEP_ROLLED
-    for (int distance = 1; distance < width; distance *= 2) value += of_partner(value, distance);
-    return value;
+    return sum(value, width);
   }
 
   // No lane's value may be NaN, or the lanes would disagree.

@@ -119,9 +119,9 @@ class CooperativeLoader {
       if (!has_column) continue;
       space_.square(m, j) = j == m ? inverse : along * inverse;
       if (j == m) continue;
-      const Real multiple = along * inverse * inverse;
+      const Real multiple = -along * inverse * inverse;
       UNROLL_BY_FOUR
-      for (int n = 0; n < count; ++n) rows(n, j) = rows(n, j) - multiple * rows(n, m);
+      for (int n = 0; n < count; ++n) rows(n, j) = rows(n, j) + multiple * rows(n, m);
     }
   }
 

@@ -73,8 +73,7 @@ PORTABLE inline Real write_information(const LaneGroup& group, const Workspace& 
   const int tiles = across * (across + 1) / 2;
   Real trace = 0;
   for (int first = 0; first < tiles; first += group.width) {
-    int slices = 1;
-    while (2 * slices * (tiles - first) <= group.width) slices *= 2;
+    const int slices = group.lanes_for_each_of(tiles - first);
     const int number = first + group.lane / slices;
     const int slice = group.lane % slices;
     InformationTile tile(space, number);

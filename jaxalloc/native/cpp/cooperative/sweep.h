@@ -76,13 +76,13 @@ class CooperativeSweep {
   PORTABLE Real without_rows_above(int i, int j) const {
     const CellMatrix square = space_.square;
     const int top = j < i ? j : 0;  // above the diagonal, a column of U⁻ᵀ is zero
-    Real remainder = j < i ? 0 : Real(square(i, j));
+    Real known = 0;
     UNROLL_BY_FOUR
     for (int s = 0; s < i; ++s) {  // every lane's loop is as long, which keeps them in step
       const Real above = square(s, j);
-      remainder -= square(s, i) * (s < top ? 0 : above);
+      known += square(s, i) * (s < top ? 0 : above);
     }
-    return remainder;
+    return (j < i ? 0 : Real(square(i, j))) - known;
   }
 
   // A lane makes a column of U⁻ᵀK, and then of M⁻¹K in its place. Returns the latter's squared
@@ -110,17 +110,25 @@ class CooperativeSweep {
     return group_.sum(squares);
   }
 
-  // A lane has every `width`th candidate. It takes two at once, which share their reads of the
-  // matrix.
+  // Lanes take whole candidates while there are enough: two at once, which share their reads of the
+  // matrix, and then one. The last few are each shared by several lanes.
   PORTABLE void write_sensitivities(Real unit) {
     const int width = group_.width;
-    for (int first = 0; first < space_.k; first += 2 * width) {
-      if (first + width < space_.k) {
+    for (int first = 0; first < space_.k;) {
+      const int left = space_.k - first;
+      const int slices = group_.lanes_for_each_of(left);
+      if (slices > 1) {
+        write_in_slices(first + group_.lane / slices, slices, unit);
+        first += left;
+      } else if (2 * left > 3 * width) {
         write_own<2>(first + group_.lane, unit);
+        first += 2 * width;
       } else {
         write_own<1>(first + group_.lane, unit);
+        first += width;
       }
     }
+    group_.sync(Barrier::kSensitivitiesWritten);
     Real largest = 0, mean = 0;
     group_.share(space_.k, [&](int l) {
       const Real sensitivity = space_.spare[l];
@@ -152,6 +160,27 @@ class CooperativeSweep {
     unrolled<N>([&](int n) {
       if (candidate(n) < k) space_.spare[candidate(n)] = squares[n] * unit;
     });
+  }
+
+  // Candidate l's sensitivity, if there is one. Each of its lanes takes every `slices`th square.
+  PORTABLE void write_in_slices(int l, int slices, Real unit) const {
+    const int k = space_.k, p = space_.p;
+    const int slice = group_.lane % slices;
+    Real squares = 0;
+    for (int row = l; l < k && row < space_.r * k; row += k) {
+      KEEP_ROLLED
+      for (int i = slice; i < p; i += slices) {
+        const int terms = space_.trace ? p : i + 1;
+        const Cell* const line = space_.trace ? &space_.dual(0, i) : &space_.square(i, 0);
+        const int step = space_.trace ? space_.dual.stride : 1;
+        Real entry = 0;
+        UNROLL_BY_FOUR
+        for (int s = 0; s < terms; ++s) entry += line[s * step] * space_.rows(row, s);
+        squares += entry * entry;
+      }
+    }
+    squares = group_.sum(squares, slices);
+    if (l < k && slice == 0) space_.spare[l] = squares * unit;
   }
 
   const LaneGroup& group_;

@@ -67,14 +67,8 @@ class Arena {
   PORTABLE explicit Arena(Team* team) : team_(team) {}
 
   template <class T>
-  [[gnu::noinline]] PORTABLE T* array(size_t length) {
-    const size_t words = (length * sizeof(T) + kWord - 1) / kWord;
-    char* const start = team_->records + team_->used.bytes;
-    team_->used.bytes += (words + kGuard) * kWord;
-    if (team_->used.bytes > team_->most.bytes) overflow();
-    allow(start, words * kWord);
-    forbid(start + words * kWord, kWord);
-    return static_cast<T*>(__builtin_memset(start, 0, words * kWord));
+  PORTABLE T* array(size_t length) {
+    return static_cast<T*>(zeroed_words((length * sizeof(T) + kWord - 1) / kWord));
   }
 
   template <class V = Real>
@@ -107,6 +101,15 @@ class Arena {
 
  private:
   static constexpr size_t kWord = 8;
+
+  STAGE void* zeroed_words(size_t words) {
+    char* const start = team_->records + team_->used.bytes;
+    team_->used.bytes += (words + kGuard) * kWord;
+    if (team_->used.bytes > team_->most.bytes) overflow();
+    allow(start, words * kWord);
+    forbid(start + words * kWord, kWord);
+    return __builtin_memset(start, 0, words * kWord);
+  }
 
   // The thread ends, and its problem stays unfinished. A trap would end the whole CUDA context.
   PORTABLE static void overflow() {

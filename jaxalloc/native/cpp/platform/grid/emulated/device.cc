@@ -8,6 +8,7 @@
 namespace jaxalloc {
 
 std::atomic<int> barrier_left_out{-1};
+std::atomic<WarpRunner> warp_runner{nullptr};
 
 void fill(void* start, int byte, size_t bytes, void*) { std::memset(start, byte, bytes); }
 
@@ -15,4 +16,5 @@ void fill(void* start, int byte, size_t bytes, void*) { std::memset(start, byte,
 
 #pragma GCC visibility push(default)
 extern "C" void jaxalloc_leave_out_barrier(int number) { jaxalloc::barrier_left_out = number; }
+extern "C" void jaxalloc_run_warps_by(jaxalloc::WarpRunner runner) { jaxalloc::warp_runner = runner; }
 #pragma GCC visibility pop
