@@ -88,7 +88,8 @@ def solve(
             and of up to 32 `Floor`.
         total: the weights' sum; None if only the constraints and bounds limit it.
         backend: "auto" uses the compiled kernels on a CPU. "native" insists that they are
-            installed, and on a GPU also uses the optional CUDA kernel. "xla" uses neither.
+            installed, on a GPU uses the optional CUDA kernel, and warns where it can use neither.
+            "xla" uses neither.
         record: keep the start and this many updates in `Solution.path`.
     """
     options = _checked_options(method, stop, backend, record)

@@ -1,6 +1,14 @@
 // The certified method's kernels, compiled once for each JAXALLOC_REAL.
+#include <new>
+
+#include "algebra/tiles.h"
 #include "platform/grid/cuda/runtime.h"
+
+// nvcc would unroll each of the solver's hundreds of loops, which spills registers and doubles the
+// time to compile, and it has no switch against that. The headers above are to stay as they are.
+#define for KEEP_ROLLED for
 #include "platform/grid/thread.h"
+#undef for
 
 namespace jaxalloc {
 namespace {

@@ -16,5 +16,7 @@ void fill(void* start, int byte, size_t bytes, void*) { std::memset(start, byte,
 
 #pragma GCC visibility push(default)
 extern "C" void jaxalloc_leave_out_barrier(int number) { jaxalloc::barrier_left_out = number; }
-extern "C" void jaxalloc_run_warps_by(jaxalloc::WarpRunner runner) { jaxalloc::warp_runner = runner; }
+extern "C" void jaxalloc_run_warps_by(jaxalloc::WarpRunner runner) {
+  jaxalloc::warp_runner = runner;
+}
 #pragma GCC visibility pop
