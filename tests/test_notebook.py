@@ -44,17 +44,21 @@ def test_without_a_gpu_it_says_so_and_times_only_the_cpu(run_cells):
 
 
 @needs_posix
-@pytest.mark.parametrize(("plugin", "extra"), [(12, "cuda12"), (13, "cuda")])
-def test_it_installs_the_extra_for_the_plugin_that_is_there_and_builds_the_kernel(
-    run_cells, plugin, extra, tmp_path, monkeypatch
+@pytest.mark.parametrize(
+    ("plugin", "architecture", "extra", "builds"),
+    [(12, 7.5, "cuda12", 1), (13, 12.0, "cuda", 1), (12, 6.0, "cuda12", 0)],
+)
+def test_it_installs_the_extra_for_the_plugin_that_is_there_and_builds_the_kernel_if_it_can(
+    run_cells, plugin, architecture, extra, builds, tmp_path, monkeypatch
 ):
     (tmp_path / f"jax_cuda{plugin}_plugin").mkdir()
     monkeypatch.syspath_prepend(tmp_path)
     for tool in ("nvcc", "nvidia-smi"):
-        (tmp_path / tool).touch(0o755)
+        (tmp_path / tool).write_text(f"#!/bin/sh\necho {architecture}\n")
+        (tmp_path / tool).chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     assert re.fullmatch(
-        rf"1 \S+ install --quiet {re.escape(str(ROOT))}\[{extra}]\n", run_cells(["install"])
+        rf"{builds} \S+ install --quiet {re.escape(str(ROOT))}\[{extra}]\n", run_cells(["install"])
     )
 
 

@@ -50,14 +50,14 @@ def _check(arguments: argparse.Namespace) -> None:
     elif missing.is_fault:
         failures.append(missing.reason)
     count = _CPU_PROBLEMS if device.platform == "cpu" else _GPU_PROBLEMS
-    print(f"{count:,} problems of each kind, on {device.device_kind}")
+    print(f"Up to {count:,} problems of each kind, on {device.device_kind}")
     if missing is not None:
         print(f"Only the form xla runs, since {missing.reason}.")
     print("\n" + _ROW.format("problem", "size", "dtype", "form", "problems/s", "right"))
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* the CUDA kernel only solves")
         for form in forms:
-            faults = [_try(trial, form) for trial in trials(count)]
+            faults = [_try(trial, form) for trial in trials(count, form)]
             failures += dict.fromkeys(f"the form {form} {fault}" for fault in faults if fault)
     if failures:
         raise CheckFailed(f"the check failed.{machine.listed(failures)}")

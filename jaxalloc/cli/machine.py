@@ -3,6 +3,7 @@
 import functools
 import logging.handlers
 import os
+import re
 import subprocess
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,7 +23,7 @@ class Gpu(NamedTuple):
 
     name: str
     driver: int  # its major version
-    architecture: float
+    architecture: float  # NaN if nvidia-smi is too old to say
 
     @property
     def newest_cuda(self) -> int:
@@ -51,16 +52,12 @@ def expects_gpu() -> bool:
 def why_no_gpu() -> list[str]:
     """Every cause that can be seen of JAX's not using a GPU, each with its remedy."""
     gpus = _gpus()
-    causes = [*_settings_against(), *_plugin_faults(gpus)]
-    if not gpus:
-        causes.insert(
-            0,
-            "nvidia-smi is missing, or lists no GPU. Install NVIDIA's driver; on Colab, choose a "
-            "GPU under Runtime, Change runtime type",
-        )
-    if default_device() is None and os.environ.get("JAX_PLATFORMS"):
-        causes.append(f"JAX_PLATFORMS={os.environ['JAX_PLATFORMS']} leaves JAX no other choice")
-    return causes or [_jax_account()]
+    causes = [] if gpus else [_why_none_is_listed()]
+    causes += [*_settings_against(), *_plugin_faults(gpus)]
+    causes = causes or [_jax_account()]
+    if default_device() is None and (platforms := os.environ.get("JAX_PLATFORMS")):
+        causes.append(f"JAX_PLATFORMS={platforms} allows no other device. Unset it to use the CPU")
+    return causes
 
 
 def why_not_native(device: jax.Device) -> Missing | None:
@@ -115,16 +112,37 @@ def _start() -> _Start:
     return _Start(device, [*logged, *errors])
 
 
-def _gpus() -> list[Gpu]:
-    query = ["nvidia-smi", "--query-gpu=name,driver_version,compute_cap", "--format=csv,noheader"]
+def _nvidia_smi(fields: str) -> tuple[bool, str]:
+    """Whether it answered this query, and what it said."""
+    query = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
     try:
-        lines = subprocess.check_output(
-            query, text=True, stderr=subprocess.DEVNULL, timeout=_SECONDS_FOR_NVIDIA_SMI
-        ).splitlines()
-        rows = [line.rsplit(",", 2) for line in lines]
-        return [Gpu(name, int(driver.split(".")[0]), float(sm)) for name, driver, sm in rows]
-    except (OSError, subprocess.SubprocessError, ValueError):
-        return []
+        done = subprocess.run(
+            query, capture_output=True, errors="replace", timeout=_SECONDS_FOR_NVIDIA_SMI
+        )
+    except OSError:
+        return False, ""
+    except subprocess.TimeoutExpired:
+        return False, f"nothing in {_SECONDS_FOR_NVIDIA_SMI} s"
+    return done.returncode == 0, done.stdout if done.returncode == 0 else done.stdout + done.stderr
+
+
+def _gpus() -> list[Gpu]:
+    answered, text = _nvidia_smi("name,driver_version,compute_cap")
+    if not answered:  # an old one does not know the last field
+        answered, text = _nvidia_smi("name,driver_version")
+    rows = re.findall(r"^(.+?), (\d+)[\d.]*(?:, (\d+\.\d+)|, .*)?$", text, re.MULTILINE)
+    return [Gpu(name, int(driver), float(sm or "nan")) for name, driver, sm in rows if answered]
+
+
+def _why_none_is_listed() -> str:
+    answered, text = _nvidia_smi("name")
+    if text.strip() and not answered:
+        said = " ".join(text.split()).rstrip(".")
+        return f"nvidia-smi fails, and says: {said}. After updating a driver, restart"
+    return (
+        "nvidia-smi is missing, or lists no GPU. Install NVIDIA's driver; on Colab, choose a GPU "
+        "under Runtime, Change runtime type"
+    )
 
 
 def _settings_against() -> Iterator[str]:
@@ -146,11 +164,12 @@ def _plugin_faults(gpus: list[Gpu]) -> Iterator[str]:
     elif len(installed) > 1:
         other = next(cuda for cuda in installed if cuda != newest)
         yield f"JAX's plugins for CUDA {other} and {newest} conflict. {_swap(other, newest)}"
-    elif installed[0] > newest:
+    elif gpus and installed[0] > newest:
+        oldest = min(gpus, key=lambda gpu: gpu.newest_cuda)
         yield (
             f"JAX's plugin is for CUDA 13, which needs driver {grid.LEAST_DRIVERS[13]} and "
-            f"architecture {_LEAST_ARCHITECTURE_13}, but the {gpus[0].name} has {gpus[0].driver} "
-            f"and {gpus[0].architecture}. {_swap(13, 12)}"
+            f"architecture {_LEAST_ARCHITECTURE_13}, but the {oldest.name} has {oldest.driver} "
+            f"and {oldest.architecture}. {_swap(13, 12)}"
         )
     elif stranded := [plugin for plugin in plugins if plugin.version != jaxlib.__version__]:
         yield (

@@ -13,6 +13,7 @@ from jaxalloc.solution import Solution
 from jaxalloc.solver.solve import solve
 
 _SLACK = {"float64": 1e-9, "float32": 1e-4}  # for rounding, in a value or a bound
+_LONG = 16  # a batch of long problems has this many times fewer
 _SIZES = ((10, 4), (40, 8), (20, 15), (40, 30))  # the CUDA kernel gives each other lanes
 
 
@@ -27,15 +28,20 @@ class Trial(NamedTuple):
     is_right: Callable[[Any], Any]  # for each problem, given the answer on the host
 
 
-def trials(count: int) -> Iterator[Trial]:
-    """Each has `count` problems."""
+def trials(count: int, form: Backend) -> Iterator[Trial]:
+    """Each has `count` problems, or fewer if they are long."""
     rng = np.random.default_rng(0)
-    paper = {"method": "multiplicative", "tol": 1e-2}
+    paper: dict[str, Any] = {"method": "multiplicative", "tol": 1e-2}
     yield _random("D", rng, count, [(40, 8)], "float32", tol=1e-3)
     yield _random("A", rng, count, [(40, 30)], "float64", **paper)
     yield _random("D", rng, count, list(_SIZES), "float32", **paper)
     yield _with_quota(rng, count)
     yield _gradient(rng, count)
+    if form == "native":  # the CUDA kernel's rarer paths. The other form would compile for long.
+        few = max(count // _LONG, len(_SIZES))
+        yield _random("A", rng, few, list(_SIZES), "float64", tol=1e-6)
+        yield _random("D", rng, few, [(900, 7)], "float64", **paper)  # beyond shared memory
+        yield _random("D", rng, few, [(240, 3)], "float64", ties=True, tol=1e-6)
 
 
 def _random(
@@ -44,12 +50,18 @@ def _random(
     count: int,
     sizes: list[tuple[int, int]],
     dtype: str,
+    ties: bool = False,
     **options: Any,
 ) -> Trial:
-    """Random rows. The problems take the sizes in turn."""
+    """Random rows. The problems take the sizes in turn.
+
+    With `ties` the rows lie on a sphere, so that a search outgrows a GPU thread's first memory.
+    """
     k, p = np.resize(sizes, (count, 2)).T
     rows = rng.uniform(-1, 1, (count, k.max(), p.max())).astype(dtype)
     rows *= np.arange(p.max()) < p[:, None, None]
+    if ties:
+        rows /= np.linalg.norm(rows, axis=2, keepdims=True)
     padded: Any = rows[:, :, None], np.arange(k.max()) < k[:, None], p.astype(np.int32)
 
     def is_right(found: Solution) -> np.ndarray:
@@ -61,7 +73,7 @@ def _random(
         return right & (found.efficiency_bound >= 1 - options["tol"] - _SLACK[dtype])
 
     return Trial(
-        name=f"{criterion}, the paper's method" if "method" in options else criterion,
+        name=criterion + ", the paper's method" * ("method" in options) + ", all tied" * ties,
         size=f"{k.max()} x {p.max()}" if len(sizes) == 1 else "mixed",
         dtype=dtype,
         inputs=rows if len(sizes) == 1 else Candidates(*padded),

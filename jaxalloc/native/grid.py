@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.metadata
 import re
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxalloc.native import library
 
 _REBUILD = "install jaxalloc again with JAXALLOC_CUDA=1 and pip's --force-reinstall --no-deps"
 LEAST_DRIVERS = {12: 525, 13: 580}  # for each major version of CUDA, from its release notes
+_LEAST_ARCHITECTURE = 70  # from which the lanes of a warp can wait for each other
 _PLUGIN = re.compile(r"jax-cuda(\d+)-(plugin|pjrt)")
 
 
@@ -80,7 +82,9 @@ def why_not_on_cuda() -> str | None:
     if grid_info().platform != "cuda":
         return grid_info().reason or "it was built as an emulation, for the CPU"
     for device in gpus():
-        error = library.text_of(grid_library(), "probe", device.local_hardware_id)
+        with ThreadPoolExecutor(1) as own_thread:  # probing changes its thread's current device
+            probe = functools.partial(library.text_of, grid_library(), "probe")
+            error = own_thread.submit(probe, device.local_hardware_id).result()
         if error != "cudaSuccess":
             return driver_fault() or _device_fault(error, device)
     return None
@@ -132,6 +136,8 @@ def _versions() -> tuple[_Version, _Version]:
 def _device_fault(error: str, device: jax.Device) -> str:
     architecture = device.compute_capability.replace(".", "")
     gpu = f"the {device.device_kind}, whose architecture is {architecture}"
+    if int(architecture) < _LEAST_ARCHITECTURE:
+        return f"it needs architecture {_LEAST_ARCHITECTURE} or later, and cannot run on {gpu}"
     remedy = f"Set CUDAARCHS={architecture}, and {_REBUILD}"
     if error in ("cudaErrorNoKernelImageForDevice", "cudaErrorInvalidDeviceFunction"):
         return f"it was {built_for()}, which leaves out {gpu}. {remedy}"

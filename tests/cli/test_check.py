@@ -32,7 +32,7 @@ def quick(monkeypatch):
     trial = trials.Trial(
         "doubling", "1", "float64", np.ones(3), lambda x, form: ways[form](x), lambda y: y == 2
     )
-    monkeypatch.setattr(trials, "trials", lambda _: [trial, trial])
+    monkeypatch.setattr(trials, "trials", lambda *_: [trial, trial])
     return ways
 
 
@@ -61,17 +61,17 @@ def test_every_form_here_passes_in_both_dtypes_by_both_methods(monkeypatch, caps
     monkeypatch.setattr(check, "_CPU_PROBLEMS", 4)
     assert main(["check"]) == 0
     out = capsys.readouterr().out
-    assert out.count(" yes\n") == 5 * (1 + ja.backend_info().native)
+    assert out.count(" yes\n") == 5 + 8 * ja.backend_info().native
     for word in ("float32", "float64", "paper's", "40 x 8", "40 x 30", "quota", "gradient"):
         assert word in out
 
 
 @needs_kernels
 def test_each_trial_notices_one_wrong_answer():
-    for trial in trials.trials(8):
+    for trial in trials.trials(8, "native"):
         found = jax.device_get(trial.solve(trial.inputs, "native"))
         assert trial.is_right(found).all()
-        one = np.arange(8) == 5
+        one = np.arange(len(trial.is_right(found))) == 2
         if isinstance(found, np.ndarray):
             spoilt = [found * (1 + 0.1 * one[:, None, None])]
         else:
@@ -133,6 +133,30 @@ def test_an_unused_gpu_has_its_cause_named(
     for command in ("check", "info"):
         assert main([command]) == 0
         assert (cause in "".join(capsys.readouterr())) == (gpu is not None)
+
+
+@needs_posix
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        (
+            "echo 'Driver/library version mismatch'; exit 18",
+            "says: Driver/library version mismatch",
+        ),
+        ('case $1 in *compute_cap) exit 2;; esac; echo "Tesla T4, 470.57.02"', "Update it to 525"),
+        (
+            "echo 'A100, 580.1, 8.0'; echo 'Quadro P400, 580.1, 6.1'",
+            "the Quadro P400 has 580 and 6.1",
+        ),
+    ],
+)
+def test_what_nvidia_smi_says_is_understood(script, cause, tmp_path, monkeypatch, capsys):
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{script}\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(grid, "plugins", plugins((13, jaxlib.__version__)))
+    assert main(["check", "--gpu"]) == 1
+    assert cause in capsys.readouterr().err
 
 
 @needs_kernels

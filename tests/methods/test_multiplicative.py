@@ -167,6 +167,22 @@ def test_a_start_that_spans_too_little_is_singular_and_lost_precision_is_a_stall
     assert_allclose(found.weights[1], [0, 1, 0, 0], atol=1e-9)
 
 
+@both_forms
+@both_criteria
+@pytest.mark.parametrize(("dtype", "least"), [(np.float64, 1e-13), (np.float32, 1e-4)])
+def test_a_lopsided_start_leaves_weights_that_sum_to_one(rng, criterion, backend, dtype, least):
+    """Its first sensitivities are all but lost to rounding."""
+    rows = rng.integers(-3, 4, (300, 2, 2)).astype(dtype)
+    rows = rows[np.abs(np.linalg.det(rows)) > 0.5]
+    init, max_iter = np.array([1, least], dtype), np.resize([1, 3, 1000], len(rows))
+    found = ja.solve(
+        rows, criterion, method="multiplicative", init=init, max_iter=max_iter, backend=backend
+    )
+    has_design = np.asarray(found.status < ja.Status.SINGULAR)
+    assert has_design.mean() > 0.5
+    assert_allclose(found.weights.sum(1)[has_design], 1, atol=8 * np.finfo(dtype).eps)
+
+
 @both_criteria
 def test_float32_follows_float64(rng, criterion):
     rows = rng.uniform(-1, 1, (37, 12, 4))

@@ -136,7 +136,9 @@ def test_problems_that_outgrow_their_scratch_are_solved_again(rng, monkeypatch):
     jax.tree.map(np.testing.assert_array_equal, retried, ja.solve(rows))
 
 
-def test_a_problem_that_outgrows_the_second_try_has_a_status_and_harms_no_other(rng, monkeypatch):
+def test_a_problem_that_outgrows_the_second_try_has_a_status_and_the_other_threads_go_on(
+    rng, monkeypatch
+):
     rows, _ = with_ties_among_others(rng, 40)
     roomy = jax.device_get(ja.solve(rows).check())
     is_large = (roomy.weights > 0).all(1)

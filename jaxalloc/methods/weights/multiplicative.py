@@ -36,7 +36,8 @@ def advance(problem: Prepared, state: State[Array], stop: str) -> State[Array]:
     """Assess the pending weights, accept them and compute their update. Factors are whitened."""
     basis, before, weights = problem.basis, state.progress, state.private
     found, sensitivities = assess_weights(problem.factors, basis, weights)
-    gap = sensitivities.max() - sensitivities @ weights
+    mean = sensitivities @ weights
+    gap = sensitivities.max() - mean
     first = before.iterations < 0
     rounding = found.rounding + basis.rounding
     progress = before._replace(
@@ -53,6 +54,8 @@ def advance(problem: Prepared, state: State[Array], stop: str) -> State[Array]:
         fault=jnp.where(first, Status.SINGULAR, before.fault).astype(jnp.int32),
         live=jnp.asarray(False),
     )
+    # The mean is 1 but for rounding, which with a lopsided design would take the sum away from 1.
+    sensitivities /= mean
     if basis.determinant:
         pending = update_d(weights, sensitivities)
     else:

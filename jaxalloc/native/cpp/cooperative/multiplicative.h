@@ -43,7 +43,7 @@ class CooperativeSolver {
     if (met || retreated_ || iterations_ >= max_iter_) {
       report(sweep.log_value() + whitening_.offset, bound);
     } else {
-      update();
+      update(1 / sweep.mean);
     }
   }
 
@@ -61,12 +61,12 @@ class CooperativeSolver {
     return fault;
   }
 
-  PORTABLE void update() {
+  PORTABLE void update(Real unit) {
     Real step = 0;
     group_.share(space_.k, [&](int l) {
       const Real weight = space_.weights[l], sensitivity = space_.spare[l];
-      const Real updated =
-          space_.trace ? update_a(weight, sensitivity, space_.p) : update_d(weight, sensitivity);
+      const Real updated = space_.trace ? update_a(weight, sensitivity, unit, space_.p)
+                                        : update_d(weight, sensitivity, unit);
       space_.spare[l] = updated;
       step = max(abs(updated - weight), step);
     });

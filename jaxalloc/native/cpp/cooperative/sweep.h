@@ -13,6 +13,7 @@ namespace {
 
 class CooperativeSweep {
  public:
+  Real mean = 0;      // Σ w g, as it was computed
   Real gap = 0;       // max g − Σ w g
   Real rounding = 0;  // the relative error that factorising M may have put into a certificate
 
@@ -129,13 +130,14 @@ class CooperativeSweep {
       }
     }
     group_.sync(Barrier::kSensitivitiesWritten);
-    Real largest = 0, mean = 0;
+    Real largest = 0, weighted = 0;
     group_.share(space_.k, [&](int l) {
       const Real sensitivity = space_.spare[l];
       largest = max(sensitivity, largest);
-      mean += space_.weights[l] * sensitivity;
+      weighted += space_.weights[l] * sensitivity;
     });
-    gap = group_.largest(largest) - group_.sum(mean);
+    mean = group_.sum(weighted);
+    gap = group_.largest(largest) - mean;
   }
 
   // The sensitivities of this lane's N candidates from `own` on, as far as there are any.

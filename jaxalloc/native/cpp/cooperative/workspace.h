@@ -34,9 +34,11 @@ struct Workspace {
   // (p, p) a factor U in the upper triangle, and U⁻ᵀ in the lower one, which has the diagonal.
   CellMatrix square;
   Cell* weights;  // (k)
-  Cell* spare;    // (k) the weights before these; then the sensitivities; then the next weights
-  Cell* scales;   // (p) what each column was multiplied by before it was orthogonalised
-  Cell* squares;  // (p) the mean squares of the columns so scaled
+  // (k) In each update: the weights before these, then the sensitivities, then the next weights.
+  // The loader borrows it, for where each candidate is stored.
+  Cell* spare;
+  Cell* scales;         // (p) what each column was multiplied by before it was orthogonalised
+  Cell* squares;        // (p) the mean squares of the columns so scaled
   CellTriangle target;  // (p, p) the A criterion's K, of unit norm
   CellMatrix dual;      // (p, p) M⁻¹K, for A
 

@@ -31,20 +31,22 @@ inline void multiplicative_alone(const Solve<Real>& call, int64_t index, Arena& 
     if (!found.trusted && iterations == 0) return fail(call, index, kSingular);
     if (!found.trusted) return;  // precision has run out, so the last reported design stands
     problem.sensitivities(arena, list, found.dual, problem.basis.s, g);
-    double gap = largest_size(g, list.count);
+    double mean = 0;
     for (int l = 0; l < list.count; ++l) {
-      gap -= double(g[l]) * weights[l];
+      mean += double(g[l]) * weights[l];
       call.weights[index][list.position(l)] = weights[l];
     }
+    const double gap = largest_size(g, list.count) - mean;
     const Real bound = found.certificate(gap), rounding = found.rounding + basis.rounding;
     conclude(call, index, {problem.value(found.score), bound, step, iterations});
     if (iterations >= problem.max_iter) return;
     if (rule_met<Real>(call.step_rule, problem.tol, step, bound, gap, rounding)) return;
+    const Strip unit = all<Strip>(1 / mean);
     Strip steps = {};
     for (int n = 0; n * kStrip < list.count; ++n) {
       const Strip weight = chunks(weights)[n], sensitivity = chunks(g)[n];
-      chunks(weights)[n] = basis.determinant ? update_d(weight, sensitivity)
-                                             : update_a(weight, sensitivity, basis.p);
+      chunks(weights)[n] = basis.determinant ? update_d(weight, sensitivity, unit)
+                                             : update_a(weight, sensitivity, unit, basis.p);
       steps = max(steps, abs(chunks(weights)[n] - weight));
     }
     step = largest_of(steps);
@@ -99,13 +101,15 @@ class Multiplicative {
     const Vector<Lanes> next = previous_;
     View<Lanes> weights = weights_, g = sweep_.sensitivities;
     const Real p = group_.p;
+    const Lanes unit = 1 / sweep_.mean;
     const bool trace = trace_;
     Lanes step[kTile] = {};
     for (int first = 0; first < group_.k; first += kTile) {
       unrolled<kTile>([&](int j) {
         const int l = first + j;
         const Lanes weight = weights[l];
-        const Lanes updated = trace ? update_a(weight, g[l], p) : update_d(weight, g[l]);
+        const Lanes updated =
+            trace ? update_a(weight, g[l], unit, p) : update_d(weight, g[l], unit);
         next[l] = updated;
         step[j] = max(step[j], abs(updated - weight));
       });

@@ -9,14 +9,17 @@ namespace {
 
 constexpr Real kAtRounding = 0.25;  // a gap below this share of the allowance is not worth closing
 
+// `unit` is 1 / Σ w g. That is 1 but for rounding, which with a lopsided design is enough to take
+// the weights' sum away from 1.
+
 template <class V>
-PORTABLE V update_d(V weight, V sensitivity) {
-  return weight * sensitivity;
+PORTABLE V update_d(V weight, V sensitivity, V unit) {
+  return weight * (sensitivity * unit);
 }
 
 template <class V>
-PORTABLE V update_a(V weight, V sensitivity, Real p) {
-  return weight * (sensitivity + (p - 1)) * (1 / p);
+PORTABLE V update_a(V weight, V sensitivity, V unit, Real p) {
+  return weight * (sensitivity * (unit * (1 / p)) + (1 - 1 / p));
 }
 
 // `rounding` is the certificate's whole allowance, which no update can reduce.

@@ -12,6 +12,7 @@ namespace {
 class Sweep {
  public:
   Vector<Lanes> sensitivities;  // (k) g, with Σ w g = 1
+  Lanes mean = {};              // Σ w g, as it was computed
   Lanes gap = {};               // max g − Σ w g
   Lanes rounding = {};  // the relative error that factorising M may have put into a certificate
   Flags trusted = {};   // M is invertible, clear of rounding error
@@ -48,12 +49,12 @@ class Sweep {
                       : sweep_small<size.value, false>(weights);
       });
     }
-    const auto [largest, mean, total, spread] = sums;
     // Equal weights have information I, so means over the candidates are traces.
     noise /= group_.count;
-    gap = largest - mean;
-    rounding = noise * total;
-    trusted = (noise * spread < kLargestError) & finite(total);
+    mean = sums.mean;
+    gap = sums.largest - mean;
+    rounding = noise * sums.total;
+    trusted = (noise * sums.spread < kLargestError) & finite(sums.total);
   }
 
   Lanes bound() const { return keep(trusted, efficiency_bound(gap, group_.rounding, rounding)); }

@@ -9,6 +9,11 @@ function(default_architectures result)
   # nvcc may be older than the GPU, and not know it.
   execute_process(COMMAND "${CMAKE_CUDA_COMPILER}" --list-gpu-code OUTPUT_VARIABLE known)
   set(chosen "")
+  list(FILTER own INCLUDE REGEX "^([7-9].|...)$")
+  if(failed STREQUAL "0" AND listed MATCHES "[0-9]\\.[0-9]" AND NOT own)
+    message(FATAL_ERROR "The CUDA kernel needs a GPU of architecture 7.0 or later, such as a V100 or "
+                        "a T4. Leave out JAXALLOC_CUDA: jaxalloc runs on this GPU without it")
+  endif()
   foreach(architecture ${own})
     if(failed STREQUAL "0" AND known MATCHES "sm_${architecture}(\r|\n|$)")
       list(APPEND chosen ${architecture})

@@ -20,8 +20,9 @@ struct GridShape {
 template <class Work>
 void launch(void (*kernel)(Work), GridShape shape, Work work, void* stream) {
   void* arguments[] = {&work};  // CUDA copies them before it returns
-  check(cudaLaunchKernel(kernel, shape.blocks, shape.threads_per_block, arguments,
-                         shape.shared_bytes, static_cast<cudaStream_t>(stream)));
+  check(cudaLaunchKernel(reinterpret_cast<const void*>(kernel), shape.blocks,
+                         shape.threads_per_block, arguments, shape.shared_bytes,
+                         static_cast<cudaStream_t>(stream)));
 }
 
 }  // namespace jaxalloc

@@ -5,7 +5,8 @@
 #include "platform/grid/cuda/runtime.h"
 
 // nvcc would unroll each of the solver's hundreds of loops, which spills registers and doubles the
-// time to compile, and it has no switch against that. The headers above are to stay as they are.
+// time to compile, and it has no switch against that. The headers above, which include every
+// standard one that the solver uses, stay as they are.
 #define for KEEP_ROLLED for
 #include "platform/grid/thread.h"
 #undef for
