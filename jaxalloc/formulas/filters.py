@@ -6,14 +6,17 @@ import math
 import re
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxalloc._lattice import TooMany, lattice
 from jaxalloc._typing import DataFrame
 from jaxalloc.formulas.conditions import Conditions
 from jaxalloc.formulas.expressions import aliased, columns_in, parse
-from jaxalloc.tables.columns import Columns, check_rows
-from jaxalloc.tables.grid import Factors, build_grid, check_combinations
+from jaxalloc.formulas.linear import Limit, linear_clauses
+from jaxalloc.tables.columns import MAX_ROWS, Columns, check_rows
+from jaxalloc.tables.grid import Factors, build_grid, check_combinations, levels_at
 
 FILTERED_BY = "filtered_by"  # among a data frame's attrs: the filter that its rows have passed
 _SLAB = 1 << 17  # combinations that are filtered at once
@@ -62,19 +65,67 @@ def columns_read(text: str | None, names: Sequence[str]) -> list[str]:
     return [] if text is None else list(dict.fromkeys(columns_in(_parsed(text, names), names)))
 
 
-def equated_columns(text: str, names: Sequence[str]) -> list[str]:
-    """Those that take part in one of its equalities."""
-    comparisons = [node for node in ast.walk(_parsed(text, names)) if isinstance(node, ast.Compare)]
-    equalities = [node for node in comparisons if ast.Eq in map(type, node.ops)]
-    return list(dict.fromkeys(name for node in equalities for name in columns_in(node, names)))
+class Linear(NamedTuple):
+    """What a filter asks of some columns of numbers."""
+
+    limits: list[Limit]
+    are_all_linear: bool  # the limits are all of it
+    equated: list[str]  # those of the columns that are in some other equality
+
+
+def clauses_of(table: Columns, text: str, names: Sequence[str]) -> Linear:
+    """The limits on these columns, with a bound for each of the table's rows if others set it."""
+    limits, others = linear_clauses(_parsed(text, table.names), names, _Filter(table, table.names))
+    nodes = [node for other in others for node in ast.walk(other) if isinstance(node, ast.Compare)]
+    read = [
+        n for node in nodes if ast.Eq in map(type, node.ops) for n in columns_in(node, table.names)
+    ]
+    return Linear(limits, not others, [name for name in names if name in read])
 
 
 def grid_where(factors: Factors, text: str) -> DataFrame:
     """The rows of the full factorial that meet the filter, found without building the rest."""
-    shape = tuple(map(len, factors.values()))
-    check_combinations(math.prod(shape))
     reader = _GridFilter(factors)
     tree = _parsed(text, reader.names)
+    levels = _within_limits(reader, tree)
+    if levels is None:
+        levels = _in_slabs(reader, tree)
+    else:
+        reader.listed = levels
+        levels = levels[np.broadcast_to(reader.apply(tree), len(levels))]
+    _check_any(len(levels), text)
+    frame = build_grid(factors, levels)
+    frame.attrs[FILTERED_BY] = text
+    return frame
+
+
+def _within_limits(reader: "_GridFilter", tree: ast.expr) -> np.ndarray | None:
+    """The levels of the combinations that meet the linear clauses; None if that saves little."""
+    numeric = [name for name in reader.names if reader.holder(name).is_numeric(name)]
+    limits = linear_clauses(tree, numeric, reader).limits
+    limits = [limit for limit in limits if limit.bound.ndim == 0]
+    combinations = math.prod(reader.shape)
+    if not limits or combinations <= _SLAB:
+        return None
+    rows = dict(zip(numeric, np.transpose([limit.row for limit in limits]), strict=True))
+    terms = [
+        np.outer(reader.holder(name).numbers(name), rows[name])
+        if name in rows
+        else np.zeros((size, len(limits)))
+        for name, size in zip(reader.names, reader.shape, strict=True)
+    ]
+    high = np.array([limit.bound for limit in limits])
+    low = np.where([limit.equal for limit in limits], high, -np.inf)
+    try:
+        return lattice(terms, low, high, min(combinations // 8, MAX_ROWS))
+    except TooMany:
+        return None
+
+
+def _in_slabs(reader: "_GridFilter", tree: ast.expr) -> np.ndarray:
+    """The levels of the combinations that meet the filter, found by trying them all."""
+    shape = reader.shape
+    check_combinations(math.prod(shape))
     split = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= _SLAB)
     inner = math.prod(shape[split + 1 :])
     step = _SLAB // inner
@@ -89,10 +140,7 @@ def grid_where(factors: Factors, text: str) -> DataFrame:
             count += len(places)
             check_rows(count)
             reader.strict = False  # the levels have been checked
-    _check_any(count, text)
-    frame = build_grid(factors, np.concatenate(kept))
-    frame.attrs[FILTERED_BY] = text
-    return frame
+    return levels_at(np.concatenate(kept), shape)
 
 
 def _parsed(text: str, names: Sequence[str]) -> ast.expr:
@@ -137,11 +185,16 @@ class _Filter(Conditions):
 
 
 class _GridFilter(_Filter):
-    """Each factor lies along an axis of its own, and `slab` picks a part of the leading ones."""
+    """Each factor lies along an axis of its own, and `slab` picks a part of the leading ones.
+
+    Or else it is applied to the combinations whose levels are `listed`.
+    """
 
     def __init__(self, factors: Factors) -> None:
         self._tables = [Columns(build_grid(dict([item])), "the grid") for item in factors.items()]
+        self.shape = tuple(map(len, factors.values()))
         self.slab: list[slice] = []
+        self.listed: np.ndarray | None = None
         super().__init__(self._tables[0], [table.names[0] for table in self._tables])
 
     def holder(self, name: str) -> Columns:
@@ -149,5 +202,7 @@ class _GridFilter(_Filter):
 
     def spread(self, name: str, values: np.ndarray) -> np.ndarray:
         axis = self.names.index(name)
+        if self.listed is not None:
+            return values[self.listed[:, axis]]
         part = values[self.slab[axis]] if axis < len(self.slab) else values
         return part.reshape(-1, *[1] * (len(self.names) - axis - 1))

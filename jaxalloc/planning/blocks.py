@@ -55,8 +55,14 @@ class Blocks(NamedTuple):
 
     def earlier_factors(self, factors: np.ndarray, response: Response, made: Made) -> np.ndarray:
         """The same for the runs already made, each in its own block."""
+        return self.with_effects(factors, response, self.new + made.blocks)
+
+    def with_effects(
+        self, factors: np.ndarray, response: Response, blocks: np.ndarray
+    ) -> np.ndarray:
+        """The same for runs that are each in one of the `blocks`, counted from 0."""
         self._check_size(factors.shape)
-        rows = self.columns[self.new + made.blocks]
+        rows = self.columns[blocks]
         return np.concatenate([factors, _shift(factors, response) * rows[:, None]], -1)
 
     def _check_size(self, shape: tuple[int, ...]) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxalloc.planning.blocks import Blocks
 from jaxalloc.planning.bounds import Size, bound_of
 from jaxalloc.planning.centre import centre_limits
-from jaxalloc.planning.criterion import criterion_of
+from jaxalloc.planning.criterion import NamedCriterion, criterion_of
 from jaxalloc.planning.existing import already_run
 from jaxalloc.planning.limits import Limit, budget_limits, check_whole_quotas, quota_limits
 from jaxalloc.planning.request import Request
@@ -13,8 +13,13 @@ from jaxalloc.planning.table import Table
 from jaxalloc.planning.table_problem import TableProblem
 
 
-def problem_of(request: Request, table: Table, capped: bool = True) -> TableProblem:
-    """Unless it is `capped`, it heeds only those upper bounds that are zero."""
+def problem_of(
+    request: Request, table: Table, capped: bool = True, criterion: NamedCriterion | None = None
+) -> TableProblem:
+    """Unless it is `capped`, it heeds only those upper bounds that are zero.
+
+    The `criterion` need not be worked out again, if it is known.
+    """
     candidates = table.candidates
     blocks = Blocks.of(request.blocks, request.runs, table.made)
     budgets = budget_limits(request.budget, candidates)
@@ -50,7 +55,7 @@ def problem_of(request: Request, table: Table, capped: bool = True) -> TableProb
         draws=table.response.draws,
         factors=factors,
         prior=prior,
-        criterion=criterion_of(request, table, blocks),
+        criterion=criterion or criterion_of(request, table, blocks),
         size=size,
         lower=lower,
         upper=upper,

@@ -14,6 +14,7 @@ from jaxalloc.planning.blocks import Blocks
 from jaxalloc.planning.names import coefficients, positions
 from jaxalloc.planning.request import Request
 from jaxalloc.planning.table import Table
+from jaxalloc.regions.average import mean_roots
 from jaxalloc.tables.columns import Columns, clean_name
 
 _MOST_G_ROWS = 50_000
@@ -102,8 +103,7 @@ class _Chooser:
         factors = self.table.response.factors(points)
         if letter == "I":
             shares = np.full(len(points), 1 / len(points)) if region is None else region.shares
-            rows = (factors * shares[:, None, None] ** 0.5).reshape(*factors.shape[:-3], -1, self.p)
-            root = np.asarray(np.linalg.qr(rows, mode="r"))
+            root = mean_roots(factors, shares)
             return NamedCriterion(criteria.TotalVariance(self._padded(root)), "I")
         rows = np.unique(factors[:, 0], axis=0)
         if len(rows) > _MOST_G_ROWS or factors.shape[1] > 1:

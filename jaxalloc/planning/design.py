@@ -12,7 +12,7 @@ from jaxalloc.planning.draws import Guess
 from jaxalloc.planning.finish import design_of
 from jaxalloc.planning.limits import Budgets, Quotas
 from jaxalloc.planning.notes import first_notes
-from jaxalloc.planning.refine import refined_table
+from jaxalloc.planning.ranges import RangeSearch
 from jaxalloc.planning.request import Request, check_request
 from jaxalloc.planning.result import Design
 from jaxalloc.planning.table import listed_table
@@ -103,8 +103,11 @@ def design(
     request = Request(**locals())  # it has a field for each argument
     check_request(request)
     with jax.enable_x64(True):
-        table = refined_table(request) if ranges else listed_table(request)
-        problem = problem_of(request, table)
+        if ranges:
+            search = RangeSearch(request)
+            notes = first_notes(request, search.first) + search.notes
+            return design_of(request, *search.design(), notes)
+        problem = problem_of(request, listed_table(request))
         notes = first_notes(request, problem)
         allocation = (
             searched_runs(problem, seed) if problem.size.whole else optimal_weights(problem)

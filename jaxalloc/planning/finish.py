@@ -9,15 +9,12 @@ from jaxalloc._typing import DataFrame
 from jaxalloc.planning.allocation import Allocation
 from jaxalloc.planning.audit import check_design
 from jaxalloc.planning.bounds import Size
-from jaxalloc.planning.build import problem_of
 from jaxalloc.planning.existing import own_name
 from jaxalloc.planning.notes import last_notes, region_notes
 from jaxalloc.planning.request import Request
 from jaxalloc.planning.result import Design, Usage, Workings
-from jaxalloc.planning.table import Table
 from jaxalloc.planning.table_problem import TableProblem
 from jaxalloc.problem.objective import Objective
-from jaxalloc.solver.evaluate import evaluate
 from jaxalloc.tables.columns import Columns
 
 _USED_UP = 1e-9
@@ -32,15 +29,8 @@ def design_of(
     chosen = _chosen_rows(problem, amounts)
     check_design(Columns(chosen, "the design", table.candidates), amounts, problem, request.where)
 
-    value, bound = problem.in_user_units(found.value), found.bound
     efficiencies = None
-    if table.examined is not None:  # on ranges, the figures are against every point examined
-        wider = problem_of(request, table.examined, capped=False)
-        weights = _among_examined(amounts, table, table.examined)
-        judged = evaluate(**wider.arguments, weights=weights, total=wider.size.total)
-        value, bound = wider.in_user_units(float(judged.value)), float(judged.efficiency_bound)
-        efficiencies = jax.device_get(judged.efficiencies)
-    elif problem.draws.scenarios:
+    if problem.draws.scenarios:
         efficiencies = Objective.efficiency(
             problem.scores(amounts).by_scenario, problem.own_optima.scores
         )
@@ -68,8 +58,8 @@ def design_of(
         numeric=table.response.numeric,
         categorical=table.response.categorical,
         criterion=problem.criterion.name,
-        value=value,
-        efficiency_bound=bound,
+        value=problem.in_user_units(found.value),
+        efficiency_bound=found.bound,
         gain=_gain(unlimited, amounts),
         runs=int(amounts.sum()) if problem.size.whole else None,
         _workings=workings,
@@ -88,26 +78,14 @@ def _chosen_rows(problem: TableProblem, amounts: np.ndarray) -> DataFrame:
     return chosen
 
 
-def _among_examined(amounts: np.ndarray, table: Table, examined: Table) -> np.ndarray:
-    """The same design on the longer table, where a centre that was added has another place."""
-    given = table.by_block(amounts)
-    placed = np.zeros((len(given), len(examined.candidates)))
-    placed[:, : table.listed] = given[:, : table.listed]
-    for row in range(table.listed, len(table.candidates)):
-        same = np.array(examined.central)
-        for name in table.response.categorical:
-            level = table.candidates.series(name).iloc[row]
-            same &= np.asarray(examined.candidates.series(name) == level, bool)
-        placed[:, same.argmax()] += given[:, row]
-    return placed.ravel()
-
-
 def _without_limits(problem: TableProblem, total: float) -> TableProblem:
     """Limits change a design's score only in a worst case, through the scenarios' own optima."""
     is_limited = problem.limits or problem.lower is not None or problem.upper is not None
     if not (is_limited and problem.draws.worst):
         return problem
-    return replace(problem, lower=None, upper=None, limits=[], size=Size(whole=False, total=total))
+    wider = problem.wider and _without_limits(problem.wider, total)
+    size = Size(whole=False, total=total)
+    return replace(problem, lower=None, upper=None, limits=[], size=size, wider=wider)
 
 
 def _gain(unlimited: TableProblem, amounts: np.ndarray) -> float:

@@ -33,7 +33,7 @@ def first_notes(request: Request, problem: TableProblem) -> list[str]:
     if table.made is not None:
         cautions.warn_of_other_units(table.made.table, table.candidates, response.numeric)
         notes += [*table.made.notes, *_notes_on_earlier_runs(request, table.made)]
-    return [*notes, *problem.notes, *table.notes]
+    return [*notes, *problem.notes]
 
 
 def _notes_on_earlier_runs(request: Request, made: Made) -> list[str]:
@@ -56,7 +56,9 @@ def region_notes(request: Request, problem: TableProblem, amounts: np.ndarray) -
     if request.criterion != "I" or table.region is None:
         return []
     try:
-        rough = region_of(table.response, table.region.spanned_by, request.where, rough=True)
+        rough = region_of(
+            request, table.response, table.region.spanned_by, table.region.cuts, rough=True
+        )
         criterion = criterion_of(request, replace(table, region=rough), problem.blocks)
     except ValueError:  # too few points meet the filter, or there are too many scenarios
         return []

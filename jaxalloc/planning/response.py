@@ -1,6 +1,7 @@
 """What one run tells: for a formula with a family of distributions, or for a nonlinear mean."""
 
-from collections.abc import Mapping, Sequence
+import abc
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import jax
@@ -14,15 +15,39 @@ from jaxalloc.formulas.coding import coding_for
 from jaxalloc.formulas.mean import Mean
 from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.formulas.standard import Standard
-from jaxalloc.planning.draws import Guess, choose_draws, drawn_names
+from jaxalloc.planning.draws import Draws, Guess, choose_draws, drawn_names
 from jaxalloc.planning.existing import Made
 from jaxalloc.planning.families import Values, family_for_formula, family_for_mean
 from jaxalloc.planning.names import positions
 from jaxalloc.planning.request import Request
+from jaxalloc.regions.model import batch_for, in_batches
 from jaxalloc.tables.columns import Columns, clean_name
 
 
-class FormulaResponse:
+class _Response(abc.ABC):
+    """On ranges it is evaluated in batches of one size, since a search asks for many others."""
+
+    draws: Draws
+    parameters: list[str]
+    _request: Request
+
+    def factors(self, table: Columns) -> np.ndarray:
+        """(..., k, r, p) those of the information of one run at each row of `table`."""
+        return _checked_factors(self.unchecked_factors(table), table)
+
+    def unchecked_factors(self, table: Columns) -> np.ndarray:
+        """They are not finite where the planning values are impossible."""
+        _check_size(self, table)
+        information = self._information_at(table)
+        size = batch_for(len(self._request.ranges)) if self._request.ranges else len(table)
+        return in_batches(lambda at: information_of(information(at)).array, len(table), size)
+
+    @abc.abstractmethod
+    def _information_at(self, table: Columns) -> Callable[[np.ndarray], Candidates]:
+        """A function of some rows' places."""
+
+
+class FormulaResponse(_Response):
     """A linear predictor, and perhaps a scale or a shape after its terms."""
 
     def __init__(self, request: Request, formula: str, table: Columns, made: Made | None) -> None:
@@ -50,9 +75,7 @@ class FormulaResponse:
         reminder = f"The design is for the {request.family} family with {given}."
         self.notes = [reminder] if given else []
 
-    def factors(self, table: Columns) -> np.ndarray:
-        """(..., k, r, p) those of the information of one run at each row of `table`."""
-        _check_size(self, table)
+    def _information_at(self, table: Columns) -> Callable[[np.ndarray], Candidates]:
         rows = self.coding.rows_of(table)
         values = self.draws.values
         beta = np.zeros(0)
@@ -61,8 +84,13 @@ class FormulaResponse:
         end = self._request.censor_time
         times = table.numbers(clean_name(end), blank=np.inf) if isinstance(end, str) else end
         extra = values[..., -1] if self._extra else np.zeros(0)
-        at = Values(beta=beta, extra=extra, link=self._request.link, censor_time=times)
-        return _checked_factors(self._family.information(rows, at), table)
+
+        def information(places: np.ndarray) -> Candidates:
+            own_times = times[places] if isinstance(times, np.ndarray) else times
+            at = Values(beta=beta, extra=extra, link=self._request.link, censor_time=own_times)
+            return self._family.information(rows[places], at)
+
+        return information
 
     def prediction(self, point: Columns, quantile: float | None) -> np.ndarray:
         """The gradient of the linear predictor there, or of a quantile of the log lifetime."""
@@ -75,7 +103,7 @@ class FormulaResponse:
         return np.asarray(jax.tree.leaves(contrast)[0])
 
 
-class MeanResponse:
+class MeanResponse(_Response):
     """A nonlinear mean. The family says how the variance depends on it."""
 
     coding = None
@@ -83,6 +111,7 @@ class MeanResponse:
 
     def __init__(self, request: Request, text: str, table: Columns) -> None:
         draws = None if request.draws is None else Columns(request.draws, "the draws")
+        self._request = request
         variance = family_for_mean(request).variance
         theta = request.theta or {}
         drawn = [] if draws is None else [n for n in drawn_names(draws) if n not in table.names]
@@ -103,18 +132,16 @@ class MeanResponse:
         self.notes = [reminder] if theta else []
         self._information = jax.jit(lambda x, at: models.nonlinear(mean, x, at, variance=variance))
 
-    def factors(self, table: Columns) -> np.ndarray:
-        """(..., k, r, p) those of the information of one run at each row of `table`."""
-        _check_size(self, table)
-        found = self._information(self._mean.points(table), self.draws.values)
-        return _checked_factors(found, table)
+    def _information_at(self, table: Columns) -> Callable[[np.ndarray], Candidates]:
+        points = self._mean.points(table)
+        return lambda places: self._information(points[places], self.draws.values)
 
     def prediction(self, point: Columns, quantile: float | None) -> np.ndarray:
         """The gradient of the mean there."""
         if quantile is not None:
             raise ValueError("quantile needs a life-test family, not a mean")
         found = models.nonlinear(self._mean, self._mean.points(point), self.draws.values)
-        return _checked_factors(found, point)[..., 0, 0, :]
+        return _checked_factors(np.asarray(information_of(found).array), point)[..., 0, 0, :]
 
 
 Response: TypeAlias = FormulaResponse | MeanResponse
@@ -136,7 +163,7 @@ def _equations(values: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in values.items() if value is not None)
 
 
-def _check_size(response: Response, table: Columns) -> None:
+def _check_size(response: _Response, table: Columns) -> None:
     """Each size may be within its own limit, and their product too large."""
     scenarios, count = response.draws.scenarios, len(response.parameters)
     if (entries := scenarios * len(table) * count) > MAX_ENTRIES:
@@ -147,8 +174,7 @@ def _check_size(response: Response, table: Columns) -> None:
         )
 
 
-def _checked_factors(found: Candidates, table: Columns) -> np.ndarray:
-    factors = np.asarray(information_of(found).array)
+def _checked_factors(factors: np.ndarray, table: Columns) -> np.ndarray:
     finite = np.isfinite(factors).all((-2, -1))
     if finite.all():
         return factors

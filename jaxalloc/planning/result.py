@@ -163,7 +163,7 @@ def _facts(design: Design) -> list[tuple[str, str]]:
     workings = workings_of(design)
     categories = [f"{name} ({', '.join(levels)})" for name, levels in design.categorical.items()]
     rival = "the best possible design"
-    if workings.table.examined is not None:
+    if workings.table.on_ranges:
         rival = "the best design on the points examined"
     size = f"{np.count_nonzero(workings.amounts):,} of {len(workings.amounts):,} candidates"
     if design.runs is not None:

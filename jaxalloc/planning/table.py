@@ -10,7 +10,7 @@ from jaxalloc.formulas.model_matrix import spare_columns
 from jaxalloc.planning.centre import Centre, centre_of, check_centre_has, with_centre
 from jaxalloc.planning.existing import Made, read_runs
 from jaxalloc.planning.limits import columns_named
-from jaxalloc.planning.region import Region, region_of
+from jaxalloc.planning.region import Predicted, region_of
 from jaxalloc.planning.request import Request
 from jaxalloc.planning.response import FormulaResponse, MeanResponse, Response
 from jaxalloc.tables.columns import Columns
@@ -28,10 +28,8 @@ class Table:
     made: Made | None
     centre: Centre | None
     central: np.ndarray | None  # True for the candidates at the centre
-    region: Region | None
-    # On ranges: the same candidates, followed by every other point that the search looked at.
-    examined: "Table | None" = None
-    notes: tuple[str, ...] = ()
+    region: Predicted | None
+    on_ranges: bool = False  # the candidates are an even grid, and the design's own points
 
     def by_block(self, amounts: np.ndarray) -> np.ndarray:
         """(blocks, candidates), from a problem's one axis for both."""
@@ -49,8 +47,8 @@ def listed_table(request: Request) -> Table:
     return table_of(request, listed)
 
 
-def table_of(request: Request, listed: Columns, first: Table | None = None) -> Table:
-    """On ranges, the table of the `first` grid has settled the centre and the region."""
+def table_of(request: Request, listed: Columns) -> Table:
+    """From these candidates."""
     made = None
     if request.existing is not None:
         counted = request.family == "poisson"
@@ -61,14 +59,14 @@ def table_of(request: Request, listed: Columns, first: Table | None = None) -> T
     def response_on(candidates: Columns) -> Response:
         if request.mean is None:
             return FormulaResponse(request, formula, candidates, made)
-        return first.response if first else MeanResponse(request, request.mean, candidates)
+        return MeanResponse(request, request.mean, candidates)
 
     candidates = listed
     response = response_on(listed)
     centre = central = None
     if request.centre_runs:
         numeric, categorical = response.numeric, list(response.categorical)
-        centre = (first and first.centre) or centre_of(listed, numeric, categorical, request.where)
+        centre = centre_of(listed, numeric, categorical, request.where)
         frame, central = with_centre(listed, centre, categorical, request.where)
         candidates = Columns(frame, listed.label, listed)
         response = response_on(candidates)
@@ -82,15 +80,13 @@ def table_of(request: Request, listed: Columns, first: Table | None = None) -> T
         made=made,
         centre=centre,
         central=central,
-        region=first.region if first else _region(request, response, candidates),
+        region=_region(request, response, candidates),
     )
 
 
-def _region(request: Request, response: Response, candidates: Columns) -> Region | None:
-    if request.criterion == "G" and request.ranges:
-        return Region(points=candidates, shares=np.ones(len(candidates)), spanned_by=candidates)
+def _region(request: Request, response: Response, candidates: Columns) -> Predicted | None:
     if request.criterion == "I" and (request.ranges or request.average_over == "region"):
-        return region_of(response, candidates, request.where)
+        return region_of(request, response, candidates)
     return None
 
 

@@ -46,6 +46,7 @@ class TableProblem:
     upper: np.ndarray | None
     limits: list[Limit]
     notes: list[str]
+    wider: "TableProblem | None" = None  # on more candidates, where the own optima are found
 
     @functools.cached_property
     def arguments(self) -> Arguments:
@@ -61,6 +62,8 @@ class TableProblem:
     @functools.cached_property
     def own_optima(self) -> OwnOptima:
         """Of each scenario by itself, under the same limits."""
+        if self.wider is not None:
+            return self.wider.own_optima
         return jax.device_get(own_optima_of(**self.arguments, total=self.size.total))
 
     @property

@@ -99,6 +99,8 @@ class Problem:
     total: Array | None = None  # () the weights' sum, if it is fixed and is not 1
     # True if only the bounds and constraints limit the weights' sum.
     free_total: bool = field(default=False, metadata=STATIC)
+    # True if the caller reads the certificate's dual, even where the weights determine it.
+    wants_dual: bool = field(default=False, metadata=STATIC)
 
     @property
     def dtype(self) -> np.dtype:
@@ -135,7 +137,7 @@ class Problem:
     def dual_shape(self) -> tuple[int, ...]:
         """That of `Optimum.dual`, which has no columns where nothing reads it."""
         p, objective = self.candidates.p, self.objective
-        is_read = not objective.full_rank or objective.has_kinks or self.m > 0
+        is_read = self.wants_dual or not objective.full_rank or objective.has_kinks or self.m > 0
         columns = objective.dual_columns(p) if is_read else 0
         return (self.scenarios, p, columns) if self.scenarios else (p, columns)
 

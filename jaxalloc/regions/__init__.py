@@ -1,1 +1,1 @@
-"""Designs on a region, with no list of candidates."""
+"""The search for points off the grid, which `locate` and the ranges of `design` both use."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import nonzero, numerics
-from jaxalloc._typing import ArrayLike
+from jaxalloc._typing import ArrayLike, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.constraints import Constraint
 from jaxalloc.criteria import Criterion
@@ -17,6 +17,7 @@ from jaxalloc.problem.problem import Options
 from jaxalloc.scenarios import Scenarios
 from jaxalloc.solver.arguments import Arguments, admit_arguments, admit_limits, checked_problem
 from jaxalloc.solver.judge import combined_score, scenario_scores
+from jaxalloc.solver.priced import Variant
 from jaxalloc.solver.references import OwnOptima, own_optima
 from jaxalloc.solver.standardise import standardise
 
@@ -59,23 +60,25 @@ def own_optima_of(
     candidates: Candidates | Scenarios,
     criterion: Criterion,
     *,
-    prior: Candidates | Scenarios | None,
+    prior: Rows | Candidates | Scenarios | None,
     lower: ArrayLike | None,
     upper: ArrayLike | None,
     constraints: Iterable[Constraint],
     total: float | None,
+    variant: Variant | None = None,
 ) -> OwnOptima:
     """Solve each scenario by itself. The arguments are as in `solve`."""
     arguments = admit_arguments(None, prior=prior, lower=lower, upper=upper)
-    return _own_optima(candidates, criterion, arguments | admit_limits(constraints, total))
+    arguments |= admit_limits(constraints, total)
+    return _own_optima(candidates, criterion, variant or Variant(), arguments)
 
 
 @jax.jit
 @numerics
 def _own_optima(
-    candidates: Candidates | Scenarios, criterion: Criterion, arguments: Arguments
+    candidates: Candidates | Scenarios, criterion: Criterion, variant: Variant, arguments: Arguments
 ) -> OwnOptima:
-    problem = checked_problem(candidates, criterion, arguments)
+    problem = variant.with_means(checked_problem(candidates, criterion, arguments))
     standard = standardise(problem, Options())
     own = own_optima(standard.problem, Options())
     return own._replace(scores=own.scores + standard.own_shifts)

@@ -37,7 +37,7 @@ from jaxalloc.solver.arguments import (
 from jaxalloc.solver.derivative.rule import with_optimums_derivatives
 from jaxalloc.solver.references import measured_optimum
 from jaxalloc.solver.sharding import Layout, batch_layout, laid_out, on_batch
-from jaxalloc.solver.standardise import standardise
+from jaxalloc.solver.standardise import Standard, standardise
 
 _METHODS, _STOPS = get_args(Method), get_args(Stop)
 
@@ -146,9 +146,12 @@ def _solve_batch(problem: Problem, options: Options) -> Solution:
 
 
 def _solve_one(problem: Problem, options: Options) -> Solution:
-    """Solve it in standard form, and give the answer in the caller's terms."""
     standard = standardise(problem, options)
-    found = measured_optimum(standard.problem, options).optimum
+    return solution_of(problem, standard, measured_optimum(standard.problem, options).optimum)
+
+
+def solution_of(problem: Problem, standard: Standard, found: Optimum) -> Solution:
+    """The optimum of the problem's `standard` form, in the caller's terms."""
     objective, shift = problem.objective, standard.shift
     found = standard.failed_if_unbounded(problem, found)
 

@@ -32,7 +32,7 @@ class _Steps(NamedTuple):
 def read_factors(specifications: Sequence[str], filtered: bool = True) -> Factors:
     """The levels of factors such as "temp=20:80:10", "dose=0:1/5" and "catalyst=A,B".
 
-    A grid that is too large, before its filter if it will be `filtered`, is refused first.
+    Unless it will be `filtered`, a grid that is too large is refused first.
     """
     given: dict[str, Levels | _Steps] = {}
     for specification in specifications:
@@ -44,7 +44,8 @@ def read_factors(specifications: Sequence[str], filtered: bool = True) -> Factor
         is_range = ":" in levels and "," not in levels
         given[name] = _steps(levels, specification) if is_range else _list(levels, specification)
     count = math.prod(own.size if isinstance(own, _Steps) else len(own) for own in given.values())
-    (check_combinations if filtered else check_rows)(count)
+    if not filtered:
+        check_rows(count)
     return {name: _levels(own) if isinstance(own, _Steps) else own for name, own in given.items()}
 
 
@@ -53,22 +54,35 @@ def check_combinations(count: int) -> None:
     if count > MAX_COMBINATIONS:
         raise ValueError(
             f"the grid has {count:,} combinations to filter; the limit is "
-            f"{MAX_COMBINATIONS:,}. Use fewer levels"
+            f"{MAX_COMBINATIONS:,}, unless linear limits leave few of them. Use fewer levels"
         )
 
 
-def build_grid(factors: Factors, places: np.ndarray | None = None) -> DataFrame:
-    """The full factorial, numbered from 1; or only its rows at these `places`, from 0."""
+def build_grid(factors: Factors, levels: np.ndarray | None = None) -> DataFrame:
+    """The full factorial, numbered from 1; or only its rows with these `levels` (n, factors)."""
     pandas = optional("pandas", "A grid of candidates")
-    stride = math.prod(map(len, factors.values()))
-    if places is None:
-        check_rows(stride)
-        places = np.arange(stride)
-    columns = {}
-    for name, levels in factors.items():
-        stride //= len(levels)
-        columns[name] = pandas.Index(levels).take(places // stride % len(levels))
+    shape = tuple(map(len, factors.values()))
+    if levels is None:
+        check_rows(math.prod(shape))
+        levels = levels_at(np.arange(math.prod(shape)), shape)
+    columns = {
+        name: pandas.Index(own).take(chosen)
+        for (name, own), chosen in zip(factors.items(), levels.T, strict=True)
+    }
+    places = np.arange(len(levels))  # if the full factorial's numbers would overflow
+    if math.prod(shape) < 2**63:
+        places = sum(
+            chosen * np.int64(math.prod(shape[axis + 1 :])) for axis, chosen in enumerate(levels.T)
+        )
     return pandas.DataFrame(columns, index=places + 1)
+
+
+def levels_at(places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(n, factors) of the rows at these places in the full factorial, from 0."""
+    levels = np.empty((len(shape), len(places)), np.min_scalar_type(-max(shape)))
+    for axis, size in enumerate(shape):
+        levels[axis] = places // math.prod(shape[axis + 1 :]) % size
+    return levels.T
 
 
 def _steps(text: str, specification: str) -> _Steps:

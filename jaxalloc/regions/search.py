@@ -1,0 +1,145 @@
+"""The optimal design on a region, by the generation of candidates.
+
+Each round solves on the grid and the points found so far. Its certificate says how fast the score
+rises towards any other point. The round climbs that slope to its peaks, and adds them, with points
+on the way. So only the model's values are needed, and every criterion and limit of `solve` serves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxalloc import _interrupts
+from jaxalloc.regions.climb import climbed
+from jaxalloc.regions.goal import Fit, Goal, Offer, Offers, Pool
+from jaxalloc.regions.grid import Grid
+from jaxalloc.regions.region import Region, distinct
+from jaxalloc.regions.tidy import tidied
+
+TOLERANCE = 1e-6  # a search with a smaller gap has converged
+_GAP, _GAP_WITH_KINKS = 1e-10, 1e-8  # it goes on to these, which give the points five digits
+_MOST_ROUNDS, _PATIENCE, _PROGRESS = 60, 5, 0.7  # it ends when so many have not cut the gap to this
+_LEAST_ROOM, _MOST_ROOM = 384, 4096  # for points beside the grid
+_MOST_ON_THE_WAY = 7
+_STARTS = {1: 8, 2: 32}  # beside the support, by the dimension; otherwise the next
+_MANY_STARTS = 128
+
+
+class Found(NamedTuple):
+    """What a search ends with."""
+
+    goal: Goal
+    fit: Fit
+    ceiling: float  # on the score of any design on the points that were examined
+
+    @property
+    def bound(self) -> float:
+        return min(float(np.exp(self.fit.score - self.ceiling)), 1.0)
+
+
+class Searcher:
+    """Searches one region from one grid. It remembers every point that the model has seen."""
+
+    def __init__(self, offers: Offers, region: Region, rng: np.random.Generator) -> None:
+        self.region = region
+        self.rng = rng
+        self._offers = offers
+        self._examined: list[np.ndarray] = []
+
+    def offers(self, points: np.ndarray) -> Offer:
+        """For the goals and the grid to use."""
+        _interrupts.check()
+        self._examined.append(points)
+        return self._offers(points)
+
+    def best(self, goal: Goal, grid: Grid, known: np.ndarray | None = None) -> Found:
+        """The tidy optimum, held against every point examined. It starts from the `known` too."""
+        pool = self.pool(goal, grid)
+        fit, proof = self.rounds(pool, grid, grid.points[:0] if known is None else known)
+        for is_last in (False, False, True):
+            if fit.has_failed:
+                return Found(goal, fit, np.nan)
+            tidy = tidied(pool, self.region, grid.ruler, fit, proof.slope)
+            examined = np.concatenate(self._examined)
+            heights = proof.slope.heights_at(self._offers, examined)
+            found = Found(goal, tidy, _ceiling(proof, heights))
+            if found.ceiling - tidy.score <= TOLERANCE / 4 or is_last:
+                break
+            overlooked = examined[np.argsort(-heights)[:_MANY_STARTS]]
+            fit, proof = self.rounds(pool, grid, np.vstack([fit.points, overlooked]))
+        return found
+
+    def pool(self, goal: Goal, grid: Grid) -> Pool:
+        p = grid.offer.factors.shape[-1]
+        room = max(_LEAST_ROOM * min(self.region.dimension, 3), min(2 * p * p, _MOST_ROOM), 64)
+        return Pool(goal, grid.points, grid.offer, room)
+
+    def rounds(
+        self, pool: Pool, grid: Grid, added: np.ndarray, target: float | None = None
+    ) -> tuple[Fit, Fit]:
+        """The best design, and the round with the lowest ceiling.
+
+        They differ near a singular optimum, whose certificate varies from round to round.
+        """
+        target = target or (_GAP_WITH_KINKS if pool.goal.has_kinks else _GAP)
+        best = proof = fit = pool.solved(added)
+        ceiling, gap, mark, idle = np.inf, 1e-2, np.inf, 0
+        is_thorough = True
+        for _ in range(_MOST_ROUNDS):
+            if fit.has_failed:
+                break
+            starts = fit.points
+            if is_thorough:
+                starts = self.starts(fit.points, fit.slope.heights(pool.on_grid), grid)
+
+            def heights_at(points: np.ndarray, fit: Fit = fit) -> np.ndarray:
+                return fit.slope.heights(pool.goal.offers(points))
+
+            precision = max(1e-3 * gap, 0.1 * target)
+            peaks = climbed(heights_at, self.region, starts, grid.points, precision, self.rng)
+            best = max(fit, best, key=lambda own: own.score)
+            own_ceiling = _ceiling(fit, peaks.heights)
+            gap = own_ceiling - best.score
+            if is_thorough and own_ceiling < ceiling:
+                proof, ceiling = fit, own_ceiling
+            mark, idle = (gap, 0) if gap < _PROGRESS * mark else (mark, idle + 1)
+            if is_thorough and (ceiling - best.score <= target or idle >= _PATIENCE):
+                break
+            # Between the first round and the last, only the support climbs.
+            was_thorough = is_thorough
+            is_thorough = (
+                gap <= target or idle > 0 or (peaks.heights[len(fit.points) :] > gap / 2).any()
+            )
+            if gap <= target and not was_thorough:
+                continue
+            order = np.argsort(-peaks.heights)
+            higher = peaks.points[order[peaks.heights[order] > 0]]
+            on_the_way = self._on_the_way(fit.points, peaks.points, pool.room)
+            added = distinct(np.vstack([higher[:32], fit.points, higher, on_the_way, added]))
+            added = added[~pool.has_on_grid(added)][: pool.room]
+            fit = pool.solved(added)
+        return best, proof
+
+    def starts(self, support: np.ndarray, heights: np.ndarray, grid: Grid) -> np.ndarray:
+        """The support, the highest peaks of the grid's `heights`, and some points by chance."""
+        first, second = grid.neighbours.T
+        is_peak = np.ones(len(heights), bool)
+        is_peak[np.where(heights[first] < heights[second], first, second)] = False
+        peaks = np.flatnonzero(is_peak)
+        count = _STARTS.get(self.region.dimension, _MANY_STARTS)
+        count = min(count * self.region.settings, max(count, _MANY_STARTS)) + len(support)
+        highest = peaks[np.argsort(-heights[peaks])[:count]]
+        by_chance = self.rng.integers(len(heights), size=count // 2)
+        return distinct(np.vstack([support, grid.points[highest], grid.points[by_chance]]))
+
+    def _on_the_way(self, support: np.ndarray, peaks: np.ndarray, room: int) -> np.ndarray:
+        """Between each support point and its peak, where the best place for it usually is."""
+        count = min(room // (2 * len(support)), _MOST_ON_THE_WAY)
+        shares = np.linspace(0, 1, count + 2)[1:-1, None, None]
+        moves = (shares * (peaks[: len(support)] - support)).reshape(-1, support.shape[1])
+        return self.region.moved(np.tile(support, (count, 1)), moves[:, :-1])
+
+
+def _ceiling(fit: Fit, heights: np.ndarray) -> float:
+    """The fit's own, raised to hold for points of these heights too."""
+    return fit.ceiling + heights.max(initial=0)
