@@ -1,7 +1,7 @@
 """From many starts at once to the nearest peaks of a function, with no derivatives.
 
 A point is compared with a step either way in each direction. A parabola through each three gives a
-move, and the next step. So the steps find their own scale, however narrow the peak.
+move, and the length of the next step.
 """
 
 from collections.abc import Callable
@@ -9,15 +9,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxalloc.regions.region import Region
+from jaxalloc.regions.steps import Stepper
 
 Heights: TypeAlias = Callable[[np.ndarray], np.ndarray]  # at some points
 
-_FIRST_STEP, _LONGEST_STEP = 2e-3, 0.5  # in widths of the box
-_GROWTH, _SHRINKAGE = 4, 1 / 16
+_LONGEST_STEP = 0.5  # in widths of the box
+_GROWTH, _SHRINKAGE, _AFTER_NO_GAIN = 4, 1 / 16, 1 / 4
 _MOST_STEPS = 50
 _SMOOTH = 1e-5  # where the height changes by less over a step, a parabola is trusted
-_NEAREST = 24  # points of the grid, whose mean is an anchor
+_LEAST_ROOM = 1e-6  # of a step; with less on one side, there is no parabola
 
 
 class Peaks(NamedTuple):
@@ -27,96 +27,72 @@ class Peaks(NamedTuple):
 
 def climbed(
     heights_at: Heights,
-    region: Region,
+    stepper: Stepper,
     starts: np.ndarray,
-    grid: np.ndarray,
     precision: float,
     rng: np.random.Generator,
 ) -> Peaks:
-    """Each climb ends when no step promises a gain of `precision`."""
-    points, heights = starts.copy(), heights_at(starts)
-    anchors = starts if region.allows is None else anchors_of(region, starts, grid)
-    steps = np.full((len(starts), region.factors + len(region.rows)), _FIRST_STEP)
-    earlier = starts.copy()
+    """Each climb ends when no step promises a gain of `precision`.
+
+    The stepper's lengths must be short for the peaks, or a climb may step over its own.
+    """
+    region = stepper.region
+    points, earlier, heights = starts.copy(), starts.copy(), heights_at(starts)
     climbing = np.flatnonzero(np.isfinite(heights) & ~region.is_fixed(starts))
+
+    def tried(moves: np.ndarray) -> Peaks:
+        there = stepper.moved(climbing, points[climbing], moves)
+        return Peaks(there, heights_at(there.reshape(-1, there.shape[2])).reshape(there.shape[:2]))
+
     for _ in range(_MOST_STEPS if region.dimension else 0):
         if not len(climbing):
             break
-        here, level, own_anchors = points[climbing], heights[climbing], anchors[climbing]
+        here, level = points[climbing], heights[climbing]
         vectors, leaves = region.directions(here, rng)
-        lengths = steps[climbing[:, None], leaves]
-        sides = _Sides(heights_at, region, here, level, own_anchors, vectors * lengths[..., None])
-        multiples, gains = sides.best_multiples()
-        move = np.einsum("nd,ndf->nf", multiples * lengths, vectors)
-        onward = move + (here - earlier[climbing])[:, :-1]  # which follows a ridge
-        moves = np.stack([move, move / 2, onward] if region.dimension > 1 else [move], 1)
-        tried, found = _tried(heights_at, region, here, own_anchors, moves)
-        tried = np.concatenate([here[:, None], tried, sides.points], 1)
-        found = np.hstack([level[:, None], found, sides.heights])
-        best = np.arange(len(here)), found.argmax(1)
-        earlier[climbing], points[climbing], heights[climbing] = here, tried[best], found[best]
+        lengths = stepper.lengths[climbing[:, None], leaves]
+        steps = vectors * lengths[..., None]
+        both_ways = np.concatenate([steps, -steps], 1)
+        sides = tried(both_ways)
+        room = region.reach(
+            here.repeat(both_ways.shape[1], 0), both_ways.reshape(-1, region.factors)
+        )
+        rises = np.maximum(sides.heights - level[:, None], -1e100)
+        multiples, gains = _summits(rises, np.minimum(room.reshape(rises.shape), 1))
 
-        is_smooth = sides.changes <= _SMOOTH
-        factors = np.clip(np.abs(multiples), _SHRINKAGE, _GROWTH)
-        factors = np.where(is_smooth, np.maximum(factors, 1), factors)
-        factors = np.where(found[best] > level, factors.T, np.minimum(factors.T, 0.25)).T
-        steps[climbing[:, None], leaves] = np.minimum(lengths * factors, _LONGEST_STEP)
-        is_at_peak = is_smooth.all(1) & (np.maximum(gains.sum(1), found[best] - level) <= precision)
+        move = np.einsum("nd,ndf->nf", multiples, steps)
+        onward = move + (here - earlier[climbing])[:, :-1]  # which follows a ridge
+        leaps = tried(np.stack([move, move / 2, onward] if region.dimension > 1 else [move], 1))
+        places = np.concatenate([here[:, None], leaps.points, sides.points], 1)
+        found = np.hstack([level[:, None], leaps.heights, sides.heights])
+        best = np.arange(len(here)), found.argmax(1)
+        earlier[climbing] = here
+        points[climbing], heights[climbing] = places[best], found[best]
+
+        gained = found[best] - level
+        is_smooth = np.maximum(*np.split(np.abs(rises), 2, axis=1)) <= _SMOOTH
+        factors = np.clip(np.abs(multiples), np.where(is_smooth, 1, _SHRINKAGE), _GROWTH)
+        factors = np.where(gained[:, None] > 0, factors, np.minimum(factors, _AFTER_NO_GAIN))
+        stepper.lengths[climbing[:, None], leaves] = np.minimum(lengths * factors, _LONGEST_STEP)
+        is_at_peak = is_smooth.all(1) & (np.maximum(gains.sum(1), gained) <= precision)
         climbing = climbing[~is_at_peak]
     return Peaks(points, heights)
 
 
-def anchors_of(region: Region, points: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """For each point, one that is near it and further inside; or else itself."""
-    anchors = points.copy()
-    for anchor in anchors:
-        alike = grid[grid[:, -1] == anchor[-1], :-1]
-        apart = np.square((alike - anchor[:-1]) / region.width).sum(1)
-        anchor[:-1] = alike[np.argsort(apart)[: _NEAREST * region.dimension]].mean(0)
-    return np.where(region.contains(anchors)[:, None], anchors, points)
+def _summits(rises: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best multiple of each step, and the gain that it promises.
 
-
-def _tried(
-    heights_at: Heights, region: Region, points: np.ndarray, anchors: np.ndarray, moves: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Where each point's moves (n, moves, factors) lead, and the heights there."""
-    count, each, factors = moves.shape
-    starts, anchors = (np.repeat(own, each, axis=0) for own in (points, anchors))
-    tried = region.moved(starts, moves.reshape(-1, factors), anchors)
-    return tried.reshape(count, each, -1), heights_at(tried).reshape(count, each)
-
-
-class _Sides:
-    """A step ahead and a step behind each point, in each direction, as far as there is room."""
-
-    def __init__(
-        self,
-        heights_at: Heights,
-        region: Region,
-        points: np.ndarray,
-        level: np.ndarray,
-        anchors: np.ndarray,
-        steps: np.ndarray,
-    ) -> None:
-        moves = np.concatenate([steps, -steps], 1)
-        self.points, self.heights = _tried(heights_at, region, points, anchors, moves)
-        starts = np.repeat(points, moves.shape[1], axis=0)
-        room = region.reach(starts, moves.reshape(len(starts), -1)).reshape(self.heights.shape)
-        self._ahead, self._behind = np.split(np.minimum(room, 1), 2, axis=1)
-        rises = np.maximum(self.heights - level[:, None], -1e100)
-        self._rise_ahead, self._rise_behind = np.split(rises, 2, axis=1)
-        self.changes = np.maximum(np.abs(self._rise_ahead), np.abs(self._rise_behind))
-
-    def best_multiples(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of each step; and the gain that each promises."""
-        ahead, behind = self._ahead, self._behind
-        with np.errstate(all="ignore"):
-            slope_ahead, slope_behind = self._rise_ahead / ahead, self._rise_behind / behind
-            bend = -(slope_ahead + slope_behind) / (ahead + behind)
-            slope = slope_ahead + bend * ahead
-            summit = np.clip(slope / (2 * bend), -_GROWTH, _GROWTH)
-            gain = summit * (slope - bend * summit)
-        is_concave = (ahead > 1e-6) & (behind > 1e-6) & (bend > 0)
-        rise = np.maximum(np.maximum(self._rise_ahead, self._rise_behind), 0)
-        uphill = np.where(self._rise_ahead > self._rise_behind, _GROWTH, -_GROWTH) * (rise > 0)
-        return np.where(is_concave, summit, uphill), np.where(is_concave, gain, rise)
+    Both arguments have the steps ahead and then those behind: how the height rose, and the share
+    of the step that there was room for.
+    """
+    (ahead, behind), (rise_ahead, rise_behind) = (
+        np.split(both, 2, axis=1) for both in (room, rises)
+    )
+    with np.errstate(all="ignore"):
+        bend = -(rise_ahead / ahead + rise_behind / behind) / (ahead + behind)
+        slope = rise_ahead / ahead + bend * ahead
+        summit = np.clip(slope / (2 * bend), -_GROWTH, _GROWTH)
+        gain = summit * (slope - bend * summit)
+    is_concave = (ahead > _LEAST_ROOM) & (behind > _LEAST_ROOM) & (bend > 0)
+    rise = np.maximum(np.maximum(rise_ahead, rise_behind), 0)
+    uphill = np.where(rise_ahead > rise_behind, _GROWTH, -_GROWTH) * (rise > 0)
+    return np.where(is_concave, summit, uphill), np.where(is_concave, gain, rise)

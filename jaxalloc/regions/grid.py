@@ -14,7 +14,7 @@ _MOST_ON_EDGES = 4096
 _SEEDS_PER_SETTING, _MOST_SEEDS = 64, 1024  # times the square of the dimension
 _NEAREST_SEED = 1e-8  # to a bound, in widths of the box
 _MUCH = 0.4  # neighbours whose information is this far apart get a point between them
-_FAINT = 0.05  # information below this share of the greatest counts for less
+_MINOR = 0.05  # information below this share of the greatest counts for less
 _PASSES, _SPLITS_PER_PASS, _DEEPER = 32, 128, 1.1
 _PROBES, _MOST_PROBED, _PROBES_KEPT = 1 << 16, 1 << 23, 64  # the second counts numbers
 
@@ -67,7 +67,7 @@ def refined(offers: Offers, region: Region, even: np.ndarray, rng: np.random.Gen
         if len(probes):
             offer = offers(probes)
             both = Ruler(joined(grid.offer, offer).factors)
-            novel = np.argsort(-ruler.sizes(both.whitened(offer.factors)))[:_PROBES_KEPT]
+            novel = np.argsort(-ruler.sizes_of(both.whitened(offer.factors)))[:_PROBES_KEPT]
             if both.ranks.sum() > grid.ruler.ranks.sum():
                 points = np.vstack([grid.points, probes[novel]])
                 grid = _split(offers, region, points, joined(grid.offer, offer.at(novel)))
@@ -148,7 +148,7 @@ def _split(offers: Offers, region: Region, points: np.ndarray, offer: Offer) -> 
     for _ in range(_PASSES):
         measure = Ruler(offer.factors)
         whitened = measure.whitened(offer.factors)
-        floor = _FAINT * ruler.sizes(whitened).max()
+        floor = _MINOR * measure.largest
         apart = ruler.distances(whitened[pairs[:, 0]], whitened[pairs[:, 1]], floor)
         worst = np.argsort(-apart * urgency * (apart > _MUCH))[
             : min((apart > _MUCH).sum(), _SPLITS_PER_PASS)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxalloc.criteria import D, Largest
-from jaxalloc.regions.climb import climbed
 from jaxalloc.regions.goal import Goal, Offer, Offers, Slope
 from jaxalloc.regions.grid import Grid
 from jaxalloc.regions.region import distinct
@@ -18,6 +17,7 @@ _ALL_SEARCHED = 64  # up to this many scenarios, each one's own optimum is searc
 _SAMPLED = 16  # of more, so many show how much the grid loses
 _MARGIN = 3  # times that loss: a scenario further above the worst cannot become the worst
 _OWN_GAP = 2e-8
+_PRECISION = 1e-10  # of a climb to the largest variance
 _MOST_PASSES = 12
 _GUARDED_PEAKS = 256  # rows of G beside the grid's
 _MOST_GUARDED = 20_000
@@ -132,15 +132,9 @@ class Predictions:
             return slope.heights(Offer(self._rows_at(at)[None, :, None], np.zeros((len(at), 0))))
 
         guarded = variances(self.points).max()
-        searcher = self._searcher
-        starts = searcher.starts(points, variances(self._grid.points), self._grid)
-        peaks = climbed(
-            lambda at: variances(at) / guarded,
-            searcher.region,
-            starts,
-            self._grid.points,
-            1e-10,
-            searcher.rng,
+        on_grid = variances(self._grid.points)
+        peaks = self._searcher.peaks(
+            lambda at: variances(at) / guarded, points, on_grid, self._grid, _PRECISION
         )
         highest = peaks.points[np.argsort(-peaks.heights)[: _GUARDED_PEAKS // 2]]
         self._peaks = distinct(np.vstack([highest, self._peaks]))[:_GUARDED_PEAKS]

@@ -3,11 +3,12 @@
 import numpy as np
 
 _MOST_SCENARIOS = 32  # this many tell two points apart
+_FAINT = 1e-6  # of the largest information: a point with less is near any other such
 _NOISE = 1e-10  # a singular value of unit columns below this is taken for rounding
 
 
 class Ruler:
-    """It whitens by the information of a list, whose points all have some."""
+    """It whitens by the information of a list."""
 
     def __init__(self, factors: np.ndarray) -> None:
         self._some = slice(None, None, -(-len(factors) // _MOST_SCENARIOS))
@@ -19,6 +20,8 @@ class Ruler:
         _, lengths, axes = np.linalg.svd(np.linalg.qr(padded, mode="r"))
         self.ranks = (lengths > _NOISE).sum(1)
         self._transforms = axes.mT / sizes.mT / np.maximum(lengths, _NOISE)[:, None]
+        self.largest = sizes_of(self.whitened(factors)).max()  # of any point on the list
+        self.faint = _FAINT * self.largest
 
     def whitened(self, factors: np.ndarray) -> np.ndarray:
         """(n, scenarios, r, p), in some of the scenarios."""
@@ -30,7 +33,7 @@ class Ruler:
         return rows.reshape(count, n, r, p).swapaxes(0, 1)
 
 
-def sizes(whitened: np.ndarray) -> np.ndarray:
+def sizes_of(whitened: np.ndarray) -> np.ndarray:
     """The norm of each point's information."""
     return np.sqrt(_inner(whitened, whitened))
 

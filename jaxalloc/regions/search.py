@@ -5,15 +5,17 @@ rises towards any other point. The round climbs that slope to its peaks, and add
 on the way. So only the model's values are needed, and every criterion and limit of `solve` serves.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxalloc import _interrupts
-from jaxalloc.regions.climb import climbed
+from jaxalloc.regions.climb import Heights, Peaks, climbed
 from jaxalloc.regions.goal import Fit, Goal, Offer, Offers, Pool
 from jaxalloc.regions.grid import Grid
 from jaxalloc.regions.region import Region, distinct
+from jaxalloc.regions.steps import Stepper
 from jaxalloc.regions.tidy import tidied
 
 TOLERANCE = 1e-6  # a search with a smaller gap has converged
@@ -21,6 +23,8 @@ _GAP, _GAP_WITH_KINKS = 1e-10, 1e-8  # it goes on to these, which give the point
 _MOST_ROUNDS, _PATIENCE, _PROGRESS = 60, 5, 0.7  # it ends when so many have not cut the gap to this
 _LEAST_ROOM, _MOST_ROOM = 384, 4096  # for points beside the grid
 _MOST_ON_THE_WAY = 7
+_PRECISION = 1e-3  # of the last gap: a climb ends when it can gain no more
+_FIRST_STEP, _FIRST_REACH = 1e-2, 0.03  # at most this share of the box, and so far in information
 _STARTS = {1: 8, 2: 32}  # beside the support, by the dimension; otherwise the next
 _MANY_STARTS = 128
 
@@ -88,15 +92,10 @@ class Searcher:
         for _ in range(_MOST_ROUNDS):
             if fit.has_failed:
                 break
-            starts = fit.points
-            if is_thorough:
-                starts = self.starts(fit.points, fit.slope.heights(pool.on_grid), grid)
-
-            def heights_at(points: np.ndarray, fit: Fit = fit) -> np.ndarray:
-                return fit.slope.heights(pool.goal.offers(points))
-
-            precision = max(1e-3 * gap, 0.1 * target)
-            peaks = climbed(heights_at, self.region, starts, grid.points, precision, self.rng)
+            on_grid = fit.slope.heights(pool.on_grid) if is_thorough else None
+            heights_at = functools.partial(fit.slope.heights_at, pool.goal.offers)
+            precision = max(_PRECISION * gap, target / 10)
+            peaks = self.peaks(heights_at, fit.points, on_grid, grid, precision)
             best = max(fit, best, key=lambda own: own.score)
             own_ceiling = _ceiling(fit, peaks.heights)
             gap = own_ceiling - best.score
@@ -120,7 +119,22 @@ class Searcher:
             fit = pool.solved(added)
         return best, proof
 
-    def starts(self, support: np.ndarray, heights: np.ndarray, grid: Grid) -> np.ndarray:
+    def peaks(
+        self,
+        heights_at: Heights,
+        support: np.ndarray,
+        on_grid: np.ndarray | None,
+        grid: Grid,
+        precision: float,
+    ) -> Peaks:
+        """First those of the support. Given the heights `on_grid`, it climbs from there too."""
+        starts = support if on_grid is None else self._starts(support, on_grid, grid)
+        stepper = Stepper(self.region, grid, starts, _FIRST_STEP)
+        if self.region.dimension:
+            stepper.shortened(self.offers, starts, _FIRST_REACH, self.rng)
+        return climbed(heights_at, stepper, starts, precision, self.rng)
+
+    def _starts(self, support: np.ndarray, heights: np.ndarray, grid: Grid) -> np.ndarray:
         """The support, the highest peaks of the grid's `heights`, and some points by chance."""
         first, second = grid.neighbours.T
         is_peak = np.ones(len(heights), bool)

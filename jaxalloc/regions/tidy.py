@@ -10,8 +10,8 @@ from jaxalloc.regions.ruler import Ruler
 _NO_LOSS, _NO_LOSS_WITH_KINKS = 2e-8, 2e-7  # in the score
 _SAME_PEAK = (5e-2, 2e-3)  # points whose information is this close are tried as one
 _SPECK = 1e-4  # a smaller share of the weight is tried without
-SAME_POINT = (3e-5, 3e-6, 3e-7)  # rounding may change a point's information by this much
-_DIGITS = np.arange(-2, 16)  # of a factor's range. The first stands for its nearer bound.
+SAME_POINT = (1e-5, 1e-6, 1e-7)  # rounding may change a point's information by this much
+_DIGITS = np.arange(-3, 16)  # of a factor's range. The first two stand for its bounds.
 _MOST_MERGED_IN_TURN = 16
 
 
@@ -102,7 +102,8 @@ def _roundings(
     up, down = 10.0 ** np.maximum(decimals, 0), 10.0 ** np.maximum(-decimals, 0)
     targets = np.rint(values * up / down) * down / up + 0.0
     low, high = region.low[axes], region.high[axes]
-    targets[:, 0] = np.where(values[:, 0] - low < high - values[:, 0], low, high)
+    is_nearer_low = values[:, 0] - low < high - values[:, 0]
+    targets[:, :2] = np.where(is_nearer_low, [low, high], [high, low]).T
     multiples = (targets - values) / vectors[each, axes, None]
     tried = np.repeat(points[:, None], len(_DIGITS), axis=1)
     tried[..., :-1] += multiples[..., None] * vectors[:, None]

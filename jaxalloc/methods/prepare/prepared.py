@@ -66,6 +66,7 @@ class Prepared:
     fault: Array  # a Status code; 0 for none
     scenario_faults: Array | None  # (S,) likewise
     capped: bool = field(metadata=STATIC)  # otherwise each upper bound is zero or infinite
+    wants_dual: bool = field(default=False, metadata=STATIC)  # as in `Problem`
 
     @property
     def k(self) -> int:
@@ -236,6 +237,7 @@ def prepare_scenario(problem: Problem, also_usable: Array | None = None) -> Prep
         fault=jnp.where(valid, fault, Status.INVALID_INPUT).astype(jnp.int32),
         scenario_faults=None,
         capped=problem.capped,
+        wants_dual=problem.wants_dual,
     )
 
 

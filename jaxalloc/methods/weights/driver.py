@@ -44,7 +44,7 @@ class State(NamedTuple, Generic[Private]):
 def unstarted(weights: Array, problem: Prepared) -> Progress:
     """Progress before the weights have been assessed."""
     zero = jnp.zeros((), weights.dtype)
-    determined = problem.basis.full_rank and not problem.needs_multipliers
+    determined = problem.basis.full_rank and not (problem.needs_multipliers or problem.wants_dual)
     blank = blank_design(problem, weights)
     return Progress(
         weights=weights,
