@@ -20,6 +20,7 @@ NAMES = [
     "growth",
     "gradients",
     "whole_runs",
+    "regions",
     "tables",
     "sweeps",
     "gpu",

@@ -52,13 +52,18 @@ def _trivial(x):
     return (x / jnp.linalg.norm(x, axis=0)).sum(1)
 
 
+def trivial_compile():
+    """Its seconds."""
+    arrays = [jnp.asarray(np.ones((k, 6))) for k in range(100, 106)]
+    # The first of these also starts XLA.
+    return np.median([once(lambda: jax.jit(_trivial)(x))[0] for x in arrays][1:])
+
+
 def compiles(name):
     """The first call, less the warm one. Run it in a process of its own."""
     shape, function = (SOLVES | KINKS | WHOLE_RUNS | GRADIENTS)[name]
     rng = np.random.default_rng(0)
-    arrays = [jnp.asarray(rng.normal(size=(k, 6))) for k in range(100, 106)]
-    # The first of these also starts XLA.
-    unit = np.median([once(lambda: jax.jit(_trivial)(x))[0] for x in arrays][1:])
+    unit = trivial_compile()
     rows = jnp.asarray(rng.normal(size=shape))
     first, result = once(lambda: function(rows))
     second, _ = once(lambda: function(rows))

@@ -48,7 +48,7 @@ def design_of(
         amounts=table.by_block(amounts).sum(0),
         sensitivities=sensitivities,
         usage=_usage(problem, found),
-        efficiencies=efficiencies,
+        efficiencies=jax.device_get(efficiencies),
         block=None if problem.blocks is None else chosen.columns[0],
     )
     return Design(

@@ -166,7 +166,7 @@ class RangeSearch:
 def _caution(space: Space) -> str:
     return (
         f"only the points of a coarse grid that happen to meet the equality in "
-        f"{', '.join(space.uncut_by)} can be examined. Make it linear and join it by `and`, or list "
+        f"{', '.join(space.uncut_by)} can be examined. Make it a linear clause, or list "
         f"such factors {either('with --grid', 'in the frame')}, in steps that meet it"
     )
 

@@ -81,7 +81,7 @@ def _space(request: Request, response: Response, table: Columns) -> Space:
         ties = relations(np.column_stack([values[name] for name in varied]))
         if len(ties) > space.region.factors - space.region.dimension and not request.ranges:
             raise _no_region(
-                f"the factors are tied by an equality that is no mixture's; state it in {option('where')}"
+                f"the factors are tied, but are no mixture; say how in {option('where')}"
             )
     return space
 

@@ -18,7 +18,7 @@ _STRICTLY = 1e-6  # of a limit's range: how far inside it a point must be, where
 
 
 class Space:
-    """A point's setting is a row of `others`. The filter's linear clauses are the region's limits."""
+    """A point's setting is a row of `others`. The filter's linear clauses are its limits."""
 
     def __init__(
         self,

@@ -168,4 +168,6 @@ def mean_roots(factors: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """(..., p, p) R, with R'R the mean information of the factors (..., n, r, p)."""
     p = factors.shape[-1]
     rows = (factors * shares[:, None, None] ** 0.5).reshape(*factors.shape[:-3], -1, p)
-    return np.linalg.qr(np.pad(rows, [(0, 0)] * (rows.ndim - 2) + [(0, p), (0, 0)]), mode="r")
+    return np.asarray(
+        np.linalg.qr(np.pad(rows, [(0, 0)] * (rows.ndim - 2) + [(0, p), (0, 0)]), mode="r")
+    )

@@ -42,7 +42,7 @@ class Factors(NamedTuple):
         is_continuous = least < most
         rows, bounds, equal = _limits(limits, len(least))
 
-        discrete = np.flatnonzero(~is_continuous)
+        discrete = np.flatnonzero(~is_continuous).tolist()
         axes = [listed.get(axis, least[axis : axis + 1]) for axis in discrete]
         ends = (np.stack([least, most])[:, :, None] * rows.T)[:, is_continuous]
         chosen = lattice(
@@ -105,7 +105,7 @@ def _limits(given: Iterable[Constraint] | None, factors: int) -> tuple[np.ndarra
         rows.append(limit._sign * np.asarray(limit.rows, float))
         bounds.append(limit._sign * np.broadcast_to(np.asarray(limit.limits, float), len(rows[-1])))
         equal.append(np.full(len(rows[-1]), isinstance(limit, Exactly)))
-    all_rows, all_bounds, is_equal = map(np.concatenate, (rows, bounds, equal))
+    all_rows, all_bounds, is_equal = np.vstack(rows), np.hstack(bounds), np.hstack(equal)
     binds = is_equal | (all_bounds != np.inf)
     if not (np.isfinite(all_rows).all() and np.isfinite(all_bounds[binds]).all()):
         raise ValueError("the limits' rows and numbers must be finite")

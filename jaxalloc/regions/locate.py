@@ -86,8 +86,8 @@ def locate(
             "G" the largest.
         levels: {axis: values} for the factors that take only those values.
         key: seeds the starts of the search. Without one the result is the same every time.
-        prior: as in `solve`: information that is added to that of the design, whose weights sum to 1.
-        limits: `AtMost`, `AtLeast` and `Exactly`, with rows of length d, which every point must meet.
+        prior: as in `solve`: information beside that of the design, whose weights sum to 1.
+        limits: `AtMost`, `AtLeast` and `Exactly`, with rows of length d. Every point meets them.
     """
     factors = Factors.checked(low, high, levels, limits)
     region = factors.region

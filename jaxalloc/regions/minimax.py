@@ -74,7 +74,7 @@ def _own_scores_on(goal: Goal, grid: Grid) -> np.ndarray:
 class Predictions:
     """G: the largest variance of a prediction anywhere in the region.
 
-    The criterion guards a list of points. Peaks of a design's variance join it, until none is higher.
+    The criterion guards a list of points. A design's peaks join it, until none is higher.
     """
 
     def __init__(

@@ -100,7 +100,7 @@ def _compiled_for(function: Any, sample: np.ndarray) -> Callable[..., Any]:
     if "callback" in text:  # what that calls is not in the text
         return lowered.compile()
     key = hashlib.sha256(f"{text}{lowered.out_tree}".encode()).digest()
-    _compiled[key] = _compiled.pop(key, None) or lowered.compile()
+    _compiled[key] = _compiled.pop(key) if key in _compiled else lowered.compile()
     if len(_compiled) > _MOST_REMEMBERED:
         del _compiled[next(iter(_compiled))]
     return _compiled[key]

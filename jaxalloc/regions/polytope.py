@@ -19,8 +19,7 @@ class EmptyRegion(ValueError):
 
 
 def tightened(region: Region) -> Region:
-    """The same region in the least box that holds it, with every limit that cannot be left as an
-    equality."""
+    """The same region in the least box that holds it. A limit with no room becomes an equality."""
     if not len(region.rows):
         return region
     corners = vertices(region)
@@ -45,8 +44,9 @@ def vertices(region: Region) -> np.ndarray:
 
     At a vertex some limits hold exactly, and fix as many factors. The rest are on their bounds.
     """
-    tied = np.flatnonzero(region.rows.any(0))
-    equalities, others = np.flatnonzero(region.equal), np.flatnonzero(~region.equal)
+    tied = np.flatnonzero(region.rows.any(0)).tolist()
+    equalities = np.flatnonzero(region.equal).tolist()
+    others = np.flatnonzero(~region.equal).tolist()
     rank = region.factors - region.dimension
     if math.comb(len(tied) + len(others), len(others) + rank) > MAX_BASES:
         raise _too_complex(region)
@@ -75,12 +75,12 @@ def edges(region: Region, corners: np.ndarray) -> np.ndarray:
 
 
 def _vertices_with(region: Region, exact: list[int], fixed: list[int]) -> np.ndarray:
-    """Those at which the `exact` limits hold exactly, and only the `fixed` factors are not on bounds."""
+    """Those on the `exact` limits, at which only the `fixed` factors are off their bounds."""
     system = region.rows[exact][:, fixed] * region.width[fixed]
     lengths = np.maximum(np.linalg.norm(region.rows[exact] * region.width, axis=1), 1e-300)
     if fixed and np.linalg.matrix_rank(system / lengths[:, None], 1e-9) < len(fixed):
         return np.zeros((0, region.factors + 1))
-    # The fixed factors are solution · (limits − what the others use), which must be in their bounds.
+    # The fixed factors are solution · (limits − what the others use), within their bounds.
     solution = np.linalg.pinv(system / lengths[:, None]) / lengths * region.width[fixed, None]
     bounded = [a for a in np.flatnonzero(region.rows.any(0)) if a not in fixed]
     ends = np.column_stack([region.low, region.high])

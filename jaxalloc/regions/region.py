@@ -95,7 +95,7 @@ class Region:
         slacks, values = self.slacks(points), points[:, :-1]
         sizes = np.abs(self.rows) @ np.maximum(np.abs(self.low), np.abs(self.high))
         is_met = np.where(self.equal, np.abs(slacks), -slacks) <= _ROUNDING * sizes
-        return is_met.all(1) & ((self.low <= values) & (values <= self.high)).all(1)
+        return np.asarray(is_met.all(1)) & ((self.low <= values) & (values <= self.high)).all(1)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         inside = self.meets_limits(points)
@@ -104,7 +104,7 @@ class Region:
         return inside | self.is_fixed(points)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
-        """(n, factors + m) to each factor's nearer bound and to each limit, in widths of the box."""
+        """(n, factors + m) to each nearer bound and to each limit, in widths of the box."""
         values = points[:, :-1]
         to_bounds = np.minimum(values - self.low, self.high - values) / self.width
         lengths = np.linalg.norm(self.rows * self.width, axis=1)

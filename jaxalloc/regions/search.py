@@ -107,7 +107,9 @@ class Searcher:
             # Between the first round and the last, only the support climbs.
             was_thorough = is_thorough
             is_thorough = (
-                gap <= target or idle > 0 or (peaks.heights[len(fit.points) :] > gap / 2).any()
+                gap <= target
+                or idle > 0
+                or bool((peaks.heights[len(fit.points) :] > gap / 2).any())
             )
             if gap <= target and not was_thorough:
                 continue

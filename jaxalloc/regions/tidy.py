@@ -88,7 +88,7 @@ def rounded(
             fits &= slope.heights(there) >= slope.heights(offer)[whose] - 1e-3 * near
         fits = fits.reshape(len(own), -1)
         briefest = tried[np.arange(len(own)), fits.argmax(1)]
-        rounded[own] = np.where(fits.any(1)[:, None], briefest, rounded[own])
+        rounded[own] = np.where(fits.any(1, keepdims=True), briefest, rounded[own])
     return rounded
 
 
@@ -112,7 +112,7 @@ def _roundings(
 
 
 def _clusters(points: np.ndarray, whitened: np.ndarray, radius: float) -> list[np.ndarray]:
-    """Each is the first point that is left, and those at its setting with nearly its information."""
+    """Each is the first point left, and those at its setting with nearly its information."""
     left, clusters = np.arange(len(points)), []
     while len(left):
         is_near = ruler.distances(whitened[left], whitened[left[:1]]) <= radius

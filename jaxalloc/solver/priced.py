@@ -107,7 +107,9 @@ def _optimum(problem: Problem, references: ArrayLike | None, arguments: Argument
     standard = standardise(problem, Options())
     small = standard.problem
     if references is not None:
-        objective = replace(small.objective, references=references - standard.own_shifts)
+        objective = replace(
+            small.objective, references=jnp.asarray(references) - standard.own_shifts
+        )
         small = replace(small, objective=objective)
     found = find_optimum(small, Options())
     solution = solution_of(problem, standard, found)

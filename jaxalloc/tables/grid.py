@@ -71,9 +71,8 @@ def build_grid(factors: Factors, levels: np.ndarray | None = None) -> DataFrame:
     }
     places = np.arange(len(levels))  # if the full factorial's numbers would overflow
     if math.prod(shape) < 2**63:
-        places = sum(
-            chosen * np.int64(math.prod(shape[axis + 1 :])) for axis, chosen in enumerate(levels.T)
-        )
+        strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        places = np.einsum("na,a->n", levels, np.array(strides, np.int64))
     return pandas.DataFrame(columns, index=places + 1)
 
 

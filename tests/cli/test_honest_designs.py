@@ -194,11 +194,6 @@ def test_shares_are_shares_of_the_runs(jaxalloc, flags, counts):
         (ARMS + "--runs 4 --no-repeats", "at most 3 runs, not 4"),
         (ARMS + "--centre_run 1", "Did you mean --centre-runs"),
         ("design --range x=0:1 --lower 0.001", "a range has no end of them"),
-        (BLENDS + '--where "u+v+w == 1" --criterion I --average-over region', "takes no equality"),
-        (
-            'design --range u=0.1:0.6 v=0.15:0.7 w=0.05:0.33 --where "u+v+w == 1" --model u*v+w-1',
-            "a range cannot follow an equality.*--grid",
-        ),
         (DECAY + "--theta a=1,k=1,pi=3.1416", "pi need not be"),
         (
             'design --grid T=300:400:10 --mean "A*exp(-Ea/(R*T))" --theta A=1,Ea=5000,R=8.314',

@@ -26,11 +26,26 @@ def test_the_mean_variance_of_a_fast_decay_on_a_long_range_is_its_integral(jaxal
     assert not any("stand for the region" in note for note in found["notes"])
 
 
-def test_an_average_that_depends_on_its_points_says_so(jaxalloc):
-    found = jaxalloc.result(
-        'design --range t=0:1000 --mean "a*exp(-(t-m)^2)" --theta a=1,m=500.3 --criterion I'
-    )
+def test_a_narrow_peak_is_averaged_in_one_factor_and_draws_a_note_in_two(jaxalloc):
+    peak = '--mean "a*exp(-(t-m)^2){}" --theta a=1,m=500.3 --criterion I --range t=0:1000'
+    found = jaxalloc.result(f"design {peak.format('')}")
+    offsets, weights = found["design"].t.to_numpy() - 500.3, found["design"].weight.to_numpy()
+    rows = np.c_[np.ones(len(offsets)), 2 * offsets] * np.exp(-(offsets**2))[:, None]
+    moments = np.eye(2) * (np.pi / 2) ** 0.5 / 1000
+    expected = np.trace(np.linalg.solve(rows.T * weights @ rows, moments))
+    assert_allclose(found["value"], expected, rtol=1e-6)
+    found = jaxalloc.result(f"design {peak.format('*(1 + u)')} u=0:1")
     assert any("stand for the region" in note for note in found["notes"])
+
+
+@pytest.mark.parametrize("source", ["filter", "file"])
+def test_a_listed_mixture_is_averaged_over_its_simplex(jaxalloc, source):
+    flags = '--grid a=0:1:0.1 b=0:1:0.1 c=0:1:0.1 --where "a+b+c==1"'
+    if source == "file":
+        blends = [parts for parts in itertools.product(range(11), repeat=3) if sum(parts) == 10]
+        (pd.DataFrame(blends, columns=[*"abc"]) / 10).to_csv(flags := "blends.csv", index=False)
+    found = jaxalloc.result(f"design {flags} --model a+b --criterion I --average-over region")
+    assert_allclose(found["value"], 3 * 3 / 6)  # at the corners M = I / 3, and a² has the mean 1/6
 
 
 def test_a_filtered_region_reaches_the_filter(jaxalloc):
@@ -94,9 +109,8 @@ def test_a_lower_bound_is_not_for_a_centre_that_is_added(jaxalloc):
     assert found["design"]["count"].tolist() == [2, 2, 2, 2, 1]
 
 
-def test_ranges_that_cannot_be_searched_are_named_as_the_cause(jaxalloc):
-    assert "narrow a range" in jaxalloc.refusal(
-        'design --range t=0:100000 --mean "a*exp(-k*t)" --theta a=1,k=10'
-    )
+def test_an_early_peak_is_found_and_too_many_ranges_are_refused(jaxalloc):
+    found = jaxalloc.result('design --range t=0:100000 --mean "a*exp(-k*t)" --theta a=1,k=10')
+    assert found["design"].t.tolist() == [0, 0.1]
     many = " ".join(f"x{n}=0:1" for n in range(20))
     assert "not as ranges" in jaxalloc.refusal(f"design --range {many}")
