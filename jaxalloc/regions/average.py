@@ -93,8 +93,8 @@ def _pieces(factors: int, settings: int, scenarios: int) -> _Pieces:
 
 def _on_simplices(region: Region, rough: bool) -> Rule | None:
     """The factors that limits tie are cut into simplices. Each of the others is one piece."""
-    tied = region.rows.any(0)
-    axes, untied = [axis for axis in region.free_axes if tied[axis]], np.flatnonzero(~tied)
+    untied = np.flatnonzero(~region.rows.any(0))
+    axes = [axis for axis in region.free_axes if axis not in untied]
     simplices = _simplices(region, axes)
     if simplices is None:
         return None

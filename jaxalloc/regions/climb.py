@@ -17,6 +17,7 @@ _LONGEST_STEP = 0.5  # in widths of the box
 _GROWTH, _SHRINKAGE, _AFTER_NO_GAIN = 4, 1 / 16, 1 / 4
 _MOST_STEPS = 50
 _SMOOTH = 1e-5  # where the height changes by less over a step, a parabola is trusted
+_SHARE_OF_DEPTH = 1e-3  # a peak below zero need be known only to this share of its depth
 _LEAST_ROOM = 1e-6  # of a step; with less on one side, there is no parabola
 
 
@@ -42,7 +43,11 @@ def climbed(
 
     def tried(moves: np.ndarray) -> Peaks:
         there = stepper.moved(climbing, points[climbing], moves)
-        return Peaks(there, heights_at(there.reshape(-1, there.shape[2])).reshape(there.shape[:2]))
+        found = np.repeat(heights[climbing, None], moves.shape[1], axis=1)
+        has_moved = (there != points[climbing, None]).any(2)  # on a bound, half the steps cannot
+        if has_moved.any():
+            found[has_moved] = heights_at(there[has_moved])
+        return Peaks(there, found)
 
     for _ in range(_MOST_STEPS if region.dimension else 0):
         if not len(climbing):
@@ -69,11 +74,13 @@ def climbed(
         points[climbing], heights[climbing] = places[best], found[best]
 
         gained = found[best] - level
-        is_smooth = np.maximum(*np.split(np.abs(rises), 2, axis=1)) <= _SMOOTH
+        coarse = _SHARE_OF_DEPTH * np.maximum(-found[best], 0)
+        changes = np.maximum(*np.split(np.abs(rises), 2, axis=1))
+        is_smooth = changes <= np.maximum(coarse, _SMOOTH)[:, None]
         factors = np.clip(np.abs(multiples), np.where(is_smooth, 1, _SHRINKAGE), _GROWTH)
         factors = np.where(gained[:, None] > 0, factors, np.minimum(factors, _AFTER_NO_GAIN))
         stepper.lengths[climbing[:, None], leaves] = np.minimum(lengths * factors, _LONGEST_STEP)
-        is_at_peak = is_smooth.all(1) & (np.maximum(gains.sum(1), gained) <= precision)
+        is_at_peak = is_smooth.all(1) & (np.maximum(gains.sum(1), gained) <= precision + coarse)
         climbing = climbing[~is_at_peak]
     return Peaks(points, heights)
 

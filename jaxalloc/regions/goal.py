@@ -15,7 +15,7 @@ from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Status
 from jaxalloc.solver.priced import Priced, Variant, priced_optimum
 
-_MOST_ENTRIES = 1 << 23  # of the information that is held at once, when points are only priced
+_PRICED_AT_ONCE = 2048  # points
 
 
 class Offer(NamedTuple):
@@ -84,10 +84,12 @@ class Slope(NamedTuple):
         return np.where(np.isfinite(heights), heights - self.level, -np.inf)
 
     def heights_at(self, offers: Offers, points: np.ndarray) -> np.ndarray:
-        first = offers(points[:1024])
-        step = max(_MOST_ENTRIES * len(first.usage) // first.factors.size // 1024, 1) * 1024
-        rest = (offers(points[at : at + step]) for at in range(1024, len(points), step))
-        return np.concatenate([self.heights(first), *map(self.heights, rest)])
+        """A part at a time, since there may be very many."""
+        parts = (
+            offers(points[at : at + _PRICED_AT_ONCE])
+            for at in range(0, len(points), _PRICED_AT_ONCE)
+        )
+        return np.concatenate([self.heights(part) for part in parts])
 
 
 class Pool:
@@ -158,9 +160,8 @@ def fit_of(goal: Goal, points: np.ndarray, offer: Offer, mask: np.ndarray) -> Fi
         found.dual, found.charges, slice(None) if alone is None else slice(alone, alone + 1)
     )
     idle = 0 if goal.total is None else -np.inf  # a free total may be left unused
-    listed = offer if 2 * mask.sum() > len(mask) else offer.at(mask)
-    heights = slope.heights(listed)
-    slope = slope._replace(level=(heights[mask] if listed is offer else heights).max(initial=idle))
+    heights = slope.heights(offer.at(mask))
+    slope = slope._replace(level=heights.max(initial=idle))
     weights = np.asarray(found.solution.weights)
     held = np.flatnonzero(weights > 0)
     support, which = np.unique(points[held] + 0.0, axis=0, return_inverse=True)

@@ -134,8 +134,8 @@ class Predictions:
         guarded = variances(self.points).max()
         on_grid = variances(self._grid.points)
         peaks = self._searcher.peaks(
-            lambda at: variances(at) / guarded, points, on_grid, self._grid, _PRECISION
+            lambda at: variances(at) / guarded - 1, points, on_grid, self._grid, _PRECISION
         )
         highest = peaks.points[np.argsort(-peaks.heights)[: _GUARDED_PEAKS // 2]]
         self._peaks = distinct(np.vstack([highest, self._peaks]))[:_GUARDED_PEAKS]
-        return float(np.log(peaks.heights.max(initial=1)))
+        return float(np.log1p(peaks.heights.max(initial=0)))

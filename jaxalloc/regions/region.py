@@ -206,4 +206,5 @@ def _first_independent(normals: np.ndarray, orders: np.ndarray) -> np.ndarray:
 
 def distinct(points: np.ndarray) -> np.ndarray:
     """Each point once, in the order of their first appearance."""
-    return points[np.sort(np.unique(points + 0.0, axis=0, return_index=True)[1])]
+    as_bytes = np.ascontiguousarray(points + 0.0).view(f"V{8 * points.shape[1]}")  # it sorts faster
+    return points[np.sort(np.unique(as_bytes, return_index=True)[1])]

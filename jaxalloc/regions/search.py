@@ -64,7 +64,7 @@ class Searcher:
             if fit.has_failed:
                 return Found(goal, fit, np.nan)
             tidy = tidied(pool, self.region, grid.ruler, fit, proof.slope)
-            examined = np.concatenate(self._examined)
+            examined = distinct(np.concatenate(self._examined))
             heights = proof.slope.heights_at(self._offers, examined)
             found = Found(goal, tidy, _ceiling(proof, heights))
             if found.ceiling - tidy.score <= TOLERANCE / 4 or is_last:
