@@ -24,8 +24,8 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     about = "choose the runs of an experiment from a table of candidates"
     parser = commands.add_parser("design", help=about, description=about, allow_abbrev=False)
     parser.usage = (
-        "jaxalloc design (FILE | --grid NAME=LEVELS ...) [--model FORMULA] [--runs N] "
-        "[--output FILE] [more]"
+        "jaxalloc design (FILE | --grid NAME=LEVELS ... | --range NAME=LOW:HIGH ...) "
+        "[--model FORMULA] [--runs N] [--output FILE] [more]"
     )
     example = 'jaxalloc design candidates.csv --model "quadratic(a, b) + C(c)" --runs 24'
     parser.epilog = f"example: {example}"

@@ -9,7 +9,7 @@ from jaxalloc.planning import cautions
 from jaxalloc.planning.allocation import Allocation
 from jaxalloc.planning.criterion import criterion_of
 from jaxalloc.planning.existing import Made
-from jaxalloc.planning.region import region_of
+from jaxalloc.planning.predicted import predicted_over_region
 from jaxalloc.planning.request import Request
 from jaxalloc.planning.table_problem import TableProblem
 from jaxalloc.problem.objective import Objective
@@ -56,7 +56,7 @@ def region_notes(request: Request, problem: TableProblem, amounts: np.ndarray) -
     if request.criterion != "I" or table.region is None:
         return []
     try:
-        rough = region_of(
+        rough = predicted_over_region(
             request, table.response, table.region.spanned_by, table.region.cuts, rough=True
         )
         criterion = criterion_of(request, replace(table, region=rough), problem.blocks)

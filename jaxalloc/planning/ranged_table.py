@@ -27,8 +27,11 @@ class RangedTable:
 
     def __init__(self, request: Request, space: Space, rng: np.random.Generator) -> None:
         self._space = space
+        self._budgets = columns_named(request.budget, "budget")
         self._listed = _even_grid(request, space, rng)
         self.first = table_of(request, space.table_at(self._listed, "the candidates"))
+        if both := [name for name in self.first.response.categorical if name in space.names]:
+            raise ValueError(f"{both[0]!r} is a range, so it cannot be categories; list its levels")
         self.problem = problem = problem_of(request, self.first, capped=False)
         self.blocks = 1 if problem.blocks is None else problem.blocks.new
         self.region = dataclasses.replace(
@@ -90,8 +93,8 @@ class RangedTable:
         ).T
         moves = ~self.region.is_fixed(points)
         for axis, name in enumerate(map(clean_name, self._space.names)):
-            for place, limit in enumerate(problem.limits):
-                if limit.name == name:  # a budget for the range itself
+            for place, counted in enumerate(self._budgets):  # the budgets are the first limits
+                if counted == name:
                     usage[moves, place] = points[moves, axis]
         return Offer(factors, usage)
 
@@ -167,6 +170,13 @@ def _even_grid(request: Request, space: Space, rng: np.random.Generator) -> np.n
             f"{MAX_ROWS:,}. Give some of the factors as a few levels, not as ranges"
         )
     listed = even_grid(region, levels, MAX_ROWS, rng)
+    if not len(listed) and space.uncut_by:
+        raise space.blamed_on_equality()
+    if not len(listed):
+        raise ValueError(
+            f"no candidate meets the filter {request.where!r}, on a grid of {levels} levels of "
+            "each range. If it leaves only a small part of them, narrow the ranges to that part"
+        )
     if request.where is not None:
-        space.check_filter(listed, request.where)
+        space.warn_of_filter(listed[0], request.where)
     return listed

@@ -4,23 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxalloc._options import either
 from jaxalloc.criteria import Largest
 from jaxalloc.planning.allocation import Allocation, optimal_weights, searched_runs
 from jaxalloc.planning.bounds import bound_of
 from jaxalloc.planning.build import problem_of
 from jaxalloc.planning.criterion import criterion_of
 from jaxalloc.planning.failures import SingularError, raise_if_failed
+from jaxalloc.planning.predicted import Predicted, predicted_over_region
 from jaxalloc.planning.ranged_table import RangedTable, space_of
-from jaxalloc.planning.region import Predicted, region_of
 from jaxalloc.planning.request import Request
-from jaxalloc.planning.space import Space
 from jaxalloc.planning.table_problem import TableProblem
 from jaxalloc.regions import minimax
 from jaxalloc.regions.goal import Goal
-from jaxalloc.regions.grid import refined
+from jaxalloc.regions.grid import Grid, refined
 from jaxalloc.regions.moves import moved
-from jaxalloc.regions.search import TOLERANCE, Searcher
+from jaxalloc.regions.search import TOLERANCE, Found, Searcher
 from jaxalloc.regions.tidy import rounded
 
 _ALIKE = 1e-3  # in information: how far a point of the refined grid is rounded, if it is listed
@@ -29,16 +27,16 @@ _ALIKE = 1e-3  # in information: how far a point of the refined grid is rounded,
 class RangeSearch:
     """`first` is the problem on an even grid, and `design` gives the one that has the answer."""
 
+    # These are known once it has searched.
+    _grid: Grid
+    _found: Found
+    _own_points: np.ndarray  # of the scenarios' own optima, in a worst case
+
     def __init__(self, request: Request) -> None:
         self._request = request
         self._rng = np.random.default_rng(0)
-        self._space = space = space_of(request)
-        try:
-            self._table = RangedTable(request, space, self._rng)
-        except ValueError as error:
-            if space.uncut_by and "no candidate meets" in str(error):
-                raise _blamed_on_equality(space) from error
-            raise
+        self._space = space_of(request)
+        self._table = RangedTable(request, self._space, self._rng)
         self.first = self._table.problem
         self._criterion = self.first.criterion
         self._predicted = self.first.table.region
@@ -50,7 +48,7 @@ class RangeSearch:
 
     @property
     def notes(self) -> list[str]:
-        return [f"On a range, {_caution(self._space)}."] if self._space.uncut_by else []
+        return [f"On a range, {self._space.caution}."] if self._space.uncut_by else []
 
     def design(self) -> tuple[TableProblem, Allocation]:
         """Its bound is against every point that the search examined, with no caps."""
@@ -58,7 +56,7 @@ class RangeSearch:
         found = self._found
         points, amounts = found.fit.points, found.fit.weights
         names = [limit.name for limit in self.first.limits]
-        prices = dict(zip(names, found.fit.found.charges.tolist(), strict=True))
+        prices = dict(zip(names, found.fit.priced.charges.tolist(), strict=True))
         if self.first.size.whole or self._is_capped:
             points, amounts, prices = self._on_a_list()
         if self.first.size.whole and not self._is_capped:
@@ -95,7 +93,7 @@ class RangeSearch:
         self._grid = grid = refined(searcher.offers, table.region, table.even, self._rng)
         if request.criterion == "I" and table.region.factors == 1:
             response, candidates = first.table.response, first.table.candidates
-            self._use(region_of(request, response, candidates, cuts=self._usable[:, 0]))
+            self._use(predicted_over_region(request, response, candidates, cuts=self._usable[:, 0]))
         draws = first.draws
         goal = Goal(
             offers=searcher.offers,
@@ -118,10 +116,10 @@ class RangeSearch:
         else:
             self._found = searcher.best(goal, grid)
         try:
-            raise_if_failed(first, self._found.fit.found.solution)
+            raise_if_failed(first, self._found.fit.priced.solution)
         except SingularError as error:
             if self._space.uncut_by:
-                raise _blamed_on_equality(self._space) from error
+                raise self._space.blamed_on_equality() from error
             raise
 
     def _on_a_list(self) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
@@ -161,15 +159,3 @@ class RangeSearch:
         self._predicted = predicted
         table = replace(self.first.table, region=predicted)
         self._criterion = criterion_of(self._request, table, self.first.blocks)
-
-
-def _caution(space: Space) -> str:
-    return (
-        f"only the points of a coarse grid that happen to meet the equality in "
-        f"{', '.join(space.uncut_by)} can be examined. Make it a linear clause, or list "
-        f"such factors {either('with --grid', 'in the frame')}, in steps that meet it"
-    )
-
-
-def _blamed_on_equality(space: Space) -> ValueError:
-    return ValueError(f"a range cannot follow this equality: {_caution(space)}")

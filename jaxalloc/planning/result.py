@@ -153,10 +153,17 @@ def as_text(design: Design, table: DataFrame) -> str:
     """The account, over the design's own table or its run sheet."""
     lines = [f"{label + ':':<12}{text}" for label, text in _facts(design)]
     last = {design.table.columns[-1]: "{:.6g}".format} if design.runs is None else None
+    written = _not_rounder if workings_of(design).table.on_ranges else "{:.12g}".format
     body = table.rename_axis(columns="row" if table.index.names == [None] else None).to_string(
-        index=table is design.table, formatters=last, float_format="{:.12g}".format, na_rep=""
+        index=table is design.table, formatters=last, float_format=written, na_rep=""
     )
     return "\n".join(map(printable, [*lines, "", *body.split("\n")]))
+
+
+def _not_rounder(value: float) -> str:
+    """A point just short of a strict limit or a step must not look as if it were on it."""
+    text = f"{value:.12g}"
+    return repr(float(value)) if float(text) == float(f"{value:.10g}") != value else text
 
 
 def _facts(design: Design) -> list[tuple[str, str]]:

@@ -1,20 +1,21 @@
 """Continuous columns, at each row of a table of the others, as a region; and its points as rows."""
 
 import functools
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jaxalloc._extras import optional
+from jaxalloc._options import either
 from jaxalloc._typing import DataFrame
 from jaxalloc.formulas.filters import clauses_of, meets, rows_where
 from jaxalloc.formulas.linear import Limit
 from jaxalloc.regions.polytope import EmptyRegion, tightened
 from jaxalloc.regions.region import Region
 from jaxalloc.tables.columns import Columns, clean_name
-
-_STRICTLY = 1e-6  # of a limit's range: how far inside it a point must be, where < is written
 
 
 class Space:
@@ -27,7 +28,9 @@ class Space:
         where: str | None,
         like: Columns | None = None,
         more: Sequence[Limit] = (),
+        closed: bool = False,
     ) -> None:
+        """A limit written with < is a filter too, unless the region is to be `closed`."""
         self.pandas = optional("pandas", "A design on ranges")
         self.names = list(ranges)
         self._like = like
@@ -41,24 +44,37 @@ class Space:
             limits += clauses.limits
             self.uncut_by = clauses.equated
 
-            if not clauses.are_all_linear:
+            is_strict = not closed and any(limit.strict for limit in limits)
+            if is_strict or not clauses.are_all_linear:
                 allows = functools.partial(self._meets, where)
         rows = np.array([limit.row for limit in limits]).reshape(len(limits), len(low))
         bounds = np.zeros((self.rows, len(limits)))
         for place, limit in enumerate(limits):
-            margin = (
-                limit.strict * _STRICTLY * 10 ** np.floor(np.log10(abs(limit.row) @ (high - low)))
-            )
-            bounds[:, place] = limit.bound - margin
+            bounds[:, place] = limit.bound
         equal = np.array([limit.equal for limit in limits], bool)
         try:
             self.region = replace(tightened(Region(low, high, rows, bounds, equal)), allows=allows)
         except EmptyRegion:
-            raise ValueError(f"no candidate meets the filter {where!r}") from None
+            raise ValueError(f"no point of the ranges meets the filter {where!r}") from None
 
-    def check_filter(self, points: np.ndarray, where: str) -> None:
-        """Warn of its blanks and unknown levels, and raise if it leaves no `points`."""
-        rows_where(self.table_at(np.vstack([points[:1], self._corners])), where)
+    @property
+    def caution(self) -> str:
+        """If the filter has an equality that is no limit."""
+        return (
+            f"only the points of a coarse grid that happen to meet the equality in "
+            f"{', '.join(self.uncut_by)} can be examined. Make it a linear clause, or list such "
+            f"factors {either('with --grid', 'in the frame')}, in steps that meet it"
+        )
+
+    def blamed_on_equality(self) -> ValueError:
+        return ValueError(f"a range cannot follow this equality: {self.caution}")
+
+    def warn_of_filter(self, point: np.ndarray, where: str) -> None:
+        """Of the other factors' blanks and unknown levels. The `point` meets it."""
+        with warnings.catch_warnings():
+            for name in self.names:  # a range has every value
+                warnings.filterwarnings("ignore", f"no row has {re.escape(clean_name(name))} equal")
+            rows_where(self.table_at(np.vstack([point, self._corners])), where)
 
     @property
     def rows(self) -> int:

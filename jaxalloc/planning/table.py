@@ -10,7 +10,7 @@ from jaxalloc.formulas.model_matrix import spare_columns
 from jaxalloc.planning.centre import Centre, centre_of, check_centre_has, with_centre
 from jaxalloc.planning.existing import Made, read_runs
 from jaxalloc.planning.limits import columns_named
-from jaxalloc.planning.region import Predicted, region_of
+from jaxalloc.planning.predicted import Predicted, predicted_over_region
 from jaxalloc.planning.request import Request
 from jaxalloc.planning.response import FormulaResponse, MeanResponse, Response
 from jaxalloc.tables.columns import Columns
@@ -86,7 +86,7 @@ def table_of(request: Request, listed: Columns) -> Table:
 
 def _region(request: Request, response: Response, candidates: Columns) -> Predicted | None:
     if request.criterion == "I" and (request.ranges or request.average_over == "region"):
-        return region_of(request, response, candidates)
+        return predicted_over_region(request, response, candidates)
     return None
 
 

@@ -15,6 +15,7 @@ from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Status
 from jaxalloc.solver.priced import Priced, Variant, priced_optimum
 
+_FINEST, _FINEST_WITH_KINKS = 1e-12, 1e-9  # tolerances of a solve
 _PRICED_AT_ONCE = 2048  # points
 
 
@@ -128,20 +129,20 @@ class Fit(NamedTuple):
 
     points: np.ndarray  # those with weight, the heaviest first
     weights: np.ndarray
-    found: Priced
+    priced: Priced
     slope: Slope
     ceiling: float  # on the score of any design on the list
 
     @property
     def score(self) -> float:
-        return -np.inf if self.has_failed else float(self.found.score)
+        return -np.inf if self.has_failed else float(self.priced.score)
 
     @property
     def has_failed(self) -> bool:
-        return bool(self.found.solution.status >= Status.SINGULAR)
+        return bool(self.priced.solution.status >= Status.SINGULAR)
 
 
-def fit_of(goal: Goal, points: np.ndarray, offer: Offer, mask: np.ndarray) -> Fit:
+def fit_of(goal: Goal, points: np.ndarray, offer: Offer, mask: np.ndarray, tol: float = 0.0) -> Fit:
     """The `offer` may go on beyond the points, where the `mask` hides it."""
     found = jax.device_get(
         priced_optimum(
@@ -152,7 +153,7 @@ def fit_of(goal: Goal, points: np.ndarray, offer: Offer, mask: np.ndarray) -> Fi
             prior=goal.prior,
             constraints=goal.constraints_on(offer.usage),
             total=goal.total,
-            tol=1e-9 if goal.has_kinks else 1e-12,
+            tol=max(tol, _FINEST_WITH_KINKS if goal.has_kinks else _FINEST),
         )
     )
     alone = goal.variant.scenario

@@ -10,7 +10,8 @@ from jaxalloc.regions.goal import Offer, Offers, joined
 from jaxalloc.regions.region import Region, distinct
 from jaxalloc.regions.ruler import Ruler
 
-_MOST_ON_EDGES = 4096
+_MOST_ON_EDGES, _MOST_ON_AN_EDGE = 4096, 64
+_MOST_CUT = 4096  # points, from which a filter's edge is looked for
 _SEEDS_PER_SETTING, _MOST_SEEDS = 64, 1024  # times the square of the dimension
 _NEAREST_SEED = 1e-8  # to a bound, in widths of the box
 _MUCH = 0.4  # neighbours whose information is this far apart get a point between them
@@ -58,7 +59,7 @@ def even_grid(region: Region, levels: int, most: int, rng: np.random.Generator) 
 
 def refined(offers: Offers, region: Region, even: np.ndarray, rng: np.random.Generator) -> Grid:
     """The even points first. Curves turn near the ends of a range, so it is seeded there too."""
-    points = distinct(np.vstack([even, _seeds(region, even, rng)]))
+    points = distinct(np.vstack([even, _along_edges(region, even, rng), _seeds(region, even, rng)]))
     grid = _split(offers, region, points, offers(points))
     if grid.ruler.ranks.min() < grid.offer.factors.shape[-1] and region.dimension:
         # A narrow rise may leave no trace on the grid, not even in its tails.
@@ -115,7 +116,7 @@ def _on_filters_edge(
     region: Region, points: np.ndarray, spacing: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Where the filter cuts the steps from some points to their neighbours."""
-    some = points[rng.permutation(len(points))[:_MOST_ON_EDGES]]
+    some = points[rng.permutation(len(points))[:_MOST_CUT]]
     vectors = region.directions(some, rng).vectors * spacing
     moves = np.concatenate([vectors, -vectors], 1).reshape(-1, region.factors)
     starts = np.repeat(some, 2 * region.dimension, axis=0)
@@ -124,6 +125,22 @@ def _on_filters_edge(
     found = region.moved(starts[is_cut], moves[is_cut])
     rounded = np.column_stack([_to_digits(found[:, :-1], region), found[:, -1]])
     return np.where(region.contains(rounded)[:, None], rounded, found)
+
+
+def _along_edges(region: Region, even: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With many factors the grid has few levels, and a narrow ridge can cross an edge unseen."""
+    is_vertex = region.touches(even).sum(1) >= region.factors
+    corners = even[is_vertex & ~region.is_fixed(even)][:_MOST_ON_EDGES]
+    if region.dimension < 3 or not len(corners):
+        return even[:0]
+    starts = corners.repeat(region.dimension, axis=0)
+    moves = region.directions(corners, rng).vectors.reshape(len(starts), -1)
+    moves *= region.reach(starts, moves)[:, None]  # so each edge is taken from one of its ends
+    edges = rng.permutation(np.flatnonzero(moves.any(1)))[: _MOST_ON_EDGES // 4]
+    count = min(_MOST_ON_EDGES // max(len(edges), 1), _MOST_ON_AN_EDGE)
+    shares = (np.arange(count)[:, None, None] + 0.5) / count
+    steps = (shares * moves[edges]).reshape(-1, region.factors)
+    return region.moved(np.tile(starts[edges], (count, 1)), steps)
 
 
 def _seeds(region: Region, even: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -25,7 +25,7 @@ from jaxalloc.scenarios import Scenarios
 from jaxalloc.solution import Status, explain, raise_failures
 from jaxalloc.solver.arguments import admit_arguments, checked_problem, leading_axes
 
-_GRID_POINTS, _MOST_LEVELS = 2500, 201
+_GRID_POINTS, _MOST_GRID_POINTS, _MOST_LEVELS = 2500, 8192, 201
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,16 +84,20 @@ def locate(
         high: (d,) the greatest.
         criterion: as in `solve`. "I" takes the mean variance of a prediction over the region, and
             "G" the largest.
-        levels: {axis: values} for the factors that take only those values.
+        levels: {axis: values} for the factors that take only those values, whatever their
+            `low` and `high` are.
         key: seeds the starts of the search. Without one the result is the same every time.
         prior: as in `solve`: information beside that of the design, whose weights sum to 1.
         limits: `AtMost`, `AtLeast` and `Exactly`, with rows of length d. Every point meets them.
     """
     factors = Factors.checked(low, high, levels, limits)
     region = factors.region
+    if not isinstance(key, jax.Array | np.ndarray | None):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}")
     rng = np.random.default_rng(0 if key is None else np.asarray(jax.random.key_data(key)))
     levels_each = (_GRID_POINTS / region.settings) ** (1 / max(region.dimension, 1))
-    even = even_grid(region, min(max(int(levels_each) - 1 | 1, 3), _MOST_LEVELS), 8192, rng)
+    odd_levels = int(np.clip(levels_each, 3, _MOST_LEVELS) - 1) // 2 * 2 + 1  # one is the middle
+    even = even_grid(region, odd_levels, _MOST_GRID_POINTS, rng)
     with jax.enable_x64(True):
         sample = np.resize(even, (batch_for(region.dimension), even.shape[1]))
         evaluated = Evaluated(model, factors.values_at(sample))
@@ -173,7 +177,7 @@ def _predictions(
 
 
 def _located(found: Found, factors: Factors) -> Located:
-    fit, solution = found.fit, found.fit.found.solution
+    fit, solution = found.fit, found.fit.priced.solution
     points = factors.values_at(fit.points)
     if fit.has_failed:
         status = Status(int(solution.status))

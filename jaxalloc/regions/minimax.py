@@ -48,7 +48,7 @@ def worst_case(searcher: Searcher, goal: Goal, grid: Grid) -> tuple[Found, np.nd
         found = searcher.best(goal.varied(references=np.nan_to_num(references)), grid, known)
         if found.fit.has_failed:
             break
-        above_worst = found.fit.found.scenario_scores - found.fit.score
+        above_worst = found.fit.priced.scenario_scores - found.fit.score
         wanted = np.flatnonzero(~is_searched & (above_worst <= _MARGIN * loss + TOLERANCE))
         if not len(wanted):
             break
@@ -113,12 +113,12 @@ class Predictions:
             excess = self.guard_peaks(goal.offers, found.fit.points, found.fit.weights)
             if excess <= TOLERANCE / 4:
                 break
-        solution = found.fit.found.solution
-        judged = found.fit.found._replace(
+        solution = found.fit.priced.solution
+        judged = found.fit.priced._replace(
             score=found.fit.score - excess,
             solution=replace(solution, value=solution.value * np.exp(excess)),
         )
-        return found._replace(fit=found.fit._replace(found=judged))
+        return found._replace(fit=found.fit._replace(priced=judged))
 
     def guard_peaks(self, offers: Offers, points: np.ndarray, amounts: np.ndarray) -> float:
         """Those of a design's variance. Returns the log of the highest, over what was guarded."""

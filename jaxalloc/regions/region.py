@@ -13,6 +13,7 @@ import numpy as np
 Filter: TypeAlias = Callable[[np.ndarray], np.ndarray]  # True for each point that is allowed
 
 _ROUNDING = 2e-13  # of a limit's terms
+_NOISE = 4e-15  # of a factor's size
 _NEGLIGIBLE = 1e-11  # a distance from a limit, or a part of a direction, in widths of the box
 _SECTIONS, _CUTS = 16, 9  # a filter's edge is found to 16⁻⁹ of the way to it
 
@@ -77,9 +78,11 @@ class Region:
         size = np.maximum(np.abs(self.low), np.abs(self.high))
         cleaned = points.copy()
         for axis in np.flatnonzero(tied):
-            cleaned[:, axis] = points[:, axis].round(14 - int(np.ceil(np.log10(size[axis])))) + 0.0
-            for bound in (self.low[axis], self.high[axis]):
-                cleaned[np.abs(points[:, axis] - bound) <= 1e-14 * size[axis], axis] = bound
+            values = points[:, axis]
+            brief = values.round(12 - int(np.ceil(np.log10(size[axis])))) + 0.0
+            for exact in (brief, self.low[axis], self.high[axis]):
+                is_noise = np.abs(values - exact) <= _NOISE * size[axis]
+                cleaned[:, axis] = np.where(is_noise, exact, cleaned[:, axis])
         return cleaned
 
     def is_fixed(self, points: np.ndarray) -> np.ndarray:

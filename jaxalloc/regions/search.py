@@ -23,6 +23,7 @@ _GAP, _GAP_WITH_KINKS = 1e-10, 1e-8  # it goes on to these, which give the point
 _MOST_ROUNDS, _PATIENCE, _PROGRESS = 60, 5, 0.7  # it ends when so many have not cut the gap to this
 _LEAST_ROOM, _MOST_ROOM = 384, 4096  # for points beside the grid
 _MOST_ON_THE_WAY = 7
+_SURE_PLACES = 32  # for the highest peaks, however large the support
 _PRECISION = 1e-3  # of the last gap: a climb ends when it can gain no more
 _FIRST_STEP, _FIRST_REACH = 1e-2, 0.03  # at most this share of the box, and so far in information
 _STARTS = {1: 8, 2: 32}  # beside the support, by the dimension; otherwise the next
@@ -87,37 +88,28 @@ class Searcher:
         """
         target = target or (_GAP_WITH_KINKS if pool.goal.has_kinks else _GAP)
         best = proof = fit = pool.solved(added)
-        ceiling, gap, mark, idle = np.inf, 1e-2, np.inf, 0
-        is_thorough = True
+        ceiling, progress = np.inf, _Progress()
+        everywhere = True  # whether to climb from all the starts, or from the support alone
         for _ in range(_MOST_ROUNDS):
             if fit.has_failed:
                 break
-            on_grid = fit.slope.heights(pool.on_grid) if is_thorough else None
-            heights_at = functools.partial(fit.slope.heights_at, pool.goal.offers)
-            precision = max(_PRECISION * gap, target / 10)
-            peaks = self.peaks(heights_at, fit.points, on_grid, grid, precision)
             best = max(fit, best, key=lambda own: own.score)
-            own_ceiling = _ceiling(fit, peaks.heights)
-            gap = own_ceiling - best.score
-            if is_thorough and own_ceiling < ceiling:
-                proof, ceiling = fit, own_ceiling
-            mark, idle = (gap, 0) if gap < _PROGRESS * mark else (mark, idle + 1)
-            if is_thorough and (ceiling - best.score <= target or idle >= _PATIENCE):
-                break
-            # Between the first round and the last, only the support climbs.
-            was_thorough = is_thorough
-            is_thorough = (
-                gap <= target
-                or idle > 0
-                or bool((peaks.heights[len(fit.points) :] > gap / 2).any())
-            )
-            if gap <= target and not was_thorough:
+            on_grid = fit.slope.heights(pool.on_grid) if everywhere else None
+            heights_at = functools.partial(fit.slope.heights_at, pool.goal.offers)
+            precision = max(_PRECISION * progress.gap, target / 10)
+            peaks = self.peaks(heights_at, fit.points, on_grid, grid, precision)
+            progress.note(_ceiling(fit, peaks.heights) - best.score)
+            if everywhere:  # only such a round has a ceiling that can be trusted
+                if (own := _ceiling(fit, peaks.heights)) < ceiling:
+                    proof, ceiling = fit, own
+                if ceiling - best.score <= target or progress.idle >= _PATIENCE:
+                    break
+            elif progress.gap <= target:
+                everywhere = True
                 continue
-            order = np.argsort(-peaks.heights)
-            higher = peaks.points[order[peaks.heights[order] > 0]]
-            on_the_way = self._on_the_way(fit.points, peaks.points, pool.room)
-            added = distinct(np.vstack([higher[:32], fit.points, higher, on_the_way, added]))
-            added = added[~pool.has_on_grid(added)][: pool.room]
+            is_elsewhere = (peaks.heights[len(fit.points) :] > progress.gap / 2).any()
+            everywhere = bool(is_elsewhere) or progress.idle > 0
+            added = self._added(pool, fit.points, peaks, added)
             fit = pool.solved(added)
         return best, proof
 
@@ -145,15 +137,39 @@ class Searcher:
         count = _STARTS.get(self.region.dimension, _MANY_STARTS)
         count = min(count * self.region.settings, max(count, _MANY_STARTS)) + len(support)
         highest = peaks[np.argsort(-heights[peaks])[:count]]
-        by_chance = self.rng.integers(len(heights), size=count // 2)
+        # Along one factor, the grid has a peak of its own for every peak that it can see.
+        by_chance = self.rng.integers(len(heights), size=count // 2 * (self.region.dimension > 1))
         return distinct(np.vstack([support, grid.points[highest], grid.points[by_chance]]))
 
-    def _on_the_way(self, support: np.ndarray, peaks: np.ndarray, room: int) -> np.ndarray:
-        """Between each support point and its peak, where the best place for it usually is."""
-        count = min(room // (2 * len(support)), _MOST_ON_THE_WAY)
+    def _added(
+        self, pool: Pool, support: np.ndarray, peaks: Peaks, earlier: np.ndarray
+    ) -> np.ndarray:
+        """The next round's points beside the grid. If there is too little room, the last go."""
+        order = np.argsort(-peaks.heights)
+        higher = peaks.points[order[peaks.heights[order] > 0]]
+        # A support point's best place is usually on the way to its peak.
+        count = min(pool.room // (2 * len(support)), _MOST_ON_THE_WAY)
         shares = np.linspace(0, 1, count + 2)[1:-1, None, None]
-        moves = (shares * (peaks[: len(support)] - support)).reshape(-1, support.shape[1])
-        return self.region.moved(np.tile(support, (count, 1)), moves[:, :-1])
+        moves = (shares * (peaks.points[: len(support)] - support)).reshape(-1, support.shape[1])
+        on_the_way = self.region.moved(np.tile(support, (count, 1)), moves[:, :-1])
+        added = distinct(np.vstack([higher[:_SURE_PLACES], support, higher, on_the_way, earlier]))
+        return added[~pool.has_on_grid(added)][: pool.room]
+
+
+class _Progress:
+    """The last round's gap, and how many rounds have passed since it fell by much."""
+
+    def __init__(self) -> None:
+        self.gap = 1e-2
+        self.idle = 0
+        self._to_beat = np.inf
+
+    def note(self, gap: float) -> None:
+        self.gap = gap
+        self.idle += 1
+        if gap < self._to_beat:
+            self.idle = 0
+            self._to_beat = _PROGRESS * gap
 
 
 def _ceiling(fit: Fit, heights: np.ndarray) -> float:

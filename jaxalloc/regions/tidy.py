@@ -8,7 +8,7 @@ from jaxalloc.regions.region import Region
 from jaxalloc.regions.ruler import Ruler
 
 _NO_LOSS, _NO_LOSS_WITH_KINKS = 2e-8, 2e-7  # in the score
-_SAME_PEAK = (5e-2, 2e-3)  # points whose information is this close are tried as one
+SAME_PEAK = (5e-2, 2e-3)  # points whose information is this close are tried as one
 _SPECK = 1e-4  # a smaller share of the weight is tried without
 SAME_POINT = (1e-5, 1e-6, 1e-7)  # rounding may change a point's information by this much
 _DIGITS = np.arange(-3, 16)  # of a factor's range. The first two stand for its bounds.
@@ -34,12 +34,11 @@ def tidied(pool: Pool, region: Region, measure: Ruler, fit: Fit, slope: Slope) -
             return True
         return False
 
-    for radius in _SAME_PEAK:
-        points, weights = fit.points, fit.weights
-        clusters = _clusters(points, measure.whitened(offers(points).factors), radius)
+    for radius in SAME_PEAK:
+        points = fit.points
+        clusters, means = merged(offers, region, measure, points, fit.weights, radius)
         if len(clusters) == len(points) or len(clusters) > pool.room:
             break
-        means = _means(offers, region, measure, points, weights, clusters, radius)
         if takes(means):
             break
         parts = [points[cluster] for cluster in clusters]
@@ -51,7 +50,9 @@ def tidied(pool: Pool, region: Region, measure: Ruler, fit: Fit, slope: Slope) -
         takes(fit.points[~is_speck])
     if len(few := _fewest(offers, measure, fit)) < len(fit.points):
         takes(few)
-    any(takes(rounded(offers, region, measure, fit.points, near, slope)) for near in SAME_POINT)
+    for near in SAME_POINT:
+        if takes(rounded(offers, region, measure, fit.points, near, slope)):
+            break
     return fit
 
 
@@ -70,7 +71,8 @@ def rounded(
     offer = offers(points)
     whitened = measure.whitened(offer.factors)
     vectors, leaves = region.directions(points, np.random.default_rng(0))
-    rounded = points.copy()
+    cleaned = region.cleaned(points)
+    rounded = np.where(region.contains(cleaned)[:, None], cleaned, points)
     for place in range(region.dimension):
         stays = region.touches(points)[np.arange(len(points)), leaves[:, place]]
         own = np.flatnonzero(
@@ -123,16 +125,19 @@ def _clusters(points: np.ndarray, whitened: np.ndarray, radius: float) -> list[n
     return clusters
 
 
-def _means(
+def merged(
     offers: Offers,
     region: Region,
     measure: Ruler,
     points: np.ndarray,
     weights: np.ndarray,
-    clusters: list[np.ndarray],
     radius: float,
-) -> np.ndarray:
-    """Each cluster's mean; or its heaviest point, if they are alike only in their information."""
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The places of the points that are alike, and each such cluster's mean.
+
+    Its first point stands for a cluster whose members are alike only in their information.
+    """
+    clusters = _clusters(points, measure.whitened(offers(points).factors), radius)
     heaviest = points[[cluster[0] for cluster in clusters]]
     moves = [
         np.average(points[cluster] - first, 0, weights[cluster])[:-1]
@@ -140,7 +145,7 @@ def _means(
     ]
     means = region.moved(heaviest, np.array(moves))
     one, other = (measure.whitened(offers(own).factors) for own in (means, heaviest))
-    return np.where(ruler.distances(one, other)[:, None] <= radius, means, heaviest)
+    return clusters, np.where(ruler.distances(one, other)[:, None] <= radius, means, heaviest)
 
 
 def _fewest(offers: Offers, measure: Ruler, fit: Fit) -> np.ndarray:

@@ -82,10 +82,22 @@ def test_the_search_follows_a_curved_filter():
     assert found.efficiency_bound > 1 - 1e-6
 
 
-def test_a_strict_limit_is_kept():
-    found = ja.design(None, "x", ranges={"x": (0, 1)}, where="0.2 < x and 3*x < 2.1")
-    assert 0.2 < found.table.x.min() < 0.20001
-    assert 0.69999 < found.table.x.max() < 0.7
+def test_a_strict_limit_is_kept_in_print_and_cuts_nothing_off():
+    found = ja.design(None, "x", ranges={"x": (1e6, 1e6 + 1)}, where="x < 1000000.7", runs=2)
+    assert 1000000.69999 < float(repr(found).split()[-2]) < 1000000.7
+    saturation = {"mean": "v*x/(k + x)", "theta": {"v": 1, "k": 0.01}, "where": "x > 0"}
+    found = ja.design(None, ranges={"x": (0, 1e6)}, **saturation)
+    assert_allclose(found.table.x[:1], 0.01, rtol=1e-4)
+
+
+def test_points_of_whole_runs_that_meet_are_one():
+    found = ja.design(None, "x + x^2", ranges={"x": (1, 10)}, runs="auto", budget={"x": 40})
+    assert len(found.table) == 3
+
+
+def test_a_mixture_with_an_intercept_is_told_so():
+    with pytest.raises(ValueError, match="for a mixture, end the model with - 1"):
+        ja.design(None, "a + b + c", ranges=dict.fromkeys("abc", (0, 1)), where="a + b + c == 1")
 
 
 @pytest.mark.parametrize("runs", [None, 10])

@@ -1,5 +1,7 @@
 """The search off the grid finds features of any width, and claims no more than it has."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -53,6 +55,24 @@ def test_two_factors_that_each_span_decades():
 
     found = ja.locate(rows, 0, [500, 1e7]).check()
     assert_allclose(found.points, [[0, 0], [0, 50], [1e-3, 0]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_narrow_ridge_is_seen_wherever_it_crosses_an_edge_of_five_factors(seed):
+    """A logistic model's optimum lies on the edges, so the equivalence theorem is tried there."""
+    beta = np.random.default_rng(seed).normal(size=6) * 2.5
+
+    def rows(x):
+        terms = np.column_stack([np.ones(len(x)), x])
+        tail = np.exp(-np.abs(terms @ beta) / 2)
+        return terms * (tail / (1 + tail**2))[:, None]
+
+    found = ja.locate(rows, np.full(5, -50), 50).check()
+    corners = np.array(list(itertools.product([-50.0, 50], repeat=4))).repeat(4001, axis=0)
+    along = np.resize(np.linspace(-50, 50, 4001), len(corners))
+    edges = rows(np.vstack([np.insert(corners, axis, along, axis=1) for axis in range(5)]))
+    own = rows(found.points)
+    assert (edges @ np.linalg.inv(own.T * found.weights @ own) * edges).sum(1).max() <= 6 + 1e-4
 
 
 @pytest.mark.parametrize("criterion", ["D", ja.Contrast([0, 1.0, 0]), "E"], ids=["D", "c", "E"])

@@ -25,7 +25,7 @@ class Predicted(NamedTuple):
     cuts: np.ndarray | None = None  # the values of a lone range at which its information changes
 
 
-def region_of(
+def predicted_over_region(
     request: Request,
     response: Response,
     table: Columns,
@@ -76,7 +76,9 @@ def _space(request: Request, response: Response, table: Columns) -> Space:
     others |= {
         name: own[:1].repeat(len(rows)) for name, own in values.items() if name not in varied
     }
-    space = Space(varied, table.pandas.DataFrame(others, range(len(rows))), where, table, sums)
+    space = Space(
+        varied, table.pandas.DataFrame(others, range(len(rows))), where, table, sums, closed=True
+    )
     if len(varied) > 1:
         ties = relations(np.column_stack([values[name] for name in varied]))
         if len(ties) > space.region.factors - space.region.dimension and not request.ranges:
