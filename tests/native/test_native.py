@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxalloc as ja
-from jaxalloc.native import library
+from jaxalloc.native import grid, library
 from tests.helpers import ROOT, output_of, python
 
 SETS = ["baseline", "avx2", "avx512"]
@@ -78,7 +78,8 @@ def test_a_lone_problem_gets_the_same_bits_as_in_a_full_register(dtype, stop, cr
 def lowered_for_a_cpu(shape, criterion="D", **options):
     """The warnings that a solve of this shape draws."""
     solve = jax.jit(lambda rows: ja.solve(rows, criterion, **options))
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(grid, "grid_info", lambda: grid.GridInfo(None, "no emulation takes it"))
         warnings.simplefilter("always")
         solve.trace(jax.ShapeDtypeStruct(shape, float)).lower(lowering_platforms=("cpu",))
     return [str(warning.message) for warning in caught]

@@ -38,7 +38,6 @@ def solves(monkeypatch):
     count("allocation", "solve")
     count("allocation", "exact")
     count("table_problem", "own_optima_of")
-    count("finish", "evaluate")
     return counts
 
 
