@@ -102,6 +102,8 @@ class Mean:
                 return value if abs(value) < 2**31 else float(value)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 return real(operand) * (-1.0 if isinstance(sign, ast.USub) else 1.0)
+            case ast.BinOp(left=left, op=ast.Div(), right=right) if power := _in_logistic(right):
+                return real(left) * jax.nn.sigmoid(-real(power))  # exp overflows in a steep curve
             case ast.BinOp(left=left, op=op, right=right) if type(op) in ARITHMETIC:
                 operation = getattr(jnp, ARITHMETIC[type(op)].__name__)
                 return operation(real(left), self._value(right, values))
@@ -134,3 +136,15 @@ class Mean:
                 f"shift*({name} == {self.categorical[name][-1]!r})"
             )
         return name
+
+
+def _in_logistic(node: ast.expr) -> ast.expr | None:
+    """The z of 1 + exp(z), if that is what the node is."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        for terms in ((node.left, node.right), (node.right, node.left)):
+            match terms:
+                case ast.Constant(value=1), ast.Call(
+                    func=ast.Name(id="exp"), args=[z], keywords=[]
+                ):
+                    return z
+    return None

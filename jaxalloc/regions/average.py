@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jaxalloc.regions import polytope
-from jaxalloc.regions.grid import scattered
+from jaxalloc.regions.grid import scattered, spread
 from jaxalloc.regions.region import Region
 
 _MOST_NODES, _FEWEST_NODES = 24, 3  # of Gauss's, for a factor that is taken in one piece
@@ -100,18 +100,21 @@ def _on_simplices(region: Region, rough: bool) -> Rule | None:
         return None
     nodes = int((_MOST_POINTS / len(simplices)) ** (1 / max(region.dimension, 1)))
     nodes = min(max(nodes, _FEWEST_NODES + 1), _MOST_NODES) - rough
-    if len(simplices) * nodes**region.dimension > _MOST_IN_SIMPLICES:
+    if len(simplices) * nodes**region.dimension <= _MOST_IN_SIMPLICES:
+        units, shares = _conical_rule(len(axes), len(untied), nodes)
+    elif (count := (_SCATTERED >> rough) // len(simplices)) >= FEWEST_KEPT:
+        units, shares = spread(count, region.dimension), np.ones(count)
+        units[:, : len(axes)] = 1 - units[:, : len(axes)] ** (1 / np.arange(len(axes), 0, -1))
+    else:
         return None
-    mixes, shares = _on_simplex(len(axes), nodes)
-    sides = (simplices[:, 1:] - simplices[:, :1])[..., axes]
-    points = (mixes @ simplices).reshape(-1, region.factors + 1)
-    points[:, -1] = simplices[:, 0, -1].repeat(len(mixes))
-    shares = np.outer(np.abs(np.linalg.det(sides)), shares).ravel()
-    places, weights = legendre.leggauss(nodes)
-    for axis in untied:
-        values = region.low[axis] + (places + 1) / 2 * region.width[axis]
-        points, shares = points.repeat(nodes, axis=0), np.outer(shares, weights).ravel()
-        points[:, axis] = np.resize(values, len(points))
+    # Each corner but the last takes its unit's share of what the earlier ones leave.
+    taken = np.pad(units[:, : len(axes)], ((0, 0), (0, 1)), constant_values=1)
+    mixes = taken * np.cumprod(1 - np.pad(taken[:, :-1], ((0, 0), (1, 0))), axis=1)
+    points = mixes @ simplices
+    points[..., untied] = region.low[untied] + units[:, len(axes) :] * region.width[untied]
+    points[..., -1] = simplices[:, :1, -1]
+    volumes = np.abs(np.linalg.det((simplices[:, 1:] - simplices[:, :1])[..., axes]))
+    shares = np.outer(volumes, shares)
     return Rule(points[shares > 0], shares[shares > 0])
 
 
@@ -137,18 +140,17 @@ def _simplices(region: Region, axes: list[int]) -> np.ndarray | None:
     return np.concatenate(found) if found else None
 
 
-def _on_simplex(dimension: int, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Stroud's conical product rule: each point's mix of the corners, and its share."""
+def _conical_rule(dimension: int, others: int, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Stroud's for a simplex, times Gauss's for so many other factors: units, and their shares."""
     from scipy.special import roots_jacobi
 
-    indices = _every([nodes] * dimension)
-    count = nodes**dimension
-    left, shares, mixes = np.ones(count), np.ones(count), []
-    for place, index in enumerate(indices):
-        places, weights = roots_jacobi(nodes, dimension - 1 - place, 0)
-        mixes.append(left * (places[index] + 1) / 2)
-        left, shares = left - mixes[-1], shares * weights[index]
-    return np.column_stack([*mixes, left]), shares
+    powers = [*range(dimension - 1, -1, -1), *[0] * others]
+    units, shares = np.zeros((nodes ** len(powers), len(powers))), np.ones(nodes ** len(powers))
+    for axis, index in enumerate(_every([nodes] * len(powers))):
+        places, weights = roots_jacobi(nodes, powers[axis], 0)
+        units[:, axis] = (places[index] + 1) / 2
+        shares *= weights[index]
+    return units, shares
 
 
 def _scattered(region: Region, count: int) -> Rule:

@@ -75,18 +75,20 @@ def refined(offers: Offers, region: Region, even: np.ndarray, rng: np.random.Gen
     return grid
 
 
-def scattered(region: Region, count: int, first: int = 0) -> np.ndarray:
-    """Those of so many points, spread evenly over the box and the settings, that are inside.
+def spread(count: int, size: int, first: int = 0) -> np.ndarray:
+    """(count, size) points that cover a unit cube evenly, however many are taken.
 
-    They are multiples of the powers of a generalised golden ratio (Roberts, 2018).
+    They are multiples of the powers of a generalised golden ratio.
     """
-    size = region.dimension + (region.settings > 1)
     ratio = 2.0
     for _ in range(64):
         ratio = (1 + ratio) ** (1 / (size + 1))
-    units = (
-        0.5 + np.outer(np.arange(first, first + count), ratio ** -np.arange(1.0, size + 1))
-    ) % 1
+    return (0.5 + np.outer(np.arange(first, first + count), ratio ** -np.arange(1.0, size + 1))) % 1
+
+
+def scattered(region: Region, count: int, first: int = 0) -> np.ndarray:
+    """Those of so many points, spread over the box and the settings, that are inside."""
+    units = spread(count, region.dimension + (region.settings > 1), first)
     free = region.free_axes
     settings = (units[:, -1] * region.settings).astype(int) if region.settings > 1 else 0
     values = region.low[free] + units[:, : len(free)] * region.width[free]

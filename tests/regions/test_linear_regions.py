@@ -86,6 +86,12 @@ def test_i_on_a_simplex_has_dirichlets_moments():
     assert_allclose(sorted(found.weights), [0.0983, *[0.1002] * 3, *[0.2004] * 3], atol=6e-3)
 
 
+def test_i_on_a_simplex_of_twenty_parts_is_taken_on_scattered_blends():
+    """At the vertices M = I / 20, and a part's square has the mean 2 / (20 · 21)."""
+    found = ja.locate(np.asarray, np.zeros(20), 1, "I", limits=[ja.Exactly(np.ones(20), 1)])
+    assert_allclose(found.check().value, 40 / 21, rtol=5e-3)
+
+
 def test_the_mean_over_a_cut_cube_with_a_discrete_factor_is_exact():
     """x + y + z <= 1 + level leaves a corner at level 0, and all but a corner at level 1."""
     limits = [ja.AtMost([1, 1, 1, -1, 0], 1)]

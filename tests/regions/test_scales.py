@@ -34,6 +34,13 @@ def test_the_command_finds_a_rise_of_any_width_and_prints_the_digits_that_matter
     assert (found.table.x == found.table.x.round(6 - round(np.log10(theta["width"])))).all()
 
 
+def test_a_steep_logistic_mean_may_be_typed_with_exp():
+    theta = {"m": 371.2, "w": 1e-3}
+    found = ja.design(None, mean="1/(1 + exp(-(x - m)/w))", theta=theta, ranges={"x": (0, 1000)})
+    logits = (found.table.x.to_numpy() - 371.2) / 1e-3
+    assert_allclose(logits * np.tanh(logits / 2), 0.5, rtol=2e-3)  # where z·(σ(1 − σ))² peaks
+
+
 def test_a_peak_under_a_support_point_is_climbed():
     def rows(t):
         fast, slow = jnp.exp(-6.9 * t), jnp.exp(-0.022 * t)
