@@ -25,14 +25,14 @@ def criterion(name, argument=None):
     return name if len(name) == 1 else getattr(ja, name)(argument)
 
 
-def slope_and_difference(function, at, along):
+def slope_and_difference(function, at, along, step=1e-5):
     """The derivative along a direction, and its central difference, from one compiled program."""
     moved = jax.jit(lambda *point: jax.jvp(function, point, tuple(along)))
     below, here, above = (
         jax.device_get(moved(*(x + h * d for x, d in zip(at, along, strict=True))))
-        for h in (-1e-5, 0, 1e-5)
+        for h in (-step, 0, step)
     )
-    return here[1], (above[0] - below[0]) / 2e-5
+    return here[1], (above[0] - below[0]) / (2 * step)
 
 
 def python(*arguments, env=None, **options):

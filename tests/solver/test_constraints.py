@@ -155,7 +155,8 @@ def test_derivatives_match_central_differences(rng, name, backend):
         np.full(12, 0.5),
     ]
     along = [rng.normal(size=part.shape) for part in at]
-    assert_allclose(*slope_and_difference(outcome, at, along), atol=3e-4)
+    # Under E the weights have noise of some 1e-9, which a shorter step would magnify too much.
+    assert_allclose(*slope_and_difference(outcome, at, along, step=1e-4), atol=3e-4)
 
 
 def test_derivatives_hold_with_more_free_weights_than_an_optimum_needs(rng):

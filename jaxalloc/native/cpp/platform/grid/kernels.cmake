@@ -7,7 +7,7 @@ if(JAXALLOC_CUDA STREQUAL "emulate")
   target_compile_definitions(grid PRIVATE JAXALLOC_EMULATED)
   set(folder platform/grid/emulated)
   set(suffix cc)
-  set(options -fno-math-errno -Wall)
+  set(options -fno-math-errno -Wall -march=native -ffp-contract=fast)  # nvcc fuses a b + c too
 else()
   include(CheckLanguage)
   check_language(CUDA)
