@@ -37,6 +37,7 @@ class RangeSearch:
         self._rng = np.random.default_rng(0)
         self._space = space_of(request)
         self._table = RangedTable(request, self._space, self._rng)
+        self._searcher = Searcher(self._table.offers, self._table.region, self._rng)
         self.first = self._table.problem
         self._criterion = self.first.criterion
         self._predicted = self.first.table.region
@@ -61,6 +62,7 @@ class RangeSearch:
             points, amounts, prices = self._on_a_list()
         if self.first.size.whole and not self._is_capped:
             points = moved(found.goal, self._table.region, self._grid, points, amounts, self._rng)
+            found = found._replace(ceiling=self._searcher.ceiling_now(found))
         if self._predictions is not None:
             self._predictions.guard_peaks(self._table.offers, points, amounts)
             self._predict_at(self._predictions.points)
@@ -89,7 +91,7 @@ class RangeSearch:
 
     def _search(self) -> None:
         request, table, first = self._request, self._table, self.first
-        searcher = Searcher(table.offers, table.region, self._rng)
+        searcher = self._searcher
         self._grid = grid = refined(searcher.offers, table.region, table.even, self._rng)
         if request.criterion == "I" and table.region.factors == 1:
             response, candidates = first.table.response, first.table.candidates
@@ -131,11 +133,10 @@ class RangeSearch:
                 rounded(table.offers, table.region, self._grid.ruler, self._usable, _ALIKE)
             )
         problem, _, points = self._problem_with(np.vstack(offered))
-        found = (
-            searched_runs(problem, self._request.seed)
-            if problem.size.whole
-            else optimal_weights(problem)
-        )
+        if problem.size.whole:
+            found = searched_runs(problem, self._request.seed)
+        else:
+            found = optimal_weights(problem)
         prices = dict(zip((limit.name for limit in problem.limits), found.prices, strict=True))
         return points[found.amounts > 0], found.amounts[found.amounts > 0], prices
 

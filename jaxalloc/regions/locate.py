@@ -116,9 +116,8 @@ def locate(
         )
         shapes = _shapes(goal, grid)
         if not grid.offer.is_valid[: len(even)].all():  # the solver says what is wrong, and where
-            found = Found(
-                goal, fit_of(goal, grid.points, grid.offer, np.ones(len(grid.points), bool)), np.nan
-            )
+            failed = fit_of(goal, grid.points, grid.offer, np.ones(len(grid.points), bool))
+            found = Found(goal, failed, np.nan, failed)
         elif is_g:
             found = _predictions(searcher, goal, grid, shapes).best(goal)
         else:

@@ -47,7 +47,7 @@ class Evaluated:
 
         try:
             self._evaluate = _compiled_for(jax.jit(evaluate), sample)
-        except jax.errors.JAXTypeError:  # it needs the points' values
+        except (TypeError, IndexError):  # it needs the points' values; any other cause comes again
             apart = jax.jit(_taken_apart, static_argnums=1)
             self._evaluate = lambda points: apart(_as_tree(model(points)), len(points))
         self._form = jax.device_get(self._evaluate(sample)[1])

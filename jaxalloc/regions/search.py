@@ -36,6 +36,7 @@ class Found(NamedTuple):
     goal: Goal
     fit: Fit
     ceiling: float  # on the score of any design on the points that were examined
+    proof: Fit  # the round whose certificate gives that
 
     @property
     def bound(self) -> float:
@@ -63,16 +64,24 @@ class Searcher:
         fit, proof = self.rounds(pool, grid, grid.points[:0] if known is None else known)
         for is_last in (False, False, True):
             if fit.has_failed:
-                return Found(goal, fit, np.nan)
+                return Found(goal, fit, np.nan, proof)
             tidy = tidied(pool, self.region, grid.ruler, fit, proof.slope)
-            examined = distinct(np.concatenate(self._examined))
-            heights = proof.slope.heights_at(self._offers, examined)
-            found = Found(goal, tidy, _ceiling(proof, heights))
+            examined, heights = self._examined_under(proof)
+            found = Found(goal, tidy, _ceiling(proof, heights), proof)
             if found.ceiling - tidy.score <= TOLERANCE / 4 or is_last:
                 break
             overlooked = examined[np.argsort(-heights)[:_MANY_STARTS]]
             fit, proof = self.rounds(pool, grid, np.vstack([fit.points, overlooked]))
         return found
+
+    def ceiling_now(self, found: Found) -> float:
+        """Also for the points that have been examined since."""
+        return _ceiling(found.proof, self._examined_under(found.proof)[1])
+
+    def _examined_under(self, proof: Fit) -> tuple[np.ndarray, np.ndarray]:
+        """The points, and their heights."""
+        examined = distinct(np.concatenate(self._examined))
+        return examined, proof.slope.heights_at(self._offers, examined)
 
     def pool(self, goal: Goal, grid: Grid) -> Pool:
         p = grid.offer.factors.shape[-1]

@@ -66,6 +66,14 @@ def test_the_published_times_for_a_reaction_lie_on_a_fine_grid():
     assert_allclose(times[weights > 0], [1.23, 6.86])
 
 
+def test_a_numpy_model_may_write_to_its_points():
+    def rows(points):
+        points[points < 0.25] = 0.25
+        return np.hstack([np.ones_like(points), points])
+
+    assert_allclose(ja.locate(rows, 0, 1).check().value, np.log(0.375**2))
+
+
 def test_a_model_whose_values_have_changed_is_not_taken_for_the_old_one():
     rates = np.ones(1)
 
