@@ -17,7 +17,7 @@ from bench.measure import Row, at_most, isolated, once
 from tests import robust_cases
 from tests.regions import families
 
-CASES = ("sextic", "Emax", "Poisson", "mixture", "discharge", "singular area")
+CASES = ("sextic", "Emax", "Poisson", "mixture", "discharge", "singular area", "seven factors")
 EMAX = ["--mean", "e0 + emax*dose/(ed50 + dose)", "--format", "json"]
 
 

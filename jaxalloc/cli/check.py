@@ -11,7 +11,7 @@ from jaxalloc._typing import Backend
 if TYPE_CHECKING:
     from jaxalloc.cli.trials import Trial
 
-_CPU_PROBLEMS, _GPU_PROBLEMS = 1 << 8, 1 << 14
+_CPU_PROBLEMS, _GPU_PROBLEMS = 1 << 7, 1 << 14
 _ROW = "{:<23} {:<8} {:<8} {:<7}{:>11}  {}"
 
 

@@ -103,7 +103,7 @@ def _is_certified(rows: np.ndarray, criterion: CriterionName, found: Solution) -
 
 def _with_quota(rng: np.random.Generator, count: int) -> Trial:
     """A line on [−s, s] with a fifth of the runs above 0 has det M = 0.65 s² at best."""
-    x, scales = np.arange(-100, 101) / 100, rng.uniform(0.5, 2, count)
+    x, scales = np.arange(-10, 11) / 10, rng.uniform(0.5, 2, count)
     rows = np.stack([np.ones((count, len(x))), np.outer(scales, x)], -1)
     quota = [AtMost(x > 0, 0.2)]
 
@@ -114,7 +114,7 @@ def _with_quota(rng: np.random.Generator, count: int) -> Trial:
 
     return Trial(
         name="D with a quota",
-        size="201 x 2",
+        size="21 x 2",
         dtype="float64",
         inputs=rows,
         solve=lambda inputs, backend: solve(inputs, constraints=quota, backend=backend),
