@@ -95,7 +95,7 @@ class _Chooser:
         return NamedCriterion(criteria.TotalVariance(self._padded(target.T)), "A")
 
     def predictions(self, letter: str) -> NamedCriterion:
-        """I or G: over the table's region, or else over its candidates."""
+        """I or G over the table's candidates; or I over its region, if it has one."""
         region = self.table.region
         if letter == "I" and region is None and not self.effects:
             return NamedCriterion(criteria.Integrated(), "I")

@@ -17,7 +17,7 @@ from jaxalloc.tables.columns import Columns, clean_name
 
 
 class Predicted(NamedTuple):
-    """Where I and G predict, if that is not at the candidates."""
+    """Where I predicts, if that is not at the candidates."""
 
     points: Columns
     shares: np.ndarray

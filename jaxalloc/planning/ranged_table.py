@@ -39,9 +39,9 @@ class RangedTable:
         )
         k, central = len(self.first.candidates), self.first.central
         self._central = np.flatnonzero(central) if central is not None else np.zeros(0, int)
-        self._of_centres = self._with_scenario_axis(
-            self.first.response.factors(self.first.candidates)[..., self._central, :, :]
-        )
+        p = len(self.first.response.parameters)  # any further ones are the blocks' effects
+        of_centres = problem.factors[..., self._central, :, :p]
+        self._of_centres = of_centres if problem.draws.scenarios else of_centres[None]
         # For each setting, a candidate of the first problem whose limits are the same; or -1.
         ordinary = np.setdiff1d(np.arange(len(self._listed)), self._central)
         alike = np.full(space.rows, -1)
@@ -136,10 +136,6 @@ class RangedTable:
         settings = points[:, -1].astype(int)
         of_centres = (settings - self.region.settings) // max(len(self._central), 1)
         return np.where(self.region.is_fixed(points), of_centres, settings // self._space.rows)
-
-    @staticmethod
-    def _with_scenario_axis(factors: np.ndarray) -> np.ndarray:
-        return factors[None] if factors.ndim == 3 else factors
 
 
 def space_of(request: Request) -> Space:

@@ -23,6 +23,8 @@ from jaxalloc.planning.request import Request
 from jaxalloc.regions.model import batch_for, in_batches
 from jaxalloc.tables.columns import Columns, clean_name
 
+Places: TypeAlias = np.ndarray | slice  # of some of a table's rows
+
 
 class _Response(abc.ABC):
     """On ranges it is evaluated in batches of one size, since a search asks for many others."""
@@ -39,11 +41,13 @@ class _Response(abc.ABC):
         """They are not finite where the planning values are impossible."""
         _check_size(self, table)
         information = self._information_at(table)
-        size = batch_for(len(self._request.ranges)) if self._request.ranges else len(table)
+        if not self._request.ranges:
+            return np.asarray(information_of(information(slice(None))).array)
+        size = batch_for(len(self._request.ranges))
         return in_batches(lambda at: information_of(information(at)).array, len(table), size)
 
     @abc.abstractmethod
-    def _information_at(self, table: Columns) -> Callable[[np.ndarray], Candidates]:
+    def _information_at(self, table: Columns) -> Callable[[Places], Candidates]:
         """A function of some rows' places."""
 
 
@@ -75,7 +79,7 @@ class FormulaResponse(_Response):
         reminder = f"The design is for the {request.family} family with {given}."
         self.notes = [reminder] if given else []
 
-    def _information_at(self, table: Columns) -> Callable[[np.ndarray], Candidates]:
+    def _information_at(self, table: Columns) -> Callable[[Places], Candidates]:
         rows = self.coding.rows_of(table)
         values = self.draws.values
         beta = np.zeros(0)
@@ -85,7 +89,7 @@ class FormulaResponse(_Response):
         times = table.numbers(clean_name(end), blank=np.inf) if isinstance(end, str) else end
         extra = values[..., -1] if self._extra else np.zeros(0)
 
-        def information(places: np.ndarray) -> Candidates:
+        def information(places: Places) -> Candidates:
             own_times = times[places] if isinstance(times, np.ndarray) else times
             at = Values(beta=beta, extra=extra, link=self._request.link, censor_time=own_times)
             return self._family.information(rows[places], at)
@@ -132,7 +136,7 @@ class MeanResponse(_Response):
         self.notes = [reminder] if theta else []
         self._information = jax.jit(lambda x, at: models.nonlinear(mean, x, at, variance=variance))
 
-    def _information_at(self, table: Columns) -> Callable[[np.ndarray], Candidates]:
+    def _information_at(self, table: Columns) -> Callable[[Places], Candidates]:
         points = self._mean.points(table)
         return lambda places: self._information(points[places], self.draws.values)
 

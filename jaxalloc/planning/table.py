@@ -48,7 +48,7 @@ def listed_table(request: Request) -> Table:
 
 
 def table_of(request: Request, listed: Columns) -> Table:
-    """From these candidates."""
+    """From candidates that already meet the filter."""
     made = None
     if request.existing is not None:
         counted = request.family == "poisson"
