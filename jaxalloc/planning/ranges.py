@@ -60,8 +60,9 @@ class RangeSearch:
         prices = dict(zip(names, found.fit.priced.charges.tolist(), strict=True))
         if self.first.size.whole or self._is_capped:
             points, amounts, prices = self._on_a_list()
-        if self.first.size.whole and not self._is_capped:
-            points = moved(found.goal, self._table.region, self._grid, points, amounts, self._rng)
+            if not self._is_capped:
+                region = self._table.region
+                points = moved(found.goal, region, self._grid, points, amounts, self._rng)
             found = found._replace(ceiling=self._searcher.ceiling_now(found))
         if self._predictions is not None:
             self._predictions.guard_peaks(self._table.offers, points, amounts)
@@ -128,10 +129,8 @@ class RangeSearch:
         """The best design on the even grid and the optimum's points, with any caps."""
         offered = [self._found.fit.points, self._own_points]
         if self._is_capped:  # the runs then spread out, and need neighbours that are as good
-            table = self._table
-            offered.append(
-                rounded(table.offers, table.region, self._grid.ruler, self._usable, _ALIKE)
-            )
+            offers, region = self._searcher.offers, self._table.region
+            offered.append(rounded(offers, region, self._grid.ruler, self._usable, _ALIKE))
         problem, _, points = self._problem_with(np.vstack(offered))
         if problem.size.whole:
             found = searched_runs(problem, self._request.seed)

@@ -118,7 +118,8 @@ class Predictions:
             score=found.fit.score - excess,
             solution=replace(solution, value=solution.value * np.exp(excess)),
         )
-        return found._replace(fit=found.fit._replace(priced=judged))
+        ceiling = self._searcher.ceiling_now(found)  # the last climb has examined more points
+        return found._replace(fit=found.fit._replace(priced=judged), ceiling=ceiling)
 
     def guard_peaks(self, offers: Offers, points: np.ndarray, amounts: np.ndarray) -> float:
         """Those of a design's variance. Returns the log of the highest, over what was guarded."""
