@@ -49,9 +49,10 @@ ADVICE = {
         "an input holds NaN or infinity, a matrix is asymmetric or indefinite, the criterion or "
         "init is all zero, a Determinant's rows are dependent, total is not positive, a "
         "probability is negative, a Floor's efficiency is not from 0 to below 1, init or lower is "
-        "negative, a model's parameter is impossible, its mean overflows, or mask leaves no "
-        "candidate. Correct the values, or mask the rows that hold them; against overflow, use "
-        "smaller units or float64"
+        "negative, a model's parameter is impossible, its mean overflows, a likelihood's "
+        "outcomes miss probability or do not follow its log density, or mask leaves no candidate. "
+        "Correct the values, or mask the rows that hold them; against overflow, use smaller units "
+        "or float64"
     ),
     Status.INFEASIBLE: (
         "no weights within the bounds sum to 1, or to your total. Keep lower <= upper and "

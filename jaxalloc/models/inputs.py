@@ -21,14 +21,20 @@ def regressors(X: Rows) -> tuple[Array, Array]:
     return jnp.where(finite[..., None], rows, 0), finite
 
 
-def predictor(rows: Array, beta: ArrayLike) -> tuple[Array, Array]:
-    """The linear predictor (..., k), and (..., 1) whether `beta` was finite."""
+def coefficients(beta: ArrayLike, rows: Array) -> Array:
+    """`beta` (..., p), in the rows' dtype."""
     beta = as_real(beta, "beta", rows.dtype)
     if beta.shape[-1:] != rows.shape[-1:]:
         raise ValueError(
             f"beta must have shape (..., {rows.shape[-1]}), one entry for each column of X, "
             f"not {beta.shape}"
         )
+    return beta
+
+
+def predictor(rows: Array, beta: ArrayLike) -> tuple[Array, Array]:
+    """The linear predictor (..., k), and (..., 1) whether `beta` was finite."""
+    beta = coefficients(beta, rows)
     check_product(rows.shape[-2:], X=rows.shape[:-2], beta=beta.shape[:-1])
     finite = jnp.isfinite(beta).all(-1, keepdims=True)
     return (rows * jnp.where(finite, beta, 0)[..., None, :]).sum(-1), finite
@@ -44,4 +50,9 @@ def positive(value: ArrayLike, name: str, like: Array) -> tuple[Array, Array]:
 
 def finished(factors: Array, valid: Array) -> Candidates:
     """Candidates from factors (..., k, r, p), with NaN for those that are not `valid`."""
-    return Candidates(jnp.where(valid[..., None, None], factors, jnp.nan))
+    return Candidates(marked(factors, valid))
+
+
+def marked(factors: Array, valid: Array) -> Array:
+    """The factors that `finished` holds."""
+    return jnp.where(valid[..., None, None], factors, jnp.nan)

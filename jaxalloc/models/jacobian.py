@@ -3,64 +3,105 @@
 At a dose of 0, (dose / ed50)^h and the like have a derivative, but the chain rule meets 0 · ∞ on
 the way. There the limit is taken: the zero is replaced by tiny numbers, and the result accepted if
 it does not depend on how tiny.
+
+A mean maps one point (d,) and theta (p,) to a vector (r,). The points (..., d) and the theta
+(..., p) at which it is taken may have leading axes, which broadcast.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxalloc._arrays import varying
 from jaxalloc.models.division import with_steady_division
+from jaxalloc.models.shield import all_finite, differentiated_as, fixed_unless, shielded
 
 Mean: TypeAlias = Callable[[Array, Array], Array]
 Form: TypeAlias = Callable[[Mean, Array, Array], Array]
+Mode: TypeAlias = Callable[[Mean, Array, Array], tuple[Array, Array]]  # the Jacobian and the mean
 
 _NUDGE_POWERS = (0.45, 0.33, 0.22, 0.14, 0.09, 0.06)  # of the least float; the tiniest comes first
+_JACOBIANS = "(d),(p)->(r,p)"
+_VALUES = "(d),(p)->(r)"
 
 
-def jacobian_of(mean: Mean, point: Array, theta: Array) -> Array:
-    """∂mean/∂theta, (r, p); NaN where there is none."""
-    program = jax.make_jaxpr(mean)(point, theta)
+def jacobian_of(mean: Mean, points: Array, theta: Array) -> Array:
+    """∂mean/∂theta, (..., r, p); not finite where there is none."""
+    program = _traced(mean, points, theta)
+    (r,) = program.out_avals[0].shape
+    reverse = _has_no_forward_mode(program)
+
+    def quick(steady: Mean, points: Array, theta: Array) -> Array:
+        return _first_settled(steady, r, points, theta, _reverse if reverse else _forward).accepted
+
+    def careful(steady: Mean, points: Array, theta: Array) -> Array:
+        if reverse:
+            points = _regular_points(steady, r, points, theta)
+            one = shielded(jax.jacrev(steady, 1))
+        else:
+            one = functools.partial(_differentiable, jax.jacfwd(steady, 1), steady)
+        return jnp.vectorize(one, signature=_JACOBIANS)(points, theta)
+
+    return _quick_or_careful(program, quick, careful, points, theta)
+
+
+def value_of(function: Mean, points: Array, theta: Array) -> Array:
+    """Its values (..., r), with derivatives that pass those singularities."""
+    program = _traced(function, points, theta)
+    (r,) = program.out_avals[0].shape
+
+    def quick(steady: Mean, points: Array, theta: Array) -> Array:
+        return jnp.vectorize(steady, signature=_VALUES)(points, theta)
+
+    def careful(steady: Mean, points: Array, theta: Array) -> Array:
+        if _has_no_forward_mode(program):
+            points = _regular_points(steady, r, points, theta)
+            one = shielded(steady)
+        else:
+            one = functools.partial(_differentiable, steady, steady)
+        return jnp.vectorize(one, signature=_VALUES)(points, theta)
+
+    return _quick_or_careful(program, quick, careful, points, theta)
+
+
+def plain_jacobian_of(mean: Mean, point: Array, theta: Array) -> Array:
+    """At one point, and with no limit taken: for use inside a mean that `jacobian_of` is given."""
+    program = _traced(mean, point, theta)
     if _has_no_forward_mode(program):
-        return jax.jacrev(mean, 1)(_regular_point(program, point, theta), theta)
-
-    def quick(steady: Mean, point: Array, theta: Array) -> Array:
-        return _first_settled(steady, point, theta, jax.jacfwd)[0]
-
-    def careful(steady: Mean, point: Array, theta: Array) -> Array:
-        return _differentiable(jax.jacfwd(steady, 1), steady, point, theta)
-
-    return _quick_or_careful(program, quick, careful, point, theta)
+        return jax.jacrev(mean, 1)(point, theta)
+    return jax.jacfwd(_bound(program, program.consts), 1)(point, theta)
 
 
-def value_of(function: Mean, point: Array, theta: Array) -> Array:
-    """`function(point, theta)`, a vector, with derivatives that pass those singularities."""
-    program = jax.make_jaxpr(function)(point, theta)
-    if _has_no_forward_mode(program):
-        return function(_regular_point(program, point, theta), theta)
+def _traced(mean: Mean, points: Array, theta: Array) -> ClosedJaxpr:
+    return jax.make_jaxpr(mean)(*(array[(0,) * (array.ndim - 1)] for array in (points, theta)))
 
-    def careful(steady: Mean, point: Array, theta: Array) -> Array:
-        return _differentiable(steady, steady, point, theta)
 
-    return _quick_or_careful(program, lambda steady, *at: steady(*at), careful, point, theta)
+def _forward(mean: Mean, point: Array, theta: Array) -> tuple[Array, Array]:
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(functools.partial(mean, point), (theta,), (direction,))[::-1]
+
+    directions = jnp.asarray(np.eye(len(theta), dtype=theta.dtype))
+    return jax.vmap(along, out_axes=(1, None))(varying(directions, theta))
+
+
+def _reverse(mean: Mean, point: Array, theta: Array) -> tuple[Array, Array]:
+    return jax.jacrev(lambda *at: (mean(*at),) * 2, 1, has_aux=True)(point, theta)
 
 
 def _quick_or_careful(
-    program: ClosedJaxpr, quick: Form, careful: Form, point: Array, theta: Array
+    program: ClosedJaxpr, quick: Form, careful: Form, points: Array, theta: Array
 ) -> Array:
-    """Two forms of one result. Only a caller who differentiates pays for compiling the second."""
-
     def of_constants(form: Form) -> Callable[..., Array]:
         return lambda constants, *at: form(_bound(program, constants), *at)
 
-    result = jax.custom_jvp(of_constants(quick))
-    result.defjvp(functools.partial(jax.jvp, of_constants(careful)))
-    return result(program.consts, point, theta)
+    result = differentiated_as(of_constants(careful), of_constants(quick))
+    return result(program.consts, points, theta)
 
 
 def _has_no_forward_mode(program: ClosedJaxpr) -> bool:
@@ -73,36 +114,68 @@ def _bound(program: ClosedJaxpr, constants: Sequence[Array]) -> Mean:
     return lambda *arguments: steady(*arguments)[0]
 
 
-def _regular_point(program: ClosedJaxpr, point: Array, theta: Array) -> Array:
-    """The point, with its zeros nudged if the Jacobian needs that."""
-    constants, at, guess = lax.stop_gradient((program.consts, point, theta))
-    nudge = _first_settled(_bound(program, constants), at, guess, jax.jacrev)[1]
-    return jnp.where(point == 0, nudge, point)
+def _regular_points(mean: Mean, r: int, points: Array, theta: Array) -> Array:
+    """The points, with their zeros nudged if the Jacobian needs that."""
+    program = _traced(mean, points, theta)
+    constants, at, guess = lax.stop_gradient((program.consts, points, theta))
+    nudge = _first_settled(_bound(program, constants), r, at, guess, _reverse).nudge
+    return jnp.where(points == 0, nudge[..., None], points)
 
 
-def _first_settled(mean: Mean, point: Array, theta: Array, mode: Callable) -> tuple[Array, Array]:
-    """The Jacobian and where it was taken. The loop holds the program's only copy of it."""
-    nudges = jnp.append(jnp.zeros(1, point.dtype), _nudges(point))
-    jacobian = mode(lambda *arguments: (mean(*arguments),) * 2, 1, has_aux=True)
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, earlier, _ = state
-        found, value = jacobian(jnp.where(point == 0, nudges[count], point), theta)
-        found = jnp.where(jnp.isnan(value).any(), jnp.nan, found)
-        regular = (count == 0) & (_all_finite(found) | (point != 0).all())
-        settled = _agree(earlier, found).all()
-        return count + 1 - settled, jnp.where(settled, earlier, found), regular | settled
-
-    shape = jax.eval_shape(mean, point, theta)
-    blank = jnp.full((*shape.shape, len(theta)), jnp.nan, shape.dtype)
-    start = varying((jnp.zeros((), jnp.int32), blank, jnp.asarray(False)), (point, theta))
-    count, found, done = lax.while_loop(lambda s: ~s[2] & (s[0] < len(nudges)), attempt, start)
-    return jnp.where(done & _all_finite(point, theta), found, jnp.nan), nudges[count - 1]
+class _Attempts(NamedTuple):
+    tries: Array
+    latest: Array  # (..., r, p) the Jacobian of the last attempt
+    accepted: Array  # (..., r, p) NaN where an entry is still sought; infinite where there is none
+    nudge: Array  # (...) the one at which a point's last entry was accepted
 
 
-def _nudges(point: Array) -> Array:
+def _first_settled(mean: Mean, r: int, points: Array, theta: Array, mode: Mode) -> _Attempts:
+    """Take the Jacobian at the points, and then at ever larger nudges until two agree.
+
+    The loop holds the program's only copy of it. One loop serves all the points, and each entry
+    settles by itself: that leaves few kernels, and compiling them is most of a first call.
+    """
+    nudges = jnp.asarray(np.append(np.zeros(1, points.dtype), _nudges(points)))
+
+    jacobian = jnp.vectorize(functools.partial(mode, mean), signature="(d),(p)->(r,p),(r)")
+
+    def attempt(state: _Attempts) -> _Attempts:
+        nudge = nudges[state.tries]
+        nudged = jnp.where(points == 0, nudge, points)
+        found, values = jacobian(nudged, theta)
+        sound = (~jnp.isnan(values)).all(-1) & jnp.isfinite(nudged).all(-1)
+        # Written apart from `found`, the test of theta would be a kernel of its own.
+        sound = sound[..., None, None] & jnp.isfinite(theta[..., None, :] + 0 * found)
+        found = jnp.where(sound, found, jnp.nan).astype(theta.dtype)
+        has_zero = (nudged == nudge).any(-1)[..., None, None]
+        plain = jnp.where(sound, found, jnp.where(has_zero, jnp.nan, jnp.inf))
+        limit = jnp.where(_agree(state.latest, found), state.latest, jnp.nan)
+        sought = jnp.isnan(state.accepted)
+        earlier_nudge = nudges[jnp.maximum(state.tries - 1, 0)]
+        return _Attempts(
+            tries=state.tries + 1,
+            latest=found,
+            accepted=jnp.where(sought, jnp.where(state.tries == 0, plain, limit), state.accepted),
+            nudge=jnp.where(sought.any((-2, -1)), earlier_nudge, state.nudge),
+        )
+
+    def unsettled(state: _Attempts) -> Array:
+        return jnp.isnan(state.accepted.sum()) & (state.tries < len(nudges))
+
+    batch = jnp.broadcast_shapes(points.shape[:-1], theta.shape[:-1])
+    blank = jnp.full((*batch, r, theta.shape[-1]), jnp.nan, theta.dtype)
+    start = _Attempts(
+        tries=jnp.zeros((), jnp.int32),
+        latest=blank,
+        accepted=blank,
+        nudge=jnp.zeros(batch, points.dtype),
+    )
+    return lax.while_loop(unsettled, attempt, varying(start, (points, theta)))
+
+
+def _nudges(point: Array) -> np.ndarray:
     tiny = float(jnp.finfo(point.dtype).tiny)
-    return jnp.asarray([tiny**power for power in _NUDGE_POWERS], point.dtype)
+    return np.array([tiny**power for power in _NUDGE_POWERS], point.dtype)
 
 
 def _agree(tinier: Array, larger: Array) -> Array:
@@ -113,13 +186,13 @@ def _agree(tinier: Array, larger: Array) -> Array:
 def _differentiable(function: Mean, mean: Mean, point: Array, theta: Array) -> Array:
     """`function`, the mean or its Jacobian, taken where its derivatives are finite, if anywhere."""
     at, guess = jax.lax.stop_gradient((point, theta))
-    nudges = _nudges(point)
+    nudges = jnp.asarray(_nudges(point))
 
     def trial(nudge: Array) -> tuple[Array, Array]:
         """The function there, and whether it and its derivative in theta are finite."""
         at_nudge = functools.partial(function, jnp.where(at == 0, nudge, at))
         found, slope = jax.jvp(at_nudge, (guess,), (jnp.ones_like(guess),))
-        return found, _all_finite(found, slope)
+        return found, all_finite((found, slope))
 
     trials, smooth = jax.vmap(trial)(jnp.append(nudges, 0))
     trials, smooth, regular = trials[:-1], smooth[:-2], smooth[-1]
@@ -130,11 +203,9 @@ def _differentiable(function: Mean, mean: Mean, point: Array, theta: Array) -> A
     # The function's own derivatives flow only where they are finite.
     at = jax.lax.stop_gradient(point)
     by_point, by_theta = (jax.jacfwd(function, argument)(at, guess) for argument in (0, 1))
-    valid = _all_finite(at, guess) & ~jnp.isnan(mean(at, guess)).any()
-    point = jnp.where(valid & _all_finite(by_point), point, at)
-    theta = jnp.where(valid & _all_finite(by_theta), theta, guess)
-    return jnp.where(valid, function(point, theta), jnp.nan)
-
-
-def _all_finite(*arrays: Array) -> Array:
-    return jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
+    valid = all_finite((at, guess)) & ~jnp.isnan(mean(at, guess)).any()
+    program = _traced(function, point, theta)
+    point = fixed_unless(valid & all_finite(by_point), point)
+    theta, *constants = fixed_unless(valid & all_finite(by_theta), [theta, *program.consts])
+    (found,) = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(point, theta)
+    return jnp.where(valid, found, jnp.nan)

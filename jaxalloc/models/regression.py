@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxalloc._arrays import numerics
-from jaxalloc._inputs import one_of
+from jaxalloc._inputs import check_product, one_of
 from jaxalloc._typing import ArrayLike, GlmFamily, Link, Rows
 from jaxalloc.candidates import Candidates
 from jaxalloc.models import inputs
@@ -16,6 +16,10 @@ from jaxalloc.models.special import log_extreme_value_cdf, log_normal_hazard
 # The logarithm of a run's weight (dμ/dη)² / Var(y) at linear predictor η, for unit dispersion, and
 # whether η must be positive. The first link of a family is its default.
 _Link = tuple[Callable[[Array], Array], bool]
+_COUNTS: dict[Link, _Link] = {
+    "log": (lambda eta: eta, False),
+    "identity": (lambda eta: -jnp.log(eta), True),
+}
 _FAMILIES: dict[GlmFamily, dict[Link, _Link]] = {
     "binomial": {
         "logit": (lambda eta: -jax.nn.softplus(eta) - jax.nn.softplus(-eta), False),
@@ -25,10 +29,8 @@ _FAMILIES: dict[GlmFamily, dict[Link, _Link]] = {
             False,
         ),
     },
-    "poisson": {
-        "log": (lambda eta: eta, False),
-        "identity": (lambda eta: -jnp.log(eta), True),
-    },
+    "poisson": _COUNTS,
+    "negative_binomial": _COUNTS,  # which `glm` then divides by the overdispersion
     "gamma": {
         "inverse": (lambda eta: -2 * jnp.log(eta), True),
         "log": (jnp.zeros_like, False),
@@ -42,18 +44,29 @@ _FAMILIES: dict[GlmFamily, dict[Link, _Link]] = {
 
 
 @numerics
-def glm(X: Rows, beta: ArrayLike, family: GlmFamily, link: Link | None = None) -> Candidates:
+def glm(
+    X: Rows,
+    beta: ArrayLike,
+    family: GlmFamily,
+    link: Link | None = None,
+    *,
+    size: ArrayLike | None = None,
+) -> Candidates:
     """A generalised linear model at the planning values `beta`, with dispersion 1.
 
     Args:
         X: (..., k, p) regressor rows.
         beta: (..., p).
-        family: "binomial", "poisson", "gamma" or "gaussian".
-        link: for binomial, "logit", "probit" or "cloglog"; for Poisson, "log" or "identity"; for
-            gamma, "inverse", "log" or "identity"; for Gaussian, "identity" or "log". The first,
-            canonical one is the default. A mean that must be positive and is not is invalid.
+        family: "binomial", "poisson", "negative_binomial", "gamma" or "gaussian".
+        link: for binomial, "logit", "probit" or "cloglog"; for the two kinds of count, "log" or
+            "identity"; for gamma, "inverse", "log" or "identity"; for Gaussian, "identity" or
+            "log". The first is the default. A mean that must be positive and is not is invalid.
+        size: (...) for the negative binomial only, whose variance is μ + μ² / size. It is no
+            parameter: whether it is known or estimated, beta is estimated equally well.
     """
     one_of(family, "family", tuple(_FAMILIES))
+    if (size is None) == (family == "negative_binomial"):
+        raise ValueError('size is needed for family="negative_binomial", and for no other')
     links = _FAMILIES[family]
     link = next(iter(links)) if link is None else link
     one_of(link, f"the {family} link", tuple(links))
@@ -61,5 +74,13 @@ def glm(X: Rows, beta: ArrayLike, family: GlmFamily, link: Link | None = None) -
     rows, finite = inputs.regressors(X)
     eta, valid = inputs.predictor(rows, beta)
     valid = valid & finite & (eta > 0 if positive else True)
-    root = jnp.exp(log_weight(jnp.where(valid, eta, 1)) / 2)
+    eta = jnp.where(valid, eta, 1)
+    log_weights = log_weight(eta)
+    if size is not None:
+        size, possible = inputs.positive(size, "size", eta)
+        check_product(rows.shape[-2:], **{"X and beta": eta.shape[:-1], "size": size.shape[:-1]})
+        log_mean = eta if link == "log" else jnp.log(eta)
+        log_weights -= jax.nn.softplus(log_mean - jnp.log(size))
+        valid &= possible
+    root = jnp.exp(log_weights / 2)
     return inputs.finished((root[..., None] * rows)[..., None, :], valid)

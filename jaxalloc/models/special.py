@@ -32,6 +32,13 @@ def log_normal_hazard(u: Array) -> Array:
     return jnp.where(u < 0, direct, jnp.log(normal_hazard(jnp.where(u < 0, 0, u))))
 
 
+def log_normal_survival(u: Array) -> Array:
+    """log(1 − Φ(u)), also where that underflows."""
+    high = jnp.where(u < 0, 0, u)
+    direct = jnp.log1p(-erfc(-jnp.where(u < 0, u, 0) / 2**0.5) / 2)
+    return jnp.where(u < 0, direct, log_normal_density(high) - jnp.log(normal_hazard(high)))
+
+
 def log_extreme_value_cdf(z: Array) -> Array:
     """log(1 − exp(−eᶻ))."""
     tail = jnp.exp(jnp.where(z < -12, z, -12))
