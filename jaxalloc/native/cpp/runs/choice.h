@@ -1,6 +1,7 @@
 // The best move of one step of the tabu search, over the scenarios and under the constraints.
 #pragma once
 
+#include "algebra/elementary.h"
 #include "runs/guide.h"
 #include "runs/ledger.h"
 
@@ -59,12 +60,12 @@ struct MoveChooser {
   int step;
   double penalty;  // what a unit of violation costs, in score
 
-  // Calls take(n, first, ratios) for scenario s, as `MoveScorer::exchanges` does.
+  MoveScorer scorer(int s) const { return {arena, guide.basis(s), matrices[s]}; }
+
+  // Calls take(n, first, ratios) for scenario s and its scorer, as `MoveScorer::exchanges` does.
   template <class Take>
-  void gains(int s, const int* leaving, int count, Take take) const {
-    const Arena::Scope scope(arena);
+  void gains(int s, const MoveScorer& now, const int* leaving, int count, Take take) const {
     const Basis<Real>& basis = guide.basis(s);
-    const MoveScorer now(arena, basis, matrices[s]);
     if (list->r == 1) return now.exchanges(arena, *list, s, leaving, count, take);
     for (int n = 0; n < count; ++n) {
       const Arena::Scope own(arena);
@@ -89,7 +90,7 @@ struct MoveChooser {
     Real needed = 0;
     if (scenarios.count == 1) {
       const Real degree = guide.basis(0).degree();
-      gains(0, leaving, count, [&](int n, int first, const Real* ratios) {
+      gains(0, scorer(0), leaving, count, [&](int n, int first, const Real* ratios) {
         consider(leaving[n], first, ratios, degree, violation, needed, best);
       });
     } else {
@@ -140,27 +141,40 @@ struct MoveChooser {
     return scores[guide.scenario(0)];
   }
 
+  // Calls take(n, strip, changes) with what the moves of leaving[n] do to the score of scenario s.
+  template <class Take>
+  void score_changes(int s, const MoveScorer& now, const int* leaving, int count, Take take) const {
+    const Real per_degree = 1 / Real(guide.basis(s).degree());
+    Strip changes[kBlock / kStrip];
+    gains(s, now, leaving, count, [&](int n, int first, const Real* ratios) {
+      // In two short loops the processor overlaps more strips than in one long one.
+      const int strips = divide_up(min(kBlock, list->size - first), kStrip);
+      for (int j = 0; j < strips; ++j)
+        changes[j] = rough_log(max(chunks(ratios)[j], all<Strip>(kTiny))) * per_degree;
+      for (int j = 0; j < strips; ++j) take(n, first / kStrip + j, changes[j]);
+    });
+  }
+
   // As `blended_ratios`, for a worst case: the mean over the watched scenarios, which a sharp guide
   // mixes with their least.
   Table worst_ratios(const int* leaving, int count) const {
     const Table total = arena.matrix(count, list->size), least = arena.matrix(count, list->size);
     for (int rank = 0; rank < guide.watched; ++rank) {
       const int s = guide.scenario(rank);
-      const Real degree = guide.basis(s).degree(), lead = guide.lead(s);
-      gains(s, leaving, count, [&](int n, int first, const Real* ratios) {
-        for (int j = 0; j < min(kBlock, list->size - first); ++j) {
-          const Real change = __builtin_log(max(ratios[j], kTiny)) / degree;
-          Real& lowest = least(n, first + j);
-          lowest = rank == 0 ? lead + change : min(lowest, lead + change);
-          total(n, first + j) += change;
-        }
+      const Real lead = guide.lead(s);
+      const Arena::Scope scope(arena);
+      score_changes(s, scorer(s), leaving, count, [&](int n, int strip, Strip change) {
+        Strip& lowest = chunks(least[n])[strip];
+        lowest = rank == 0 ? lead + change : min(lowest, lead + change);
+        chunks(total[n])[strip] += change;
       });
     }
     const Real smoothing = guide.is_sharp ? kSmoothing : 1;
     for (int n = 0; n < count; ++n) {
-      for (int j = 0; j < list->size; ++j) {
-        const Real mean = total(n, j) / guide.watched;
-        total(n, j) = __builtin_exp(smoothing * mean + (1 - smoothing) * least(n, j));
+      for (int strip = 0; strip * kStrip < list->size; ++strip) {
+        Strip& entry = chunks(total[n])[strip];
+        const Strip mean = entry / Real(guide.watched);
+        entry = rough_exp(smoothing * mean + (1 - smoothing) * chunks(least[n])[strip]);
       }
     }
     return total;
@@ -172,22 +186,19 @@ struct MoveChooser {
     const bool logarithmic = scenarios.rule != Rule::kMean;
     double sum = 0;
     for (int s = 0; s < scenarios.count; ++s) {
-      const Basis<Real>& basis = guide.basis(s);
       const Arena::Scope scope(arena);
-      const Real share =
-          scenarios.shares[s] *
-          (logarithmic ? 1 : __builtin_exp(-MoveScorer(arena, basis, matrices[s]).found.score));
+      const MoveScorer now = scorer(s);
+      const Real share = scenarios.shares[s] * (logarithmic ? 1 : __builtin_exp(-now.found.score));
       sum += share;
-      gains(s, leaving, count, [&](int n, int first, const Real* ratios) {
-        for (int j = 0; j < min(kBlock, list->size - first); ++j) {
-          const Real change = __builtin_log(max(ratios[j], kTiny)) / basis.degree();
-          total(n, first + j) += share * (logarithmic ? change : __builtin_exp(-change));
-        }
+      score_changes(s, now, leaving, count, [&](int n, int strip, Strip change) {
+        chunks(total[n])[strip] += share * (logarithmic ? change : rough_exp(-change));
       });
     }
     for (int n = 0; n < count; ++n) {
-      for (int j = 0; j < list->size; ++j)
-        total(n, j) = logarithmic ? __builtin_exp(total(n, j)) : sum / total(n, j);
+      for (int strip = 0; strip * kStrip < list->size; ++strip) {
+        Strip& entry = chunks(total[n])[strip];
+        entry = logarithmic ? rough_exp(entry) : Real(sum) / entry;
+      }
     }
     return total;
   }

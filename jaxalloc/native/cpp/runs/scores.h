@@ -48,6 +48,19 @@ inline Real true_score(Arena& arena, const Scenarios& scenarios, const Table* ma
   return scenarios.rule != Rule::kMean ? sum : -__builtin_log(sum);
 }
 
+// Writes the dual of the design that gives each candidate share(l), and returns its rough score.
+template <class Share>
+Real find_dual(Arena& arena, const Prepared& one, const Basis<Real>& basis, Share share,
+               Table dual) {
+  const Arena::Scope scope(arena);
+  const Table matrix = arena.matrix(basis.p, basis.p);
+  copy(one.basis.prior, basis.p, basis.p, matrix);
+  add_information(arena, one.usable, share, one.transform, matrix);
+  const MoveScorer scorer(arena, basis, matrix);
+  copy(scorer.found.dual, basis.p, basis.s, dual);
+  return scorer.found.score;
+}
+
 // The variances of E or `Largest` with the search's ridge, which keeps them all finite.
 class Variances {
  public:

@@ -6,7 +6,7 @@
 // series of walks under each kind of guidance. They share the best design, and take turns.
 #pragma once
 
-#include "runs/tabu.h"
+#include "runs/contenders.h"
 
 namespace jaxalloc {
 namespace {
@@ -18,8 +18,18 @@ constexpr int kFirstWave = 2, kWave = 4;
 constexpr int kMostWalks = 4096;
 constexpr int kConvincing = 6;  // the search ends when this times p walks have found the best score
 constexpr int kFruitless = 96;  // from this many walks on, stop if the latter half set no record
+constexpr int kConfirmed = 3;   // but if fewer walks than this have found the best score,
+constexpr double kLeastEffort = 0.05;  // not before this share of the effort is spent
 constexpr int kLongestStride = 32;
 constexpr int kBisections = 60;
+constexpr double kWorthNarrowing = 0.75;  // of its length, to which the list must shrink
+
+// Whether every step can scan so many candidates.
+inline bool can_list(const Scenarios& scenarios, int runs, int count) {
+  const double entries = double(count) * scenarios[0].usable.r * scenarios[0].usable.p;
+  const double scanned = scenarios.count * entries * (min(runs, kLeaving) + scenarios.p);
+  return scanned <= kMostScanned || count <= 2 * kListed;
+}
 
 class RunSearch {
  public:
@@ -40,6 +50,7 @@ class RunSearch {
       const bool sharp_is_open = space_.scenarios.has_kinks && !finished(sharp_, starts);
       if (!broad_is_open && !sharp_is_open) return;
       const bool sharp_is_next = sharp_is_open && (!broad_is_open || sharp_.work < broad_.work);
+      narrow();
       run_wave(sharp_is_next ? sharp_ : broad_, records);
     }
   }
@@ -54,6 +65,36 @@ class RunSearch {
     int confirmations = 0;  // its fresh walks that have found the best score
     double work = 0;        // in multiply-adds
   };
+
+  // Leaves out the candidates that are in no better design than the best so far. Under constraints
+  // or with kinks, the optimum's sensitivities alone do not tell which.
+  void narrow() {
+    if (space_.charges.m > 0 || space_.scenarios.has_kinks || !(best.score > narrowed_at_)) return;
+    narrowed_at_ = best.score;
+    if (!contenders_) contenders_ = make<Contenders>(arena_, space_);
+    const double least = contenders_->least_sensitivity(best.score);
+    const auto stays = [&](int l) {
+      const bool is_out = contenders_->sensitivity(l) < least || space_.upper[l] == 0;
+      return !is_out || best.counts[l] > 0;
+    };
+    int size = 0;
+    for (int l = 0; l < space_.count; ++l) size += stays(l);
+    if (size > kWorthNarrowing * listed() || !can_list(space_.scenarios, space_.runs, size)) return;
+    int *const places = arena_.array<int>(size), *const upper = arena_.array<int>(space_.count);
+    for (int l = 0, place = 0; l < space_.count; ++l) {
+      if (!stays(l)) continue;
+      places[place++] = l;
+      upper[l] = space_.upper[l];
+    }
+    space_.upper = upper;
+    space_.everyone = make<Shortlist>(arena_, space_.scenarios, places, size, space_.runs);
+  }
+
+  int listed() const { return space_.everyone ? space_.everyone->size : space_.count; }
+  int any_listed(Random& random) const {
+    const int member = random.below(listed());
+    return space_.everyone ? space_.everyone->places[member] : member;
+  }
 
   void run_wave(Series& series, Record* records) {
     const int size = series.done ? kWave : kFirstWave;
@@ -84,7 +125,9 @@ class RunSearch {
     const double gap = min((space_.ceiling - best.score) / kWideGap, 1.0);
     // Under constraints the last digits are a packing problem, which takes many tries.
     const double effort = kFullEffort * (space_.charges.m > 0 ? sqrt(gap) : gap);
-    const bool stale = space_.charges.m == 0 && done >= max(kFruitless, 2 * series.last_record);
+    const bool doubtful = series.confirmations < kConfirmed && series.work < kLeastEffort * effort;
+    const bool fruitless = done >= max(kFruitless, 2 * series.last_record);
+    const bool stale = space_.charges.m == 0 && fruitless && !doubtful;
     const bool convinced = series.confirmations >= kConvincing * space_.scenarios.p;
     return done >= starts && (series.work >= effort || done >= kMostWalks || stale || convinced);
   }
@@ -215,7 +258,7 @@ class RunSearch {
       }
     }
     for (int tries = 0; size > 0 && moves > 0 && tries < 4 * moves + 16; ++tries) {
-      const int from = support[random.below(size)], to = random.below(space_.count);
+      const int from = support[random.below(size)], to = any_listed(random);
       if (counts[from] > space_.lower[from] && counts[to] < space_.upper[to]) {
         --counts[from];
         ++counts[to];
@@ -225,8 +268,10 @@ class RunSearch {
   }
 
   Arena& arena_;
-  const SearchSpace& space_;
+  SearchSpace space_;
   Series broad_, sharp_;
+  const Contenders* contenders_ = nullptr;
+  Real narrowed_at_ = -kInfinity;  // the best score when the list was last narrowed
 };
 
 // Leaves the counts zero if it finds no design. `needed` is then the runs that would estimate the
@@ -237,7 +282,7 @@ inline void exchange(const RunRequest<Real>& call, int64_t index, Arena& arena) 
   const Scenarios scenarios(arena, call.problems, index);
   if (scenarios.fault != kNoFault) return;
   const List& usable = scenarios[0].usable;
-  const int count = usable.count, runs = *call.runs[index], p = scenarios.p;
+  const int count = usable.count, runs = *call.runs[index];
   int *const lower = arena.array<int>(count), *const upper = arena.array<int>(count);
   int* const places = arena.array<int>(count);
   int least = 0;
@@ -247,9 +292,8 @@ inline void exchange(const RunRequest<Real>& call, int64_t index, Arena& arena) 
     upper[l] = call.upper[index][usable.position(l)];
     places[l] = l;
   }
-  const double scanned = scenarios.count * usable.entries() * (min<int>(runs, kLeaving) + p);
   const Shortlist* everyone = nullptr;
-  if (scanned <= kMostScanned || count <= 2 * kListed) {
+  if (can_list(scenarios, runs, count)) {
     everyone = make<Shortlist>(arena, scenarios, places, count, runs);
   }
   const Charges charges(arena, call.problems.constraints, call.allowances[index],

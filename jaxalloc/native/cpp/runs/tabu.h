@@ -50,7 +50,7 @@ struct SearchSpace {
   const int *lower, *upper;
   int count, runs;
   Real ceiling;               // a score that cannot be beaten
-  const Shortlist* everyone;  // null if there are too many
+  const Shortlist* everyone;  // all that may have runs; null if there are too many
 };
 
 // The best feasible design of a walk.
@@ -185,16 +185,9 @@ class Walk {
     {
       const Arena::Scope scope(arena_);
       const Table dual = arena_.matrix(scenarios_.count * scenarios_.p, scenarios_.s);
-      for (int s = 0; s < scenarios_.count; ++s) {
-        const Prepared& one = scenarios_[s];
-        copy(one.basis.prior, one.basis.p, one.basis.p, matrices_[s]);
-        const auto share = [this](int l) { return Real(counts_[l]) / space_.runs; };
-        add_information(arena_, one.usable, share, one.transform, matrices_[s]);
-        const Arena::Scope own(arena_);
-        const Basis<Real>& basis = guide_.basis(s);
-        copy(MoveScorer(arena_, basis, matrices_[s]).found.dual, basis.p, basis.s,
-             dual.at(s * scenarios_.p, 0));
-      }
+      const auto share = [this](int l) { return Real(counts_[l]) / space_.runs; };
+      for (int s = 0; s < scenarios_.count; ++s)
+        find_dual(arena_, scenarios_[s], guide_.basis(s), share, dual.at(s * scenarios_.p, 0));
       scenarios_.sensitivities(arena_, dual, merit);
     }
     int* const places = arena_.array<int>(min(count, space_.runs + 2 * kListed));
