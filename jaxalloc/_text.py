@@ -1,6 +1,7 @@
 """Wording shared by messages and accounts."""
 
 import difflib
+import html
 import math
 from collections.abc import Iterable, Sequence
 
@@ -34,3 +35,17 @@ def at_least(bound: float) -> str:
     """A bound on an efficiency as a percentage, never rounded up."""
     digits = 4 if bound > 0.9999 else 2
     return f"{math.floor(bound * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
+
+
+def as_html(facts: Iterable[tuple[str, str]], table: str, legend: Iterable[str] = ()) -> str:
+    """Labelled sentences over a table that is HTML already.
+
+    The classes keep a notebook from reading the text between two dollar signs as mathematics.
+    """
+    left = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(text)}</td></tr>"
+        for label, text in facts
+    )
+    below = "".join(f"<p>{html.escape(line)}</p>" for line in legend)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><table>{rows}</table>{table}{below}</div>'

@@ -14,7 +14,8 @@ PUBLIC = {
     "Floor Largest Linear Solution SolveError Status Subset apportion average backend_info "
     "dependent_columns design evaluate exact from_factors from_matrices locate models plot report "
     "solve stack study worst_case",
-    "models": "birnbaum_saunders gaussian glm nonlinear normal quantile_contrast uniform weibull",
+    "models": "birnbaum_saunders choice gaussian glm likelihood loglogistic lognormal mixed "
+    "nonlinear normal ordinal quantile_contrast uniform weibull",
     "plot": "convergence design report sensitivity study",
     "study": "Config Summary load run sweep",
 }
@@ -23,8 +24,9 @@ FLAGS = {
     "criterion decimal delimiter draws drop-rows effect encoding existing family format grid "
     "header-row help level link lower mean model no-repeats output plot predict-at quantile quota "
     "range run-sheet runs seed sheet sigma subset theta thousands upper where worst-case",
-    "report": "blocks candidates decimal delimiter drop-rows effect encoding format grid "
-    "header-row help level model plot sheet thousands",
+    "report": "alpha beta blocks candidates censor-time decimal delimiter draws drop-rows effect "
+    "encoding family format grid header-row help level link mean model plot sheet sigma theta "
+    "thousands worst-case",
     "study": "backend bind block-size coordinator dtype format help method num-processes out plot "
     "process-id replicates seed slurm time-cells weights",
     "summary": "format help plot",

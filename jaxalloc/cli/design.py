@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from jaxalloc import _interrupts
 from jaxalloc._typing import DataFrame
-from jaxalloc.cli import console, inputs, values
+from jaxalloc.cli import console, inputs, response, sizes, values
 from jaxalloc.cli.compilation import speed_up_compilation
 from jaxalloc.cli.design_flags import add_flags
 
@@ -86,20 +86,16 @@ def _finder(arguments: argparse.Namespace) -> Callable[..., "Design"]:
         frame = inputs.grid_of(arguments.grid, arguments.where)
     readers: dict[str, Callable[[str], object]] = {
         "existing": lambda name: files.read_beside(name, dialect),
-        "draws": lambda name: files.read_beside(name, dialect),
         "subset": values.items,
         "contrast": lambda text: values.numbers(text, "--contrast"),
         "predict_at": lambda text: values.pairs(text, "--predict-at"),
-        "beta": values.beta,
-        "sigma": lambda text: values.guess(text, "--sigma"),
-        "alpha": lambda text: values.guess(text, "--alpha"),
     }
     # Each flag that has the name of an argument of `design` is passed on.
     names = vars(arguments).keys() & {field.name for field in dataclasses.fields(Request)}
     options = {name: getattr(arguments, name) for name in names}
     for name, read in readers.items():
         options[name] = read(options[name]) if options[name] else None
-    options["theta"] = values.guesses_in(arguments.theta, "--theta")
+    options |= response.options_of(arguments)
     options["ranges"] = values.guesses_in(arguments.range, "--range")
     return functools.partial(design, frame, **options)
 
@@ -138,45 +134,24 @@ def _show(found: "Design", arguments: argparse.Namespace) -> None:
 
 
 def _compare_sizes(find: Callable[..., "Design"], arguments: argparse.Namespace) -> None:
-    import pandas as pd
-
-    from jaxalloc.planning.result import workings_of
-
-    lines = []
+    designs: dict[int, Design | None] = {}
     failures = []
     for runs in arguments.runs:
         _interrupts.check()
         try:
             with _progress(f"finding the design with {runs} runs"):
-                found = find(runs=runs)
+                designs[runs] = find(runs=runs)
         except ValueError as error:
             failures.append(error)
-            lines.append({"runs": runs})
-            continue
-        line = {"runs": runs, "value": found.value, "efficiency_bound": found.efficiency_bound}
-        with contextlib.suppress(ValueError):  # a design for a subset may not fit the whole model
-            if workings_of(found).table.response.is_linear:
-                report = found.report(effect=arguments.effect, level=arguments.level)
-                line["d_efficiency"] = report.d_efficiency
-                line["residual_df"] = report.residual_df
-                line["least_power"] = report.terms.power.min()
-        lines.append(line)
-    if len(failures) == len(lines):
+            designs[runs] = None
+    if len(failures) == len(arguments.runs):
         raise failures[-1]
     notes = dict.fromkeys(f"Some sizes have no design: {error}." for error in failures)
     inputs.say_notes(notes, shown=False)
-    columns = ["runs", "value", "efficiency_bound", "d_efficiency", "residual_df", "least_power"]
-    table = pd.DataFrame(lines, columns=columns)
-    table["residual_df"] = table["residual_df"].astype("Int64")
-    legend = (
-        "efficiency bound: against the best design of that size. d efficiency: per run, "
-        "in coded units.\n"
-        f"least power: of any term, for an effect of {arguments.effect:g} standard "
-        "deviations; aim for 0.8."
-    )
-    shown = table.astype({"residual_df": float}).rename(columns=lambda name: name.replace("_", " "))
-    text = shown.to_string(index=False, na_rep="-", float_format="{:.4g}".format)
-    _write(table, arguments, lambda: f"{text}\n\n{legend}", lambda rows: rows)
+    found = sizes.compare(designs, arguments.effect, arguments.level)
+    if arguments.format != "table":
+        inputs.say_notes(found.notes, shown=False)
+    _write(found.table, arguments, lambda: found.text, lambda rows: rows)
 
 
 def _write(

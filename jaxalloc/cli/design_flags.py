@@ -2,9 +2,8 @@
 
 import argparse
 import functools
-import re
 
-from jaxalloc.cli import inputs, values
+from jaxalloc.cli import inputs, response, values
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +23,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--output", metavar="FILE", help="also write the design as .csv or .xlsx")
     _add_limits(parser)
     _add_criteria(parser)
-    _add_response(parser)
+    response.add_flags(parser)
 
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=["table", "csv", "json"], default="table", help="of standard output")
@@ -33,8 +32,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="S", help="for the search and the run order")
     inputs.add_test_flags(add)
     inputs.add_file_flags(parser)
-    # Otherwise argparse takes a list such as -3,0.5 for an option.
-    parser._negative_number_matcher = re.compile(r"^-\.?\d")
 
 
 def _add_limits(parser: argparse.ArgumentParser) -> None:
@@ -67,21 +64,3 @@ def _add_criteria(parser: argparse.ArgumentParser) -> None:
     add("--quantile", type=float, metavar="Q", help=about)
     add("--coded", action="store_true", help="A and E in coded units, whatever the columns' units")
     add("--average-over", choices=["candidates", "region"], default="candidates", help="for I")
-
-
-def _add_response(parser: argparse.ArgumentParser) -> None:
-    title = "the response, and its planning values (each a number, or a range such as 10:40)"
-    add = parser.add_argument_group(title).add_argument
-    about = "gaussian (default), binomial, poisson, gamma, normal, weibull or birnbaum-saunders"
-    add("--family", default="gaussian", metavar="NAME", help=about)
-    add("--link", metavar="NAME", help="logit, probit, cloglog, log, inverse or identity")
-    add("--beta", metavar="NAME=VALUE,...", help="the terms' coefficients, by name or in order")
-    add("--sigma", metavar="VALUE", help="the normal or Weibull scale")
-    add("--alpha", metavar="VALUE", help="the Birnbaum-Saunders shape")
-    about = "when the test ends: a number or a column"
-    add("--censor-time", type=values.number_or_name, metavar="TIME", help=about)
-    add("--mean", metavar="EXPRESSION", help="instead of --model: e0 + emax*dose/(ed50 + dose)")
-    add_several = functools.partial(add, nargs="+", action="extend")
-    add_several("--theta", metavar="NAME=VALUE,...", help="the mean's parameters")
-    add("--draws", metavar="FILE", help="planning values, with a column for each parameter")
-    add("--worst-case", action="store_true", help="be best at the worst of them, not on average")

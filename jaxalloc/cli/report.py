@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from jaxalloc.cli import console, inputs, values
+from jaxalloc.cli import console, inputs, response, values
 from jaxalloc.cli.compilation import speed_up_compilation
 
 _LAYOUT = ("model", "factors", "blocks", "runs")
@@ -20,7 +20,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="the runs: a row for each, or with a count column")
     about = "by default the main effects of all columns, but for run orders and the like"
-    add("--model", default=".", metavar="FORMULA", help=about)
+    add("--model", metavar="FORMULA", help=about)
     either = parser.add_mutually_exclusive_group().add_argument
     either("--candidates", metavar="FILE", help="the conditions that could have been run")
     either("--grid", nargs="+", action="extend", metavar="NAME=LEVELS", help=inputs.GRID_HELP)
@@ -29,6 +29,7 @@ def add_commands(commands: argparse._SubParsersAction) -> None:
     inputs.add_test_flags(add)
     add("--format", choices=["table", "csv", "json"], default="table", help="csv gives the terms")
     add("--plot", metavar="FILE", help="also draw the correlations and the variances of prediction")
+    response.add_flags(parser)
     inputs.add_file_flags(parser)
 
 
@@ -39,7 +40,8 @@ def _report(arguments: argparse.Namespace) -> None:
     from jaxalloc.planning.report_result import factors_as_text
     from jaxalloc.tables import files, output
 
-    inputs.check_destinations(None, arguments.plot, (arguments.file, arguments.candidates))
+    sources = (arguments.file, arguments.candidates, arguments.draws)
+    inputs.check_destinations(None, arguments.plot, sources)
     dialect = inputs.dialect_of(arguments)
     runs = files.read_table(arguments.file, dialect, arguments.drop_rows)
     candidates = None
@@ -57,6 +59,7 @@ def _report(arguments: argparse.Namespace) -> None:
         effect=arguments.effect,
         level=arguments.level,
         blocks=blocks,
+        **response.options_of(arguments),
     )
     if arguments.plot:
         plot.report(found, arguments.plot)
@@ -65,5 +68,7 @@ def _report(arguments: argparse.Namespace) -> None:
     inputs.say_notes([f"The factors are {factors_as_text(found)}.", *found.notes], shown=False)
     if arguments.format == "csv":
         return console.write_data(output.as_csv(found.terms))
-    figures = {name: getattr(found, name) for name in _FIGURES}
+    figures = {name: inputs.plain(getattr(found, name)) for name in _FIGURES}
+    if found.assumptions is not None:
+        figures["assumptions"] = found.assumptions
     return print(json.dumps(figures | {"terms": inputs.records(found.terms)}, indent=1))

@@ -24,10 +24,14 @@ from jaxalloc.models.factors import reduced
 from jaxalloc.models.jacobian import jacobian_of, value_of
 from jaxalloc.models.shield import all_finite, shielded
 
-# The tails hold large scores, so the information's error can be thousands of times the missing
-# probability. In float32, the rounding of a log density leaves no room for a tighter test.
+# The tails hold large scores, so a cut tail puts an error in the information of thousands of times
+# its probability. In float32, the rounding of a log density leaves no room for a tighter test.
 _MISSING_PROBABILITY = {"float64": 1e-10, "float32": 2e-4}
-_MEAN_SCORE = {"float64": 1e-7, "float32": 2e-3}  # in the score's standard deviations
+# A log density may itself be inexact, as JAX's betaln is by 1e-6, which does no harm. A cut tail is
+# told from that by its end: the first or the last outcome has about the probability that is missed.
+_INEXACT_DENSITY = 1e-5
+_LIKE_A_CUT = (1e-5, 1e3)  # times the missing probability
+_MEAN_SCORE = {"float64": 1e-4, "float32": 2e-3}  # in the score's standard deviations
 _STANDARD_ERRORS = 6  # by which the mean of sampled scores may miss 0
 _MOST_DRAWS = 10**7
 _SCORES_AT_ONCE = 2**22  # numbers; more candidates than that holds are taken in turns
@@ -41,6 +45,7 @@ class _Scores(NamedTuple):
 
     factors: Array  # (at most p, p)
     mass: Array  # the probability that the outcomes hold
+    ends: Array  # (2,) that of the first outcome, and of the last
     mean: Array  # (p,)
     deviation: Array  # (p,) the root mean square
     finite: Array
@@ -155,6 +160,7 @@ def _scores(
     return _Scores(
         factors=reduced(rows),
         mass=lax.stop_gradient(roots @ roots),
+        ends=lax.stop_gradient(jnp.stack([roots[0], roots[-1]]) ** 2),
         mean=lax.stop_gradient(roots @ rows),
         deviation=jnp.linalg.norm(lax.stop_gradient(rows), axis=0),
         finite=finite,
@@ -214,7 +220,11 @@ def _checks(scores: _Scores, draws: int | None) -> tuple[Array, Array]:
     nothing has only noise.
     """
     precision = scores.mass.dtype.name
-    whole = scores.finite & (jnp.abs(scores.mass - 1) <= _MISSING_PROBABILITY[precision])
+    missing = (1 - scores.mass)[..., None]
+    is_cut = (scores.ends > _LIKE_A_CUT[0] * missing) & (scores.ends < _LIKE_A_CUT[1] * missing)
+    excused = jnp.where(is_cut.any(-1), 0, _INEXACT_DENSITY)
+    tolerance = jnp.maximum(excused, _MISSING_PROBABILITY[precision])
+    whole = scores.finite & (jnp.abs(missing[..., 0]) <= tolerance)
     allowed = _MEAN_SCORE[precision] if draws is None else _STANDARD_ERRORS / draws**0.5
     scale = jnp.where(whole[..., None], scores.deviation, 0).max(-2, keepdims=True)
     return whole, (jnp.abs(scores.mean) <= allowed * scale).all(-1)

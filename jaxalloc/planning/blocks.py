@@ -49,7 +49,7 @@ class Blocks(NamedTuple):
     def factors(self, factors: np.ndarray, response: Response) -> np.ndarray:
         """(..., k, r, p) in each block in turn, with the blocks' effects as further parameters."""
         self._check_size((self.new, *factors.shape))
-        shift = _shift(factors, response)
+        shift = block_shift(factors, response)
         rows = self.columns[: self.new]
         return np.concatenate([np.concatenate([factors, shift * row], -1) for row in rows], -3)
 
@@ -63,7 +63,7 @@ class Blocks(NamedTuple):
         """The same for runs that are each in one of the `blocks`, counted from 0."""
         self._check_size(factors.shape)
         rows = self.columns[blocks]
-        return np.concatenate([factors, _shift(factors, response) * rows[:, None]], -1)
+        return np.concatenate([factors, block_shift(factors, response) * rows[:, None]], -1)
 
     def _check_size(self, shape: tuple[int, ...]) -> None:
         wider = (*shape[:-1], shape[-1] + self.columns.shape[1])
@@ -120,7 +120,7 @@ def _sizes(given: int | Sequence[int], runs: int | str | None) -> list[int]:
     return [int(size) for size in sizes]
 
 
-def _shift(factors: np.ndarray, response: Response) -> np.ndarray:
+def block_shift(factors: np.ndarray, response: Response) -> np.ndarray:
     """What a block's effect adds to each row: it shifts the predictor as the intercept does."""
     if response.parameters[0] == "Intercept":
         return factors[..., :1]

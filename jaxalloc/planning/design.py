@@ -74,12 +74,14 @@ def design(
         upper: the most, likewise. A blank cell is no limit.
         existing: the runs already made: a row for each, or with a `count` column. It needs `runs`.
             A `block` column puts them in blocks, and the new runs in further ones.
-        family: "gaussian", "binomial", "poisson", "gamma", or for life tests "normal", "weibull"
-            or "birnbaum-saunders".
+        family: "gaussian", "binomial", "poisson", "gamma", or for life tests "normal", "weibull",
+            "lognormal", "loglogistic" or "birnbaum-saunders".
         link: as in `models.glm`.
         beta: planning values of the terms' coefficients, in order or by name. Any planning
             value may be a range (low, high), which gives the design that is best on average.
-        sigma: the planning value of the normal or Weibull scale.
+        sigma: the planning value of a life test's scale. For the gaussian family it is the errors'
+            standard deviation, and for the gamma their coefficient of variation; those two change
+            no design, and serve its report.
         alpha: that of the Birnbaum-Saunders shape.
         censor_time: when a life test ends: a number or a column's name.
         seed: for the search for whole runs.

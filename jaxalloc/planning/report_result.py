@@ -1,37 +1,53 @@
 """A report on a design, and how it is printed."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from jaxalloc._text import at_least, printable, some_of
+from jaxalloc._text import as_html, at_least, printable, some_of
 from jaxalloc._typing import DataFrame
 
 _LEVELS_SHOWN = 8
+_STYLE: dict[str, Any] = {"index": False, "float_format": "{:.3f}".format, "na_rep": "-"}
+_PLANNED_COLUMNS = {
+    "name": "{}",
+    "planning_value": "{:.6g}",
+    "standard_error": "{:.4g}",
+    "relative_standard_error": "{:.1%}",
+    "power": "{:.3f}",
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Report:
-    """The result of `report`. Variances are in units of the error's.
+    """The result of `report`: in coded units for errors of variance 1, or else at planning values.
 
     Attributes:
-        model: the formula.
+        model: the formula, or the mean.
         runs: their number.
         d_efficiency: det(X'X / n) to the power 1/p; 1 for an orthogonal design on two levels.
+            This and the next two judge a formula's layout alone, in coded units whatever the
+            family. For a mean they are NaN.
         a_efficiency: p / tr((X'X / n)⁻¹).
         g_efficiency: the root of p / (n times the largest variance of prediction).
-        mean_variance: of prediction: at the candidates, or at all mixes of the runs' levels.
+        mean_variance: of prediction: at the candidates, or at all mixes of the runs' levels. At
+            planning values it is that of the linear predictor, or of the mean.
         residual_df: the runs that are left to estimate the error.
         efficiency_bound: with candidates, a lower bound on the D-efficiency against the best
-            design on them; otherwise None.
+            design on them; otherwise, and for a worst case, None.
         terms: a data frame with each term's `name`, `df`, `standard_error`, `vif`, `power`,
-            `most_correlated` term and that `correlation`.
-        correlations: a data frame of those between all the terms.
+            `most_correlated` term and that `correlation`. At planning values it has a row for
+            each parameter, in your own units, with its `planning_value` and
+            `relative_standard_error` too.
+        correlations: a data frame of those between all the terms; at planning values, between
+            their estimates.
         variances: all the variances of prediction, in ascending order.
         notes: sentences that qualify the figures.
         factors: for each column that was taken as a factor, the low and high that it was coded by;
             or for a category, the list of its levels.
         blocks: for each column that was taken as fixed blocks, their number.
+        assumptions: at planning values, the family and its settings, as text; otherwise None.
     """
 
     model: str
@@ -48,28 +64,39 @@ class Report:
     notes: list[str]
     factors: dict[str, tuple[float, float] | list[str]]
     blocks: dict[str, int]
+    assumptions: str | None = None
 
     def __repr__(self) -> str:
-        notes = [("Note", note) for note in self.notes]
-        facts = [*_facts(self).items(), *notes]
-        lines = [f"{label + ':':<14}{text}" for label, text in facts if text]
-        shown = self.terms.fillna({"most_correlated": "-"}).rename(
-            columns=lambda name: name.replace("_", " ").replace("name", "term")
-        )
-        table = shown.to_string(index=False, float_format="{:.3f}".format, na_rep="-").split("\n")
-        legend = [
-            "Standard errors are in coded units, for errors with a standard deviation of 1.",
-            "A vif of 1 is ideal, and above 5 is poor. Aim for a power of 0.8 or more.",
-        ]
-        return "\n".join(map(printable, [*lines, "", *table, "", *legend] if len(shown) else lines))
+        lines = [f"{label + ':':<14}{text}" for label, text in _facts(self)]
+        if len(self.terms):
+            table = _shown_terms(self).to_string(**_STYLE)
+            lines += ["", *table.split("\n"), "", *_legend(self)]
+        return "\n".join(map(printable, lines))
+
+    def _repr_html_(self) -> str:
+        if not len(self.terms):
+            return as_html(_facts(self), "")
+        return as_html(_facts(self), _shown_terms(self).to_html(**_STYLE), _legend(self))
 
 
-def _facts(report: Report) -> dict[str, str]:
-    """By label. One that is empty is not shown."""
+def _facts(report: Report) -> list[tuple[str, str]]:
+    """With their labels."""
     facts = {
         "Model": report.model,
+        "Assuming": report.assumptions,
         "Factors": factors_as_text(report),
         "Blocks": "; ".join(f"{count:,} by {name}" for name, count in report.blocks.items()),
+    }
+    facts |= _coded_facts(report) if report.assumptions is None else {"Runs": f"{report.runs:,}"}
+    if report.efficiency_bound is not None:
+        bound = at_least(report.efficiency_bound)
+        facts["Certified"] = f"at least {bound} as D-efficient as the best design on the candidates"
+    shown = [(label, text) for label, text in facts.items() if text]
+    return shown + [("Note", note) for note in report.notes]
+
+
+def _coded_facts(report: Report) -> dict[str, str]:
+    return {
         "Runs": f"{report.runs:,}, of which {report.residual_df:,} are left to estimate the "
         "error (aim for 5 or more)",
         "D-efficiency": f"{report.d_efficiency:.1%} (all terms together; 100% if orthogonal, and "
@@ -80,10 +107,36 @@ def _facts(report: Report) -> dict[str, str]:
         "Prediction": f"mean variance {report.mean_variance:.4g} (under 1 beats a single run "
         "there)",
     }
-    if report.efficiency_bound is not None:
-        bound = at_least(report.efficiency_bound)
-        facts["Certified"] = f"at least {bound} as D-efficient as the best design on the candidates"
-    return facts
+
+
+def _shown_terms(report: Report) -> DataFrame:
+    if report.assumptions is not None:
+        return as_shown(report.terms)
+    return report.terms.fillna({"most_correlated": "-"}).rename(columns=_heading)
+
+
+def as_shown(terms: DataFrame) -> DataFrame:
+    """The terms of a report at planning values, as text under the headings that are printed."""
+    shown = terms[list(_PLANNED_COLUMNS)].astype(object)
+    for name, form in _PLANNED_COLUMNS.items():
+        known = terms[name].notna() & (terms[name] != np.inf)
+        shown[name] = shown[name].map(form.format).where(known, "-")
+    return shown.rename(columns=_heading)
+
+
+def _heading(column: str) -> str:
+    return "term" if column == "name" else column.replace("_", " ")
+
+
+def _legend(report: Report) -> list[str]:
+    if report.assumptions is not None:
+        return [
+            "Standard errors are in each parameter's own units. Aim for a power of 0.8 or more."
+        ]
+    return [
+        "Standard errors are in coded units, for errors with a standard deviation of 1.",
+        "A vif of 1 is ideal, and above 5 is poor. Aim for a power of 0.8 or more.",
+    ]
 
 
 def factors_as_text(report: Report) -> str:

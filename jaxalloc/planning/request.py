@@ -1,4 +1,4 @@
-"""The arguments of `design`, and the combinations of them that are refused."""
+"""The arguments of `design` and `report`, and the combinations of them that are refused."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -14,11 +14,33 @@ from jaxalloc.tables.columns import clean_name
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Request:
+class Assumptions:
+    """The model and its planning values, as `design` and `report` both take them."""
+
+    model: str | None
+    family: str
+    link: Link | None
+    beta: Sequence[Guess] | Mapping[str, Guess] | None
+    sigma: Guess | None
+    alpha: Guess | None
+    censor_time: float | str | None
+    mean: str | None
+    theta: Mapping[str, Guess] | None
+    draws: DataFrame | None
+    worst_case: bool
+
+    @property
+    def family_arguments(self) -> dict[str, object]:
+        """Those that only some families take."""
+        names = ("link", "beta", "sigma", "alpha", "censor_time")
+        return {name: getattr(self, name) for name in names}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request(Assumptions):
     """The arguments of `design`."""
 
     frame: DataFrame | None
-    model: str | None
     runs: int | str | None
     criterion: str | None
     subset: Sequence[str] | None
@@ -30,30 +52,14 @@ class Request:
     lower: float | str | None
     upper: float | str | None
     existing: DataFrame | None
-    family: str
-    link: Link | None
-    beta: Sequence[Guess] | Mapping[str, Guess] | None
-    sigma: Guess | None
-    alpha: Guess | None
-    censor_time: float | str | None
     seed: int
     budget: Budgets | None
     quota: Quotas | None
     blocks: int | Sequence[int] | None
     centre_runs: int
-    mean: str | None
-    theta: Mapping[str, Guess] | None
-    draws: DataFrame | None
-    worst_case: bool
     ranges: Mapping[str, tuple[float, float]] | None
     coded: bool
     average_over: str
-
-    @property
-    def family_arguments(self) -> dict[str, object]:
-        """Those that only some families take."""
-        names = ("link", "beta", "sigma", "alpha", "censor_time")
-        return {name: getattr(self, name) for name in names}
 
     @property
     def limiting_columns(self) -> list[str]:
@@ -81,17 +87,22 @@ def check_request(request: Request) -> None:
         raise ValueError(
             f"only the I criterion averages over the region; add {option('criterion', 'I')}"
         )
-    if request.mean is not None and (request.model is not None or request.coded):
-        raise ValueError(
-            "a mean takes the place of a model, and has no coded units; give one of them"
-        )
-    if request.theta and request.mean is None:
-        raise ValueError(
-            f"{option('theta')} is for the parameters of a mean; for a model's terms, use "
-            f"{option('beta')}"
-        )
+    check_assumptions(request)
+    if request.mean is not None and request.coded:
+        raise ValueError(f"a mean has no coded units; remove {option('coded')}")
     if request.ranges and request.lower:
         raise ValueError(
             f"{option('lower')} asks for runs at every candidate, and a range has no end of "
             f"them; list its levels {either('with --grid', 'in the frame')}, or use a quota"
+        )
+
+
+def check_assumptions(assumed: Assumptions) -> None:
+    """Raise unless they are those of either a formula or a mean."""
+    if assumed.mean is not None and assumed.model is not None:
+        raise ValueError("a mean takes the place of a model; give one of them")
+    if assumed.theta and assumed.mean is None:
+        raise ValueError(
+            f"{option('theta')} is for the parameters of a mean; for a model's terms, use "
+            f"{option('beta')}"
         )

@@ -11,15 +11,12 @@ from jaxalloc import models
 from jaxalloc._inputs import MAX_ENTRIES
 from jaxalloc._options import option
 from jaxalloc.candidates import Candidates, information_of
-from jaxalloc.formulas.coding import coding_for
+from jaxalloc.formulas.coding import Coding
 from jaxalloc.formulas.mean import Mean
-from jaxalloc.formulas.model_matrix import ModelMatrix
-from jaxalloc.formulas.standard import Standard
 from jaxalloc.planning.draws import Draws, Guess, choose_draws, drawn_names
-from jaxalloc.planning.existing import Made
-from jaxalloc.planning.families import Values, family_for_formula, family_for_mean
+from jaxalloc.planning.families import Family, Values, family_for_formula, family_for_mean
 from jaxalloc.planning.names import positions
-from jaxalloc.planning.request import Request
+from jaxalloc.planning.request import Assumptions
 from jaxalloc.regions.model import batch_for, in_batches
 from jaxalloc.tables.columns import Columns, clean_name
 
@@ -31,7 +28,9 @@ class _Response(abc.ABC):
 
     draws: Draws
     parameters: list[str]
-    _request: Request
+    assumed: Assumptions
+    family: Family
+    _ranges: int  # how many factors are on ranges
 
     def factors(self, table: Columns) -> np.ndarray:
         """(..., k, r, p) those of the information of one run at each row of `table`."""
@@ -41,10 +40,16 @@ class _Response(abc.ABC):
         """They are not finite where the planning values are impossible."""
         _check_size(self, table)
         information = self._information_at(table)
-        if not self._request.ranges:
+        if not self._ranges:
             return np.asarray(information_of(information(slice(None))).array)
-        size = batch_for(len(self._request.ranges))
+        size = batch_for(self._ranges)
         return in_batches(lambda at: information_of(information(at)).array, len(table), size)
+
+    def planning_values(self) -> np.ndarray:
+        """(..., p) NaN for the coefficients, where the information needs none and none is given."""
+        values = self.draws.values
+        missing = np.full((*values.shape[:-1], len(self.parameters) - values.shape[-1]), np.nan)
+        return np.concatenate([missing, values], -1)
 
     @abc.abstractmethod
     def _information_at(self, table: Columns) -> Callable[[Places], Candidates]:
@@ -54,29 +59,27 @@ class _Response(abc.ABC):
 class FormulaResponse(_Response):
     """A linear predictor, and perhaps a scale or a shape after its terms."""
 
-    def __init__(self, request: Request, formula: str, table: Columns, made: Made | None) -> None:
-        draws = None if request.draws is None else Columns(request.draws, "the draws")
-        model = ModelMatrix(formula, table, made and made.table, request.limiting_columns)
-        coding = coding_for(model, [made.table] if made else [])
-        self.coding = Standard(coding) if request.coded else coding
-        self.numeric, self.categorical = model.numeric, model.categorical
-        terms = model.parameters
-        self._request = request
-        self._family = family = family_for_formula(request, terms)
+    def __init__(self, assumed: Assumptions, coding: Coding, ranges: int = 0) -> None:
+        draws = None if assumed.draws is None else Columns(assumed.draws, "the draws")
+        self.assumed = assumed
+        self.coding = coding
+        self._ranges = ranges
+        self.numeric, self.categorical = coding.model.numeric, coding.model.categorical
+        terms = coding.model.parameters
+        self.family = family = family_for_formula(assumed, terms)
         self._extra = [family.extra] if family.extra else []
         self.parameters = terms + self._extra
-        self.is_linear = self.has_constant_variance = request.link in family.linear_links
-        has_beta = "beta" in family.needs + family.takes
-        self._uses_beta = has_beta and (request.beta is not None or not self.is_linear)
+        self.is_linear = self.has_constant_variance = assumed.link in family.linear_links
+        self._uses_beta = "beta" in family.needs or assumed.beta is not None
 
         listed = ", ".join(terms)
         missing = f"beta needs a finite value for each of the {len(terms)} terms: {listed}"
-        guesses = _by_term(request.beta, terms, missing) if self._uses_beta else {}
-        guesses |= {name: getattr(request, name) for name in self._extra}
+        guesses = _by_term(assumed.beta, terms, missing) if self._uses_beta else {}
+        guesses |= {name: getattr(assumed, name) for name in self._extra}
         missing = ", and ".join([missing, *self._extra])
-        self.draws = choose_draws(guesses, draws, request.worst_case, missing)
-        given = _equations(request.family_arguments)
-        reminder = f"The design is for the {request.family} family with {given}."
+        self.draws = choose_draws(guesses, draws, assumed.worst_case, missing)
+        given = equations(assumed.family_arguments)
+        reminder = f"The design is for the {assumed.family} family with {given}."
         self.notes = [reminder] if given else []
 
     def _information_at(self, table: Columns) -> Callable[[Places], Candidates]:
@@ -85,25 +88,29 @@ class FormulaResponse(_Response):
         beta = np.zeros(0)
         if self._uses_beta:
             beta = np.apply_along_axis(self.coding.coefficients, -1, values[..., : rows.shape[1]])
-        end = self._request.censor_time
+        end = self.assumed.censor_time
         times = table.numbers(clean_name(end), blank=np.inf) if isinstance(end, str) else end
         extra = values[..., -1] if self._extra else np.zeros(0)
 
         def information(places: Places) -> Candidates:
             own_times = times[places] if isinstance(times, np.ndarray) else times
-            at = Values(beta=beta, extra=extra, link=self._request.link, censor_time=own_times)
-            return self._family.information(rows[places], at)
+            at = Values(beta=beta, extra=extra, link=self.assumed.link, censor_time=own_times)
+            return self.family.information(rows[places], at)
 
         return information
 
+    def gradients(self, table: Columns) -> np.ndarray:
+        """(k, p) those of the linear predictor at each row."""
+        return np.pad(self.coding.rows_of(table), ((0, 0), (0, len(self._extra))))
+
     def prediction(self, point: Columns, quantile: float | None) -> np.ndarray:
         """The gradient of the linear predictor there, or of a quantile of the log lifetime."""
-        (row,) = self.coding.rows_of(point)
         if quantile is None:
-            return np.pad(row, (0, len(self._extra)))
-        if self._family.quantile is None:
+            return self.gradients(point)[0]
+        (row,) = self.coding.rows_of(point)
+        if self.family.quantile is None:
             raise ValueError(f"{option('quantile')} needs a life-test family")
-        contrast = self._family.quantile(row, quantile, self.draws.values[..., -1])
+        contrast = self.family.quantile(row, quantile, self.draws.values[..., -1])
         return np.asarray(jax.tree.leaves(contrast)[0])
 
 
@@ -113,11 +120,13 @@ class MeanResponse(_Response):
     coding = None
     is_linear = False
 
-    def __init__(self, request: Request, text: str, table: Columns) -> None:
-        draws = None if request.draws is None else Columns(request.draws, "the draws")
-        self._request = request
-        variance = family_for_mean(request).variance
-        theta = request.theta or {}
+    def __init__(self, assumed: Assumptions, text: str, table: Columns, ranges: int = 0) -> None:
+        draws = None if assumed.draws is None else Columns(assumed.draws, "the draws")
+        self.assumed = assumed
+        self._ranges = ranges
+        self.family = family_for_mean(assumed)
+        variance = self.family.variance
+        theta = assumed.theta or {}
         drawn = [] if draws is None else [n for n in drawn_names(draws) if n not in table.names]
         if np.size(theta.get("pi", 0)) == 1 and abs(np.sum(theta.get("pi", 0)) - np.pi) < 0.01:
             raise ValueError(
@@ -131,21 +140,29 @@ class MeanResponse(_Response):
         self.numeric, self.categorical = mean.numeric, mean.categorical
         guesses = {name: theta.get(name) for name in self.parameters}
         missing = f"theta needs a finite value for each of {', '.join(guesses)}"
-        self.draws = choose_draws(guesses, draws, request.worst_case, missing)
-        reminder = f"The design is for {_equations(theta)}."
+        self.draws = choose_draws(guesses, draws, assumed.worst_case, missing)
+        reminder = f"The design is for {equations(theta)}."
         self.notes = [reminder] if theta else []
         self._information = jax.jit(lambda x, at: models.nonlinear(mean, x, at, variance=variance))
+        self._gradients = self._information
+        if variance is not None:
+            self._gradients = jax.jit(lambda x, at: models.nonlinear(mean, x, at))
 
     def _information_at(self, table: Columns) -> Callable[[Places], Candidates]:
         points = self._mean.points(table)
         return lambda places: self._information(points[places], self.draws.values)
 
+    def gradients(self, table: Columns) -> np.ndarray:
+        """(..., k, p) those of the mean at each row."""
+        _check_size(self, table)
+        found = self._gradients(self._mean.points(table), self.draws.values)
+        return _checked_factors(np.asarray(information_of(found).array), table)[..., 0, :]
+
     def prediction(self, point: Columns, quantile: float | None) -> np.ndarray:
         """The gradient of the mean there."""
         if quantile is not None:
             raise ValueError("quantile needs a life-test family, not a mean")
-        found = models.nonlinear(self._mean, self._mean.points(point), self.draws.values)
-        return _checked_factors(np.asarray(information_of(found).array), point)[..., 0, 0, :]
+        return self.gradients(point)[..., 0, :]
 
 
 Response: TypeAlias = FormulaResponse | MeanResponse
@@ -163,7 +180,8 @@ def _by_term(
     return dict(zip(terms, listed, strict=True)) if listed else guesses
 
 
-def _equations(values: Mapping[str, object]) -> str:
+def equations(values: Mapping[str, object]) -> str:
+    """Those of the values that are given, as text."""
     return ", ".join(f"{name} = {value}" for name, value in values.items() if value is not None)
 
 

@@ -1,7 +1,6 @@
 """A design as a table, with an account of it in plain words."""
 
 import dataclasses
-import html
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxalloc._options import option
-from jaxalloc._text import at_least, printable
+from jaxalloc._text import as_html, at_least, printable
 from jaxalloc._typing import DataFrame
 from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.planning.existing import Made, own_name
 from jaxalloc.planning.report import report_on
 from jaxalloc.planning.report_result import Report
+from jaxalloc.planning.runs import Runs
 from jaxalloc.planning.table import Table
 from jaxalloc.planning.terms import Test
 from jaxalloc.tables.columns import Columns
@@ -109,13 +109,10 @@ class Design:
         return sheet.reset_index(drop=True)
 
     def report(self, *, effect: float = 2.0, level: float = 0.05) -> Report:
-        """The `report` on these runs, with their blocks and any runs already made."""
+        """The `report` on these runs, with their blocks, planning values and any earlier runs."""
         workings = self._workings
-        if self.runs is None or workings.table.response.coding is None:
-            raise ValueError(
-                "a report needs whole runs and a model formula: give "
-                f"{option('runs')} and {option('model')}"
-            )
+        if self.runs is None:
+            raise ValueError(f"a report needs whole runs: give their number ({option('runs')})")
         table = workings.table.candidates
         made = workings.table.made
         runs = Columns(self.table.iloc[:, :-1], "the runs", table)
@@ -125,23 +122,19 @@ class Design:
         if workings.block is not None:  # the earlier blocks get numbers below those of the new
             earlier = [] if made is None else -1 - made.blocks
             blocks[workings.block] = np.concatenate([self.table[workings.block], earlier])
-        others = [name for name in table.names if name not in (*self.numeric, *self.categorical)]
-        model = ModelMatrix(self.model, table, parts[-1].table, others)
-        found = report_on(parts, model, Test(effect=effect, level=level), blocks)
-        if not workings.table.response.is_linear:
-            found.notes.append("These figures are for a linear model with constant variance.")
-        return found
+        response = workings.table.response
+        model = None
+        if response.coding is not None:
+            others = [n for n in table.names if n not in (*self.numeric, *self.categorical)]
+            model = ModelMatrix(self.model, table, parts[-1].table, others)
+        judged = Runs(parts=parts, blocks=blocks, candidates=table)
+        return report_on(judged, response, model, Test(effect=effect, level=level))
 
     def __repr__(self) -> str:
         return as_text(self, self.table)
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f'<tr><th style="text-align:left">{label}</th>'
-            f'<td style="text-align:left">{html.escape(text)}</td></tr>'
-            for label, text in _facts(self)
-        )
-        return f"<table>{rows}</table>{self.table.to_html(na_rep='')}"
+        return as_html(_facts(self), self.table.to_html(na_rep=""))
 
 
 def workings_of(design: Design) -> Workings:

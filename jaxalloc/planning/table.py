@@ -5,8 +5,10 @@ import dataclasses
 import numpy as np
 
 from jaxalloc._options import option
+from jaxalloc.formulas.coding import coding_for
 from jaxalloc.formulas.filters import FILTERED_BY, rows_where
-from jaxalloc.formulas.model_matrix import spare_columns
+from jaxalloc.formulas.model_matrix import ModelMatrix, spare_columns
+from jaxalloc.formulas.standard import Standard
 from jaxalloc.planning.centre import Centre, centre_of, check_centre_has, with_centre
 from jaxalloc.planning.existing import Made, read_runs
 from jaxalloc.planning.limits import columns_named
@@ -57,9 +59,12 @@ def table_of(request: Request, listed: Columns) -> Table:
     formula = request.mean or request.model or _main_effects(listed, request.limiting_columns)
 
     def response_on(candidates: Columns) -> Response:
-        if request.mean is None:
-            return FormulaResponse(request, formula, candidates, made)
-        return MeanResponse(request, request.mean, candidates)
+        ranges = len(request.ranges or ())
+        if request.mean is not None:
+            return MeanResponse(request, request.mean, candidates, ranges)
+        model = ModelMatrix(formula, candidates, made and made.table, request.limiting_columns)
+        coding = coding_for(model, [made.table] if made else [])
+        return FormulaResponse(request, Standard(coding) if request.coded else coding, ranges)
 
     candidates = listed
     response = response_on(listed)

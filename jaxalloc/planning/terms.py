@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jaxalloc.formulas.model_matrix import ModelMatrix
 from jaxalloc.formulas.standard import contrasts
 
+USUAL_EFFECT = 2.0
 _MOST_EFFECTS = 2000  # pairs of levels that are tried for one term
 
 
@@ -23,6 +25,13 @@ class Test(NamedTuple):
 
     effect: float  # in standard deviations of the error
     level: float
+
+    def check(self) -> None:
+        if not (0 < self.level < 1 and 0 < self.effect < math.inf):
+            raise ValueError(
+                "effect must be positive, and level between 0 and 1; "
+                f"not {self.effect} and {self.level}"
+            )
 
 
 def terms_of(model: ModelMatrix, centred: bool) -> list[Term]:

@@ -1,5 +1,6 @@
 """`report` judges the experiment that was run."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -181,3 +182,25 @@ def test_text_is_taken_for_neither_comments_nor_columns(jaxalloc, text, runs, fa
     Path("runs.csv").write_text(text)
     found = jaxalloc.result("report runs.csv")
     assert (found["runs"], len(found["terms"])) == (runs, factors)
+
+
+def test_a_report_at_planning_values_is_in_the_users_units(jaxalloc):
+    life = "--model load --family loglogistic --beta -1,2 --sigma 0.5"
+    jaxalloc.result(f"design --grid load=0,5,10 {life} --runs 24 --output runs.csv")
+    found = jaxalloc.result(f"report runs.csv {life} --plot report.png")
+    assert found["assumptions"] == "family = loglogistic, sigma = 0.5"
+    variances = [3 / 12, 3 / 12 * 2 / 100, 9 / (3 + np.pi**2) / 24]
+    assert_allclose(found["terms"].standard_error, 0.5 * np.sqrt(variances))
+    assert "asymptotic" in found["said"]
+
+
+def test_sizes_are_compared_by_each_parameters_precision(jaxalloc):
+    mean = "--mean 'base + top*exp(-rate*t)' --theta base=0,top=2,rate=0.5 --sigma 0.4"
+    command = f"design --grid t=0:20:1 {mean} --runs 2,12,48"
+    status, out, said = jaxalloc(f"{command} --format csv")
+    sizes = pd.read_csv(io.StringIO(out), index_col="runs")
+    assert (status, "asymptotic" in said) == (0, True)
+    assert sizes.loc[2].isna().all()
+    assert_allclose(sizes["standard_error[top]"][1:], 0.4 * np.sqrt([2 / 4, 2 / 16]), rtol=1e-3)
+    assert_allclose(sizes["least_power"], sizes["power[rate]"])
+    assert "relative standard error" in jaxalloc(command)[1]

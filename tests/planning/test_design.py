@@ -58,7 +58,7 @@ def test_a_life_test_from_a_table():
         ({"subset": ["X"]}, "Did you mean 'x'"),
         ({"criterion": "A", "contrast": {"x": 1}}, "only one"),
         ({"family": "poisson"}, "beta: one for each of Intercept, x"),
-        ({"sigma": 1}, "has no sigma"),
+        ({"alpha": 1}, "has no alpha"),
         ({"family": "gamma", "beta": {"Intercept": 3, "x": -1}}, "impossible in row 2"),
         ({"repeats": False}, r"\(runs=\)"),
         ({"where": "x > 9"}, "no candidate"),
