@@ -15,6 +15,7 @@ NAMES = [
     "limits",
     "kinks",
     "scenarios",
+    "models",
     "large",
     "first_calls",
     "growth",

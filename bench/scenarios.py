@@ -1,6 +1,5 @@
 """Averages against solving their scenarios one by one, and the published robust designs."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -63,20 +62,6 @@ def published():
         )
 
 
-def compilation():
-    def hill(x, t):
-        return t[0] + t[1] * x ** t[3] / (t[2] ** t[3] + x ** t[3])
-
-    theta, times = jnp.array([0, 1, 25.0, 2]), []
-    for k in range(100, 105):
-        doses = jnp.asarray(np.linspace(0, 150, k))
-        plain = jax.jit(jax.vmap(jax.jacfwd(hill, 1), (0, None)))
-        ours = jax.jit(lambda x, t: ja.models.nonlinear(hill, x, t))
-        times.append([once(lambda: f(doses, theta))[0] for f in (plain, ours)])
-    plain, ours = np.median(times, 0)
-    return at_most("first call of `nonlinear`, against `vmap(jacfwd(mean))`", ours / plain, 2)
-
-
 def run():
     for p, rows in ((2, logistic(256)), (4, jnp.asarray(dose_response(256, 201)))):
         check(rows, ja.solve(ja.average(rows)))
@@ -90,7 +75,6 @@ def run():
     few, many = (isolated("bench.scenarios", "cost", count) for count in (1000, 10**4))
     yield at_most("time, 10⁴ scenarios against 10³", many[0] / few[0], 12, f" ({many[0]:.2f} s)")
     yield Row("added memory at 10³ and 10⁴ scenarios", f"{few[1]:.0f} and {many[1]:.0f} MB")
-    yield compilation()
     for label, call, value in published():
         (first, found), (second, _) = once(call), once(call)
         assert value is None or np.isclose(found, value, rtol=5e-3)  # own optima are on the grid

@@ -203,3 +203,22 @@ def test_the_same_key_gives_the_same_design_on_any_number_of_threads():
             print(ja.exact(rows, runs, key=jax.random.key(5)).counts.nonzero())"""
     one, every = (helpers.python("-c", code, cores) for cores in ("one", "all"))
     assert helpers.output_of(one) == helpers.output_of(every)
+
+
+@pytest.mark.parametrize("criterion", ["D", "A"])
+@pytest.mark.parametrize("scenarios", [None, "log", "mean"])
+def test_leaving_out_insensitive_candidates_keeps_the_best_design(criterion, scenarios, rng):
+    """Rows of very different lengths, so that most of them cannot win. With a prior and bounds."""
+    rows = rng.normal(size=(40, 2, 22, 3)) * rng.uniform(0.3, 1, (40, 1, 22, 1))
+    rows = rows if scenarios else rows[:, :1]
+    lower, prior = np.eye(22, dtype=int)[0], 0.1 * np.eye(3)
+    others = itertools.combinations(range(1, 22), 4)
+    counts = lower + np.array([np.bincount(chosen, minlength=22) for chosen in others])
+    matrices = prior + np.einsum("dk,bski,bskj->bsdij", counts, rows, rows, optimize=True)
+    variances = np.linalg.det(matrices) ** (-1 / 3)
+    if criterion == "A":
+        variances = np.einsum("bsdii->bsd", np.linalg.inv(matrices))
+    best = (np.log(variances) if scenarios == "log" else variances).mean(1).argmin(1)
+    problem = ja.average(rows, log=scenarios == "log") if scenarios else rows[:, 0]
+    found = ja.exact(problem, 5, criterion, prior=prior, lower=lower, upper=1).check()
+    assert_array_equal(found.counts, counts[best])

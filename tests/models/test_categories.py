@@ -86,7 +86,8 @@ def test_a_foregone_choice_between_large_prices_keeps_its_digits(dtype, rtol):
 def test_paired_comparisons_beat_idefix():
     study = ja.average(ja.models.choice(*paired_comparisons()), log=False)
     assert_allclose(ja.solve(study).check().value / 8, 1.108025, atol=1e-6)
-    assert ja.exact(study, 8).check().value < 1.1293395
+    assert ja.exact(study, 8).check().value < 1.133646
+    assert_allclose(ja.exact(study, 8, starts=600).value, 1.129339, atol=1e-6)
 
 
 MODELS = {

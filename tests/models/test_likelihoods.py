@@ -104,6 +104,17 @@ def test_outcomes_that_miss_probability_are_invalid_and_said_to():
         ja.solve(model).check()
 
 
+def test_a_cut_tail_is_refused_where_an_inexact_density_is_not():
+    def inexact(y, x, theta):
+        return counts(y, x, theta) - 1e-6
+
+    with pytest.warns(UserWarning, match=r"miss \d(\.\d)?e-08"):
+        cut = ja.models.likelihood(counts, [0.0], COUNTS_THETA, outcomes=np.arange(100))
+    whole = ja.models.likelihood(inexact, [0.0], COUNTS_THETA, outcomes=np.arange(300))
+    assert np.isnan(cut.matrices).all()
+    assert np.isfinite(whole.matrices).all()
+
+
 def test_a_range_that_moves_with_theta_and_a_wrong_sampler_are_invalid():
     def spanning(x, theta):
         return theta[0] * (NODES + 1) / 2, theta[0] * WEIGHTS / 2
