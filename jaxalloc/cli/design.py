@@ -134,6 +134,9 @@ def _show(found: "Design", arguments: argparse.Namespace) -> None:
 
 
 def _compare_sizes(find: Callable[..., "Design"], arguments: argparse.Namespace) -> None:
+    from jaxalloc.planning.terms import Test
+
+    Test(effect=arguments.effect, level=arguments.level).check()
     designs: dict[int, Design | None] = {}
     failures = []
     for runs in arguments.runs:

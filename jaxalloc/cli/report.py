@@ -69,6 +69,6 @@ def _report(arguments: argparse.Namespace) -> None:
     if arguments.format == "csv":
         return console.write_data(output.as_csv(found.terms))
     figures = {name: inputs.plain(getattr(found, name)) for name in _FIGURES}
-    if found.assumptions is not None:
+    if not found.is_coded:
         figures["assumptions"] = found.assumptions
     return print(json.dumps(figures | {"terms": inputs.records(found.terms)}, indent=1))

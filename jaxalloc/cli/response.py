@@ -13,8 +13,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     title = "the response, and its planning values (each a number, or a range such as 10:40)"
     add = parser.add_argument_group(title).add_argument
     about = (
-        "gaussian (default), binomial, poisson or gamma; for a life test, normal, weibull, "
-        "lognormal, loglogistic or birnbaum-saunders"
+        "gaussian (default), binomial, poisson, gamma; normal, which estimates sigma; or for a "
+        "life test weibull, lognormal, loglogistic or birnbaum-saunders"
     )
     add("--family", default="gaussian", metavar="NAME", help=about)
     add("--link", metavar="NAME", help="logit, probit, cloglog, log, inverse or identity")
@@ -24,7 +24,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--sigma", metavar="VALUE", help=about)
     add("--alpha", metavar="VALUE", help="the Birnbaum-Saunders shape")
-    about = "when the test ends: a number or a column"
+    about = "when the test ends: a number or a column, and no range"
     add("--censor-time", type=values.number_or_name, metavar="TIME", help=about)
     add("--mean", metavar="EXPRESSION", help="instead of --model: e0 + emax*dose/(ed50 + dose)")
     add_several = functools.partial(add, nargs="+", action="extend")

@@ -1,6 +1,5 @@
 """`design --runs A:B:C`: the designs of several sizes, side by side."""
 
-import contextlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,6 +7,8 @@ from jaxalloc._text import printable
 from jaxalloc._typing import DataFrame
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxalloc.planning.report_result import Report
     from jaxalloc.planning.result import Design
 
@@ -23,34 +24,55 @@ class Comparison(NamedTuple):
 
 
 def compare(designs: Mapping[int, "Design | None"], effect: float, level: float) -> Comparison:
-    """`designs` are by their number of runs; None where there is none."""
+    """`designs` are by their number of runs; None where there is none, but not all."""
     import pandas as pd
 
+    from jaxalloc.planning.precision import in_own_units
+    from jaxalloc.planning.report import unused_value_notes
+    from jaxalloc.planning.result import workings_of
+
+    found = {runs: design for runs, design in designs.items() if design is not None}
+    response = workings_of(found[max(found)]).table.response
+    notes = unused_value_notes(response)
     reports = {}
-    for runs, design in designs.items():
-        with contextlib.suppress(ValueError):  # a design for a subset may not fit the whole model
-            if design is not None:
-                reports[runs] = design.report(effect=effect, level=level)
-    lines = [_line(runs, design, reports.get(runs)) for runs, design in designs.items()]
-    table = pd.DataFrame(lines, columns=list(dict.fromkeys([*_COLUMNS, *max(lines, key=len)])))
+    for runs, design in found.items():
+        try:
+            reports[runs] = design.report(effect=effect, level=level)
+        except ValueError as error:  # a design for a subset may not fit the whole model
+            notes.append(f"With {runs} runs there is no report, since {error}.")
+    # The test of a parameter that is 0 in every scenario has nothing to find.
+    values = response.planning_values().reshape(-1, len(response.parameters))
+    effects = (values != 0).any(0) & [name != "Intercept" for name in response.parameters]
+    lines = [_line(runs, design, reports.get(runs), effects) for runs, design in designs.items()]
+    further = [name for line in lines for name in line if name not in _COLUMNS]
+    table = pd.DataFrame(lines, columns=[*_COLUMNS, *dict.fromkeys(further)])
     summary = table[list(_COLUMNS)].astype({"residual_df": float})
     table["residual_df"] = table["residual_df"].astype("Int64")
-    if all(report.assumptions is None for report in reports.values()):
+
+    if in_own_units(response):
+        parts = [_as_text(summary.drop(columns=["d_efficiency", "residual_df"]))]
+        legend = (
+            f"{_BOUND}\nleast power: of any parameter, leaving out an intercept and any that is "
+            "planned at 0; aim for 0.8."
+        )
+        if reports:
+            parts.append(_parameters_as_text(reports))
+            notes += reports[max(reports)].notes
+    else:
+        parts = [_as_text(summary)]
         legend = (
             f"{_BOUND} d efficiency: per run, in coded units.\n"
             f"least power: of any term, for an effect of {effect:g} standard deviations; "
             "aim for 0.8."
         )
-        return Comparison(table=table, text=f"{_as_text(summary)}\n\n{legend}", notes=[])
-    notes = reports[max(reports)].notes
-    summary = summary.drop(columns=["d_efficiency", "residual_df"])
-    legend = f"{_BOUND}\nleast power: but for an intercept, or a value of 0; aim for 0.8."
-    parts = [_as_text(summary), _parameters_as_text(reports), "\n".join([legend, *notes])]
-    text = "\n".join(map(printable, "\n\n".join(parts).split("\n")))
-    return Comparison(table=table, text=text, notes=notes)
+    shown = "\n\n".join([*parts, legend]).split("\n") + notes
+    return Comparison(table=table, text="\n".join(map(printable, shown)), notes=notes)
 
 
-def _line(runs: int, design: "Design | None", report: "Report | None") -> dict[str, object]:
+def _line(
+    runs: int, design: "Design | None", report: "Report | None", effects: "np.ndarray"
+) -> dict[str, object]:
+    """`effects` flags the parameters whose power counts, at planning values."""
     line: dict[str, object] = {"runs": runs}
     if design is not None:
         line |= {"value": design.value, "efficiency_bound": design.efficiency_bound}
@@ -58,9 +80,8 @@ def _line(runs: int, design: "Design | None", report: "Report | None") -> dict[s
         return line
     terms = report.terms
     line["residual_df"] = report.residual_df
-    if report.assumptions is None:
+    if report.is_coded:
         return line | {"d_efficiency": report.d_efficiency, "least_power": terms.power.min()}
-    effects = (terms.name != "Intercept") & (terms.planning_value != 0)
     line["least_power"] = terms.power[effects].min()
     for figure in _OF_EACH_PARAMETER:
         line |= {f"{figure}[{name}]": value for name, value in terms[["name", figure]].values}

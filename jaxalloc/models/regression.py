@@ -43,6 +43,11 @@ _FAMILIES: dict[GlmFamily, dict[Link, _Link]] = {
 }
 
 
+def default_link(family: GlmFamily) -> Link:
+    """The canonical one; for the negative binomial, the log."""
+    return next(iter(_FAMILIES[family]))
+
+
 @numerics
 def glm(
     X: Rows,
@@ -68,7 +73,7 @@ def glm(
     if (size is None) == (family == "negative_binomial"):
         raise ValueError('size is needed for family="negative_binomial", and for no other')
     links = _FAMILIES[family]
-    link = next(iter(links)) if link is None else link
+    link = default_link(family) if link is None else link
     one_of(link, f"the {family} link", tuple(links))
     log_weight, positive = links[link]
     rows, finite = inputs.regressors(X)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxalloc._inputs import check_entries
-from jaxalloc._options import option
+from jaxalloc._options import either, option
 from jaxalloc.counts.exchange import MAX_RUNS
 from jaxalloc.formulas.standard import contrasts
 from jaxalloc.planning.existing import Made
@@ -126,6 +126,7 @@ def block_shift(factors: np.ndarray, response: Response) -> np.ndarray:
         return factors[..., :1]
     if response.has_constant_variance:
         return np.ones_like(factors[..., :1])
+    remedy = f"A report ignores them with {either('--blocks none', 'blocks=[]')}"
     if response.coding is None:
-        raise ValueError("with a mean, blocks need the gaussian family")
-    raise ValueError("with this family, blocks need a model with an intercept")
+        raise ValueError(f"with a mean, blocks need the gaussian family. {remedy}")
+    raise ValueError(f"with this family, blocks need a model with an intercept. {remedy}")

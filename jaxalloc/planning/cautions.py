@@ -19,6 +19,7 @@ _SLACK = 1.5  # a least-squares relation is not the one with the least largest e
 _EXACT = 1e-10
 _SAMPLE = 10_000  # rows on which a relation is looked for
 _FEWEST_NUMBERED = 4
+_NEGLIGIBLE = 1e-8  # of a unit vector
 
 
 def unit_notes(model: ModelMatrix) -> list[str]:
@@ -152,6 +153,12 @@ def rank_of(rows: np.ndarray) -> int:
     """The rank, whatever the columns' units."""
     sizes = np.abs(rows).max(0, initial=0)
     return int(np.linalg.matrix_rank(rows / np.where(sizes > 0, sizes, 1))) if rows.size else 0
+
+
+def in_dependence(rows: np.ndarray, rank: int) -> np.ndarray:
+    """True for the columns that take part in a linear dependence. The rows have this rank."""
+    null = np.linalg.svd(np.linalg.qr(rows, mode="r"))[2][rank:]
+    return np.abs(null).max(0) > _NEGLIGIBLE
 
 
 def _half_unit(column: np.ndarray) -> float:

@@ -82,6 +82,11 @@ def drawn_names(table: Columns) -> list[str]:
     return [*table.names, *(match[1] for match in short if match)]
 
 
+def all_drawn(names: Sequence[str], table: Columns) -> bool:
+    """Whether the table has a column for each of these parameters."""
+    return {_parameter_of(column, names) for column in table.names} >= set(names)
+
+
 def _from_table(
     guesses: Mapping[str, Guess | None], table: Columns, worst: bool, missing: str
 ) -> Draws:

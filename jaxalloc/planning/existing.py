@@ -81,7 +81,7 @@ def read_runs(
     if plain and not named and counted_response and plain[0].casefold() == "count":
         raise ValueError(
             f"column {plain[0]!r} of {label} could be numbers of runs, or the counts observed. "
-            "Rename it: to design_count if it is numbers of runs"
+            "Rename it: to design_count if it is numbers of runs. A run sheet needs no such column"
         )
     column = next(iter(named or plain), None)
     if column is not None:

@@ -13,6 +13,7 @@ from jaxalloc._inputs import one_of
 from jaxalloc._typing import GlmFamily, Link
 from jaxalloc.candidates import Candidates, as_candidates
 from jaxalloc.criteria import Contrast
+from jaxalloc.models.regression import default_link
 from jaxalloc.planning.request import Assumptions
 
 
@@ -31,6 +32,7 @@ class Family(NamedTuple):
     takes: tuple[str, ...] = ()  # and those that it may be
     linear_links: tuple[Link | None, ...] = ()  # under which it is the linear model
     variance: Callable[[Array], Array] | None = None  # from a mean; None if it is constant
+    usual_link: Link | None = None  # of a generalised linear model
     dispersed: bool = False  # sigma² multiplies that variance, which changes no design
     # Only for a life test:
     extra: str | None = None  # the scale or the shape, which is estimated after the terms
@@ -43,6 +45,7 @@ def _glm(name: GlmFamily, variance: Callable[[Array], Array], dispersed: bool = 
         needs=("beta",),
         takes=("link", "sigma") if dispersed else ("link",),
         variance=variance,
+        usual_link=default_link(name),
         dispersed=dispersed,
     )
 

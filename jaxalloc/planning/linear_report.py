@@ -1,5 +1,6 @@
 """The report on a linear model with constant variance, in coded units."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -22,20 +23,13 @@ from jaxalloc.tables.columns import Columns
 _MOST_COMBINATIONS = 50_000  # of the runs' levels; past this, as many are drawn at random
 _FEWEST_COMPOSITE_LEVELS = 5
 _NO_CORRELATION = 1e-9
-_NEGLIGIBLE = 1e-8  # of a unit vector
 
 
 def linear_report(runs: Runs, coding: Standard, test: terms.Test) -> Report:
     """With every figure in coded units."""
     found = layout_report(runs, coding, test)
     notes = found.notes + _coding_notes(coding, runs.candidates is not None)
-    if found.residual_df == 0:
-        notes.append("No run is left to estimate the error, so there are no tests.")
-    else:
-        notes.append(
-            f"Power is for an effect of {test.effect:g} standard deviations, at level "
-            f"{test.level:g}."
-        )
+    notes.append(terms.power_note(found.residual_df, test))
     if runs.candidates is None:
         return replace(found, notes=notes)
     bound = certified(coding.rows_of(runs.candidates)[:, None], None, np.log(found.d_efficiency))
@@ -134,8 +128,7 @@ def _check_confounding(rows: np.ndarray, model: ModelMatrix, blocks: list[str]) 
 
 
 def _in_dependence(rows: np.ndarray, rank: int, model: ModelMatrix) -> list[str]:
-    null = np.abs(np.linalg.svd(np.linalg.qr(rows, mode="r"))[2][rank:]).max(0)
-    return [name for name, size in zip(model.parameters, null, strict=False) if size > _NEGLIGIBLE]
+    return list(itertools.compress(model.parameters, cautions.in_dependence(rows, rank)))
 
 
 def _factors_of(coding: Standard) -> dict[str, tuple[float, float] | list[str]]:

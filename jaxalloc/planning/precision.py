@@ -4,6 +4,8 @@ The estimates' covariance is taken to be the inverse of the runs' information, a
 of many runs.
 """
 
+import itertools
+import numbers
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +24,8 @@ from jaxalloc.planning.response import Response, equations
 from jaxalloc.planning.runs import Runs, adding_runs
 from jaxalloc.tables.columns import Columns
 
-_NEGLIGIBLE = 1e-8  # of a unit vector
+_MOST_PREDICTIONS = 10**6  # conditions times scenarios; past this the conditions are sampled
+_FEWEST_PREDICTIONS = 100  # conditions
 _ROUNDING = 1e-9  # in a sum of probabilities, or a correlation
 
 
@@ -34,8 +37,8 @@ class _Fit(NamedTuple):
     residual_df: int
 
 
-def needs_planning_values(response: Response) -> bool:
-    """Whether its report is in the user's units, and not in coded ones."""
+def in_own_units(response: Response) -> bool:
+    """Whether its report is this one, and not the one in coded units."""
     return not response.is_linear or response.assumed.sigma is not None
 
 
@@ -49,12 +52,14 @@ def precision_report(
     else:
         found = layout_report(runs, coding, test)
         conditions = conditions_of(runs, coding)
-    with jax.enable_x64(True):
+    # Where a response is all but certain, a variance may overflow, and is then infinite.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
         fit = _fit(runs, response)
         variances = _prediction_variances(fit, response, conditions)
         bound = _bound(fit, response, runs)
-    listed, links = _parameter_tables(fit, response, test.level, conditions)
-    assumed = response.assumed
+        listed, links = _parameter_tables(fit, response, test.level)
+    if coding is not None and _lacks_beta(response):
+        listed["power"] = _power_of_terms(found, coding, len(listed))
     return replace(
         found,
         mean_variance=float(variances.mean()),
@@ -63,12 +68,13 @@ def precision_report(
         terms=listed,
         correlations=links,
         variances=variances,
-        notes=[*found.notes, *response.draws.notes, *_notes(fit, response, test)],
-        assumptions=equations({"family": assumed.family, **assumed.family_arguments, "beta": None}),
+        notes=[*found.notes, *_notes(runs, response), *_power_notes(fit, response, test)],
+        assumptions=_assumptions(response),
     )
 
 
 def _layout_of_mean(runs: Runs, response: Response) -> Report:
+    """As `layout_report`; but a mean has no coded units, so the figures are left empty."""
     table = runs.parts[0].table
     if runs.candidates is not None:
         cautions.warn_of_other_units(table, runs.candidates, response.numeric)
@@ -103,54 +109,66 @@ def _fit(runs: Runs, response: Response) -> _Fit:
     rows = factors.reshape(-1, factors.shape[-3] * factors.shape[-2], factors.shape[-1])
     sizes = np.abs(rows).max(1, keepdims=True)
     sizes = np.where(sizes > 0, sizes, 1)
-    _check_fit(rows / sizes, response)
+    _check_estimable(rows / sizes, response)
     root = np.linalg.inv(np.linalg.qr(rows / sizes, mode="r")) / sizes.mT
     fitted = rows.shape[-1] - (response.family.extra is not None)
     return _Fit(rows=rows[..., :p], root=root[:, :p], residual_df=int(runs.counts.sum()) - fitted)
 
 
-def _check_fit(rows: np.ndarray, response: Response) -> None:
+def _check_estimable(rows: np.ndarray, response: Response) -> None:
     ranks = np.linalg.matrix_rank(rows)
     scenario = int(ranks.argmin())
     if ranks[scenario] == rows.shape[-1]:
         return
-    triangle = np.linalg.qr(rows[scenario], mode="r")
-    shares = np.abs(np.linalg.svd(triangle)[2][ranks[scenario] :]).max(0)
-    known = len(response.parameters)
-    names = [n for n, s in zip(response.parameters, shares, strict=False) if s > _NEGLIGIBLE]
-    if (shares[known:] > _NEGLIGIBLE).any():
+    dependent = cautions.in_dependence(rows[scenario], ranks[scenario])
+    names = list(itertools.compress(response.parameters, dependent))
+    if dependent[len(response.parameters) :].any():
         names.append("the blocks")
     which = f" of scenario {scenario + 1}" if response.draws.scenarios else ""
     fault = "tell apart" if len(names) > 1 else "estimate"
     raise ValueError(
         f"this design cannot fit the model: at the planning values{which} it cannot {fault} "
-        f"{', '.join(names)}. Check them against the columns' units, or {adding_runs()}"
+        f"{', '.join(names)}. Check them against the columns' units, simplify the model, or "
+        f"{adding_runs()}"
     )
 
 
 def _error_scale(response: Response) -> float:
     """What multiplies every standard error. A life test's sigma is in its information already."""
     sigma = response.assumed.sigma
-    return float(np.sum(sigma)) if response.family.dispersed and sigma is not None else 1.0
+    return float(sigma) if response.family.dispersed and isinstance(sigma, numbers.Real) else 1.0
 
 
 def _lacks_sigma(response: Response) -> bool:
     return response.family.dispersed and response.assumed.sigma is None
 
 
-def _parameter_tables(
-    fit: _Fit, response: Response, level: float, table: Columns
-) -> tuple[DataFrame, DataFrame]:
+def _lacks_beta(response: Response) -> bool:
+    return bool(np.isnan(response.planning_values()).any())
+
+
+def _power_of_terms(layout: Report, coding: Standard, count: int) -> np.ndarray:
+    """For each parameter, that of its term in coded units."""
+    power = np.full(count, np.nan)
+    for term, own in zip(
+        terms.terms_of(coding.model, coding.centred), layout.terms.power, strict=True
+    ):
+        power[term.columns] = own
+    return power
+
+
+def _parameter_tables(fit: _Fit, response: Response, level: float) -> tuple[DataFrame, DataFrame]:
+    import pandas as pd
+
     names, draws = response.parameters, response.draws
     targets = np.eye(len(names))
     if response.coding is not None:
         targets = response.coding.targets(targets)[0]
     root = targets.T @ fit.root
-    lengths = np.linalg.norm(root, axis=-1)
+    lengths = np.hypot.reduce(root, -1, initial=0)
     errors = _error_scale(response) * lengths
     values = response.planning_values().reshape(-1, len(names))
-    with np.errstate(divide="ignore"):
-        relative = np.nan * errors if _lacks_sigma(response) else errors / np.abs(values)
+    relative = np.nan * errors if _lacks_sigma(response) else errors / np.abs(values)
     power = _wald_power(1 / relative, fit, response, level)
 
     units = root / lengths[..., None]
@@ -166,9 +184,11 @@ def _parameter_tables(
         "most_correlated": np.where(closest > 0, np.array(names, object)[others.argmax(1)], None),
         "correlation": closest,
         "planning_value": _median(values, draws),
-        "relative_standard_error": _typical(relative, draws),
+        "relative_standard_error": np.nan_to_num(
+            _typical(relative, draws), nan=np.nan, posinf=np.nan
+        ),
     }
-    return table.pandas.DataFrame(columns), table.pandas.DataFrame(links, names, names)
+    return pd.DataFrame(columns), pd.DataFrame(links, names, names)
 
 
 def _own_information(fit: _Fit, response: Response) -> np.ndarray:
@@ -203,6 +223,11 @@ def _wald_power(sizes: np.ndarray, fit: _Fit, response: Response, level: float) 
 
 
 def _prediction_variances(fit: _Fit, response: Response, conditions: Columns) -> np.ndarray:
+    most = max(_MOST_PREDICTIONS // len(fit.root), _FEWEST_PREDICTIONS)
+    if len(conditions) > most:
+        conditions = Columns(
+            conditions.frame.sample(most, random_state=0), conditions.label, conditions
+        )
     gradients = response.gradients(conditions)
     gradients = np.broadcast_to(gradients, (len(fit.root), *gradients.shape[-2:]))
     pairs = zip(gradients, fit.root, strict=True)
@@ -238,8 +263,21 @@ def _median(figures: np.ndarray, draws: Draws) -> np.ndarray:
     return np.take_along_axis(np.take_along_axis(figures, order, 0), np.stack(places), 0).mean(0)
 
 
-def _notes(fit: _Fit, response: Response, test: terms.Test) -> list[str]:
-    notes = []
+def _assumptions(response: Response) -> str:
+    assumed = response.assumed
+    shown = {"family": assumed.family, **assumed.family_arguments, "beta": None}
+    if assumed.mean is None:
+        shown["link"] = assumed.link or response.family.usual_link
+    return equations(shown)
+
+
+def _notes(runs: Runs, response: Response) -> list[str]:
+    draws = response.draws
+    notes = list(draws.notes)
+    if len(runs.parts) > 1:
+        notes.append("The figures include the runs already made.")
+    if runs.blocks:
+        notes.append("The parameters are for the average block: the blocks' shifts add up to 0.")
     if response.is_linear:
         notes.append("The figures are exact for normal errors.")
     else:
@@ -247,28 +285,33 @@ def _notes(fit: _Fit, response: Response, test: terms.Test) -> list[str]:
             "The figures are asymptotic, and hold at the planning values. With few runs or few "
             "events, real standard errors are often larger."
         )
+    if draws.worst:
+        notes.append(
+            f"Over the {draws.scenarios:,} scenarios, the planning value is the median, and every "
+            "other figure the worst."
+        )
+    elif draws.scenarios:
+        notes.append(
+            f"Over the {draws.scenarios:,} scenarios, power is the mean, and every other figure "
+            "the median."
+        )
+    return notes
+
+
+def _power_notes(fit: _Fit, response: Response, test: terms.Test) -> list[str]:
     if _lacks_sigma(response):
-        notes.append(
-            f"Standard errors are for a sigma of 1. For your own, and for power, give "
-            f"{option('sigma')}."
-        )
-    elif np.isnan(response.planning_values()).any():
-        notes.append(f"For power and relative standard errors, give {option('beta')}.")
-    elif response.family.dispersed and fit.residual_df == 0:
-        notes.append("No run is left to estimate the error, so there are no tests.")
-    else:
-        reference = "t" if response.family.dispersed else "z"
-        notes.append(
-            f"Power is that of the two-sided Wald test ({reference}) that a parameter is 0, at "
-            f"level {test.level:g}."
-        )
+        sigma = option("sigma")
+        return [f"Standard errors are for a sigma of 1. For your own, and for power, give {sigma}."]
+    if _lacks_beta(response):
+        for_own = f"For the power at values of your own, give {option('beta')}."
+        return [terms.power_note(fit.residual_df, test), for_own]
+    if response.family.dispersed and fit.residual_df == 0:
+        return [terms.power_note(0, test)]
+    reference = "t" if response.family.dispersed else "z"
+    notes = [
+        f"Power is that of the two-sided Wald test ({reference}) that a parameter is 0, at level "
+        f"{test.level:g}."
+    ]
     if test.effect != terms.USUAL_EFFECT:
         notes.append(f"The planning values are the effects, so {option('effect')} is not used.")
-    if response.draws.worst:
-        notes.append(f"Each figure is its worst in the {response.draws.scenarios:,} scenarios.")
-    elif response.draws.scenarios:
-        notes.append(
-            f"Over the {response.draws.scenarios:,} scenarios, power is the mean, and every other "
-            "figure the median."
-        )
     return notes

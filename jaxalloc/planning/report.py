@@ -14,7 +14,7 @@ from jaxalloc.planning import roles, terms
 from jaxalloc.planning.draws import Guess
 from jaxalloc.planning.existing import Made, read_runs
 from jaxalloc.planning.linear_report import linear_report
-from jaxalloc.planning.precision import needs_planning_values, precision_report
+from jaxalloc.planning.precision import in_own_units, precision_report
 from jaxalloc.planning.report_result import Report
 from jaxalloc.planning.request import Assumptions, check_assumptions
 from jaxalloc.planning.response import FormulaResponse, MeanResponse, Response
@@ -83,9 +83,9 @@ def report(
             response = MeanResponse(assumed, str(mean), reference)
         else:
             response = FormulaResponse(assumed, coding_for(matrix, [judged.parts[0].table]))
-    if beta is not None and not needs_planning_values(response):
+    if unused_value_notes(response):
         raise ValueError(
-            f"to judge {option('beta')} in a linear model, give the errors' standard deviation "
+            "to judge a linear model at planning values, give the errors' standard deviation "
             f"({option('sigma')})"
         )
     return report_on(judged, response, matrix, terms.Test(effect=effect, level=level))
@@ -99,9 +99,17 @@ def report_on(
     if model is None:
         return precision_report(runs, response, None, test)
     coding = Standard(coding_for(model))
-    if needs_planning_values(response):
+    if in_own_units(response):
         return precision_report(runs, response, coding, test)
+    runs = runs._replace(notes=[*runs.notes, *unused_value_notes(response)])
     return linear_report(runs, coding, test)
+
+
+def unused_value_notes(response: Response) -> list[str]:
+    """A note if the report is in coded units, though the coefficients have planning values."""
+    if in_own_units(response) or not response.draws.values.size:
+        return []
+    return [f"These figures do not use the planning values. For that, give {option('sigma')} too."]
 
 
 def _read(

@@ -9,6 +9,7 @@ from jaxalloc._text import as_html, at_least, printable, some_of
 from jaxalloc._typing import DataFrame
 
 _LEVELS_SHOWN = 8
+_HOPELESS = 100  # a relative standard error whose digits do not matter
 _STYLE: dict[str, Any] = {"index": False, "float_format": "{:.3f}".format, "na_rep": "-"}
 _PLANNED_COLUMNS = {
     "name": "{}",
@@ -42,7 +43,8 @@ class Report:
             `relative_standard_error` too.
         correlations: a data frame of those between all the terms; at planning values, between
             their estimates.
-        variances: all the variances of prediction, in ascending order.
+        variances: all the variances of prediction, in ascending order; with very many scenarios,
+            those at a sample of the conditions.
         notes: sentences that qualify the figures.
         factors: for each column that was taken as a factor, the low and high that it was coded by;
             or for a category, the list of its levels.
@@ -66,6 +68,11 @@ class Report:
     blocks: dict[str, int]
     assumptions: str | None = None
 
+    @property
+    def is_coded(self) -> bool:
+        """Whether it is in coded units, and not at planning values."""
+        return self.assumptions is None
+
     def __repr__(self) -> str:
         lines = [f"{label + ':':<14}{text}" for label, text in _facts(self)]
         if len(self.terms):
@@ -87,7 +94,7 @@ def _facts(report: Report) -> list[tuple[str, str]]:
         "Factors": factors_as_text(report),
         "Blocks": "; ".join(f"{count:,} by {name}" for name, count in report.blocks.items()),
     }
-    facts |= _coded_facts(report) if report.assumptions is None else {"Runs": f"{report.runs:,}"}
+    facts |= _coded_facts(report) if report.is_coded else {"Runs": f"{report.runs:,}"}
     if report.efficiency_bound is not None:
         bound = at_least(report.efficiency_bound)
         facts["Certified"] = f"at least {bound} as D-efficient as the best design on the candidates"
@@ -110,7 +117,7 @@ def _coded_facts(report: Report) -> dict[str, str]:
 
 
 def _shown_terms(report: Report) -> DataFrame:
-    if report.assumptions is not None:
+    if not report.is_coded:
         return as_shown(report.terms)
     return report.terms.fillna({"most_correlated": "-"}).rename(columns=_heading)
 
@@ -119,8 +126,8 @@ def as_shown(terms: DataFrame) -> DataFrame:
     """The terms of a report at planning values, as text under the headings that are printed."""
     shown = terms[list(_PLANNED_COLUMNS)].astype(object)
     for name, form in _PLANNED_COLUMNS.items():
-        known = terms[name].notna() & (terms[name] != np.inf)
-        shown[name] = shown[name].map(form.format).where(known, "-")
+        shown[name] = shown[name].map(form.format).where(terms[name].notna(), "-")
+    shown.loc[terms.relative_standard_error > _HOPELESS, "relative_standard_error"] = ">10000%"
     return shown.rename(columns=_heading)
 
 
@@ -129,7 +136,7 @@ def _heading(column: str) -> str:
 
 
 def _legend(report: Report) -> list[str]:
-    if report.assumptions is not None:
+    if not report.is_coded:
         return [
             "Standard errors are in each parameter's own units. Aim for a power of 0.8 or more."
         ]

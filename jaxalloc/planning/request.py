@@ -1,7 +1,7 @@
 """The arguments of `design` and `report`, and the combinations of them that are refused."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 
 from jaxalloc._inputs import check_whole, one_of
 from jaxalloc._options import either, option
@@ -101,7 +101,10 @@ def check_assumptions(assumed: Assumptions) -> None:
     """Raise unless they are those of either a formula or a mean."""
     if assumed.mean is not None and assumed.model is not None:
         raise ValueError("a mean takes the place of a model; give one of them")
-    if assumed.theta and assumed.mean is None:
+    has_theta = len(assumed.theta) > 0 if isinstance(assumed.theta, Sized) else bool(assumed.theta)
+    if has_theta and not hasattr(assumed.theta, "keys"):
+        raise ValueError("theta must give each value by name, as in {'ed50': 25}")
+    if has_theta and assumed.mean is None:
         raise ValueError(
             f"{option('theta')} is for the parameters of a mean; for a model's terms, use "
             f"{option('beta')}"

@@ -1,6 +1,7 @@
 """What one run tells: for a formula with a family of distributions, or for a nonlinear mean."""
 
 import abc
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -13,7 +14,7 @@ from jaxalloc._options import option
 from jaxalloc.candidates import Candidates, information_of
 from jaxalloc.formulas.coding import Coding
 from jaxalloc.formulas.mean import Mean
-from jaxalloc.planning.draws import Draws, Guess, choose_draws, drawn_names
+from jaxalloc.planning.draws import Draws, Guess, all_drawn, choose_draws, drawn_names
 from jaxalloc.planning.families import Family, Values, family_for_formula, family_for_mean
 from jaxalloc.planning.names import positions
 from jaxalloc.planning.request import Assumptions
@@ -68,9 +69,15 @@ class FormulaResponse(_Response):
         terms = coding.model.parameters
         self.family = family = family_for_formula(assumed, terms)
         self._extra = [family.extra] if family.extra else []
+        if family.extra in terms:
+            raise ValueError(
+                f"{family.extra} is both a term and a parameter of the {assumed.family} family; "
+                "rename the column"
+            )
         self.parameters = terms + self._extra
         self.is_linear = self.has_constant_variance = assumed.link in family.linear_links
-        self._uses_beta = "beta" in family.needs or assumed.beta is not None
+        drawn = draws is not None and all_drawn(terms, draws)
+        self._uses_beta = "beta" in family.needs or assumed.beta is not None or drawn
 
         listed = ", ".join(terms)
         missing = f"beta needs a finite value for each of the {len(terms)} terms: {listed}"
@@ -126,7 +133,7 @@ class MeanResponse(_Response):
         self._ranges = ranges
         self.family = family_for_mean(assumed)
         variance = self.family.variance
-        theta = assumed.theta or {}
+        theta = {} if assumed.theta is None else dict(assumed.theta)
         drawn = [] if draws is None else [n for n in drawn_names(draws) if n not in table.names]
         if np.size(theta.get("pi", 0)) == 1 and abs(np.sum(theta.get("pi", 0)) - np.pi) < 0.01:
             raise ValueError(
@@ -172,6 +179,10 @@ def _by_term(
     beta: Sequence[Guess] | Mapping[str, Guess] | None, terms: list[str], missing: str
 ) -> dict[str, Guess | None]:
     guesses = dict[str, Guess | None].fromkeys(terms)
+    if beta is not None and hasattr(beta, "to_dict"):  # a Series: by label, if those are terms
+        with contextlib.suppress(ValueError):
+            labelled = {str(name): value for name, value in beta.to_dict().items()}
+            return _by_term(labelled, terms, missing)
     if isinstance(beta, Mapping):
         return guesses | {terms[positions(name, terms, False)[0]]: v for name, v in beta.items()}
     listed = [] if beta is None else list(beta) if np.iterable(beta) else [beta]
@@ -204,5 +215,6 @@ def _checked_factors(factors: np.ndarray, table: Columns) -> np.ndarray:
     which = f" of scenario {scenario[0] + 1}" if scenario else ""
     raise ValueError(
         f"the planning values{which} are impossible in {table.place(int(row))}: its mean or "
-        "censoring time is not positive, or overflows. Check them against the columns' units"
+        "censoring time is not positive, a chance is not below 1, or a number overflows. Check "
+        "them against the columns' units; leave out a row whose response is certain"
     )

@@ -92,6 +92,15 @@ def describe(
     }
 
 
+def power_note(residual_df: int, test: Test) -> str:
+    """What the power of the terms is for."""
+    if residual_df == 0:
+        return "No run is left to estimate the error, so there are no tests."
+    return (
+        f"Power is for an effect of {test.effect:g} standard deviations, at level {test.level:g}."
+    )
+
+
 @functools.cache
 def power(df: int, residual_df: int, noncentrality: float, level: float) -> float:
     """Of the F test; NaN if no run is left to estimate the error."""

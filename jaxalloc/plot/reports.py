@@ -20,7 +20,8 @@ def report(result: Report, path: PathLike | None = None) -> Figure:
         size = 9 if len(names) <= _MOST_LABELS / 2 else 6
         left.set_xticks(range(len(names)), names, rotation=90, parse_math=False, size=size)
         left.set_yticks(range(len(names)), names, parse_math=False, size=size)
-    left.set_title("Correlations between terms\nwhite off the diagonal is best", size=10)
+    title = "Correlations between terms\nwhite off the diagonal is best"
+    left.set_title(title if result.is_coded else "Correlations between the estimates", size=10)
     figure.colorbar(image, ax=left, shrink=0.8)
     shares = np.linspace(0, 1, 501)
     right.plot(shares, np.quantile(result.variances, shares, method="inverted_cdf"), color=BLUE)

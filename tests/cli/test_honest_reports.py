@@ -1,6 +1,7 @@
 """`report` judges the experiment that was run."""
 
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -204,3 +205,13 @@ def test_sizes_are_compared_by_each_parameters_precision(jaxalloc):
     assert_allclose(sizes["standard_error[top]"][1:], 0.4 * np.sqrt([2 / 4, 2 / 16]), rtol=1e-3)
     assert_allclose(sizes["least_power"], sizes["power[rate]"])
     assert "relative standard error" in jaxalloc(command)[1]
+
+
+def test_sizes_say_what_their_figures_leave_out(jaxalloc):
+    trial = "design --grid dose=0:10:1 arm=old,new --runs 40,80"
+    rows = json.loads(jaxalloc(f"{trial} --family binomial --beta -3,0.6,-2:2 --format json")[1])
+    assert rows[0]["least_power"] == rows[0]["power[arm[old]]"]
+    subset = jaxalloc(f"{trial} --family binomial --beta -3,0.6,1 --subset dose")[1]
+    assert "there is no report" in subset and "coded units" not in subset
+    assert "do not use the planning values" in jaxalloc(f"{trial} --beta 1,0.1,0.1")[1]
+    assert "level between 0 and 1" in jaxalloc.refusal(f"{trial} --level 2")

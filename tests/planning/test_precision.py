@@ -94,7 +94,7 @@ def test_two_arms_have_their_textbook_errors_and_power():
     found = ja.report(ARMS, "arm", family="gamma", link="log", beta=[5, 0], sigma=0.3)
     assert_allclose(found.terms.standard_error[1], 0.3 * (1 / 100 + 1 / 300) ** 0.5)
     assert_allclose(found.terms.power, [1, 0.05])
-    assert found.terms.relative_standard_error[1] == np.inf
+    assert np.isnan(found.terms.relative_standard_error[1])
 
 
 def test_a_linear_model_with_sigma_has_the_coded_reports_power():
@@ -175,6 +175,7 @@ def test_runs_that_cannot_fit_a_mean_are_refused_by_name():
         (EMAX | {"sigma": (1, 2)}, "one finite number"),
         (EMAX | {"sigma": -1}, "sigma must be positive"),
         (EMAX | {"sigma": 1, "family": "binomial"}, "binomial family has no sigma"),
+        (EMAX | {"theta": [1, 2, 3]}, "each value by name"),
         ({"family": "binomial"}, "needs a planning value for beta"),
         ({"family": "poisson", "beta": [0, 0]}, "numbers of runs, or the counts observed"),
         ({"family": "gamma", "beta": [1, -1]}, "impossible in"),
@@ -183,6 +184,37 @@ def test_runs_that_cannot_fit_a_mean_are_refused_by_name():
 def test_wrong_assumptions_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ja.report(DOSES, **options)
+
+
+def test_a_factor_named_as_the_scale_is_refused():
+    stresses = pd.DataFrame({"sigma": [80, 120, 160]})
+    for function in (ja.design, ja.report):
+        with pytest.raises(ValueError, match="sigma is both a term and a parameter"):
+            function(stresses, family="weibull", beta=[12, -0.06], sigma=0.6)
+
+
+def test_a_series_of_planning_values_goes_by_its_labels_if_they_are_names():
+    for beta in (pd.Series({"arm[b]": 0.5, "Intercept": 3}), pd.Series({"const": 3, "x1": 0.5})):
+        found = ja.report(ARMS, "arm", family="poisson", beta=beta)
+        assert list(found.terms.planning_value) == [3, 0.5]
+    found = ja.report(DOSES, mean=EMAX["mean"], theta=pd.Series(EMAX["theta"]))
+    assert list(found.terms.planning_value) == [1, 2, 20]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "normal"])
+def test_a_linear_model_takes_its_coefficients_from_draws_or_else_keeps_the_coded_power(family):
+    draws = pd.DataFrame({"b_Intercept": [1, 2, 3], "b_armb": [0.1, 0.3, 0.2]})
+    found = ja.report(ARMS, "arm", family=family, sigma=1, draws=draws)
+    assert_allclose(found.terms.planning_value[:2], [2, 0.2])
+    found = ja.report(ARMS, "arm", family=family, sigma=5, effect=0.2)
+    assert found.terms.power[1] == ja.report(ARMS, "arm", effect=0.2).terms.power[0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_saturated_response_is_reported_as_hopeless():
+    found = ja.report(pd.DataFrame({"x": [0, 1, 2, 3]}), family="binomial", beta=[1, 1000])
+    assert ">10000%" in repr(found)
+    assert_allclose(found.terms.power[1], 0.05)
 
 
 TAGS = {"div", "table", "thead", "tbody", "tr", "th", "td", "p"}
