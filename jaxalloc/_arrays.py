@@ -76,20 +76,21 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(pick, chosen, otherwise)
 
 
+def varying_axes(array: Array) -> frozenset[str]:
+    """Inside `shard_map`, the axes of the mesh along which it may differ."""
+    return jax.typeof(array).manual_axis_type.varying
+
+
 def varying(tree: T, like: object) -> T:
     """`tree`, marked as differing between devices wherever a leaf of `like` does.
 
     Inside a caller's `shard_map`, a loop's first carry must have that type already.
     """
-
-    def axes_of(leaf: Array) -> frozenset[str]:
-        return jax.typeof(leaf).manual_axis_type.varying
-
-    axes = frozenset().union(*map(axes_of, jax.tree.leaves(like)))
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(like)))
     if not axes:
         return tree
     return jax.tree.map(
-        lambda leaf: jax.lax.pcast(leaf, tuple(axes - axes_of(leaf)), to="varying"), tree
+        lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree
     )
 
 

@@ -49,10 +49,11 @@ ADVICE = {
         "an input holds NaN or infinity, a matrix is asymmetric or indefinite, the criterion or "
         "init is all zero, a Determinant's rows are dependent, total is not positive, a "
         "probability is negative, a Floor's efficiency is not from 0 to below 1, init or lower is "
-        "negative, a model's parameter is impossible, its mean overflows, a likelihood's "
-        "outcomes miss probability or do not follow its log density, or mask leaves no candidate. "
-        "Correct the values, or mask the rows that hold them; against overflow, use smaller units "
-        "or float64"
+        "negative, or mask leaves no candidate. Or, in a model: a parameter is impossible, the "
+        "mean overflows, an error variance is 0 or lost in rounding, a likelihood's outcomes "
+        "miss probability or do not follow its log density, or odeint's derivative is unstable "
+        "(use diffrax or fixed steps). Correct the values, or mask the candidates that are not "
+        "finite; against overflow, use smaller units or float64"
     ),
     Status.INFEASIBLE: (
         "no weights within the bounds sum to 1, or to your total. Keep lower <= upper and "

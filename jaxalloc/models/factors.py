@@ -7,13 +7,14 @@ from jax import Array, lax
 from jaxalloc import _linalg
 from jaxalloc._arrays import epsilon, nonzero, varying
 
+_PIVOT_NOISE = 256  # the earlier responses must leave this many times ε of a variance unexplained
 _RANK_NOISE = 64  # a singular value is 0 if it is within this many times ε of the largest
 
 
 def whitened(rows: Array, covariance: Array) -> Array:
     """L⁻¹ times the rows (..., r, p), where LL' is the covariance (r, r).
 
-    It holds NaN unless that is positive definite.
+    It holds NaN unless that is positive definite, clear of rounding error.
     """
     order = jnp.arange(len(covariance))
 
@@ -29,7 +30,8 @@ def whitened(rows: Array, covariance: Array) -> Array:
 
     start = varying((rows, covariance), (rows, covariance))
     (rows, _), variances = lax.scan(eliminate, start, order)
-    return rows / standard_deviation(variances)[:, None]
+    is_clear = variances > _PIVOT_NOISE * epsilon(covariance) * covariance.diagonal()
+    return rows / standard_deviation(jnp.where(is_clear, variances, 0))[:, None]
 
 
 def standard_deviation(variance: Array) -> Array:

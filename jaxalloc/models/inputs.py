@@ -50,9 +50,4 @@ def positive(value: ArrayLike, name: str, like: Array) -> tuple[Array, Array]:
 
 def finished(factors: Array, valid: Array) -> Candidates:
     """Candidates from factors (..., k, r, p), with NaN for those that are not `valid`."""
-    return Candidates(marked(factors, valid))
-
-
-def marked(factors: Array, valid: Array) -> Array:
-    """The factors that `finished` holds."""
-    return jnp.where(valid[..., None, None], factors, jnp.nan)
+    return Candidates(jnp.where(valid[..., None, None], factors, jnp.nan))

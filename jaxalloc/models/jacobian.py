@@ -16,9 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxalloc._arrays import varying
+from jaxalloc.models.adjoints import contradicted
 from jaxalloc.models.division import with_steady_division
 from jaxalloc.models.shield import all_finite, differentiated_as, fixed_unless, shielded
 
@@ -33,7 +35,7 @@ _VALUES = "(d),(p)->(r)"
 
 def jacobian_of(mean: Mean, points: Array, theta: Array) -> Array:
     """∂mean/∂theta, (..., r, p); not finite where there is none."""
-    program = _traced(mean, points, theta)
+    program, points, theta = _prepared(mean, points, theta)
     (r,) = program.out_avals[0].shape
     reverse = _has_no_forward_mode(program)
 
@@ -48,12 +50,16 @@ def jacobian_of(mean: Mean, points: Array, theta: Array) -> Array:
             one = functools.partial(_differentiable, jax.jacfwd(steady, 1), steady)
         return jnp.vectorize(one, signature=_JACOBIANS)(points, theta)
 
-    return _quick_or_careful(program, quick, careful, points, theta)
+    found = _quick_or_careful(program, quick, careful, points, theta)
+    if not reverse:
+        return found
+    constants, *fixed = lax.stop_gradient((program.consts, points, theta, found))
+    return jnp.where(contradicted(_bound(program, constants), *fixed)[..., None], jnp.nan, found)
 
 
 def value_of(function: Mean, points: Array, theta: Array) -> Array:
     """Its values (..., r), with derivatives that pass those singularities."""
-    program = _traced(function, points, theta)
+    program, points, theta = _prepared(function, points, theta)
     (r,) = program.out_avals[0].shape
 
     def quick(steady: Mean, points: Array, theta: Array) -> Array:
@@ -76,6 +82,14 @@ def plain_jacobian_of(mean: Mean, point: Array, theta: Array) -> Array:
     if _has_no_forward_mode(program):
         return jax.jacrev(mean, 1)(point, theta)
     return jax.jacfwd(_bound(program, program.consts), 1)(point, theta)
+
+
+def _prepared(mean: Mean, points: Array, theta: Array) -> tuple[ClosedJaxpr, Array, Array]:
+    """Inside `shard_map`, a nudged point differs between devices if any input does."""
+    program = _traced(mean, points, theta)
+    given = (points, theta)
+    alike = varying(given, (given, program.consts))
+    return program if alike is given else _traced(mean, *alike), *alike
 
 
 def _traced(mean: Mean, points: Array, theta: Array) -> ClosedJaxpr:
@@ -147,7 +161,7 @@ def _first_settled(mean: Mean, r: int, points: Array, theta: Array, mode: Mode) 
         # Written apart from `found`, the test of theta would be a kernel of its own.
         sound = sound[..., None, None] & jnp.isfinite(theta[..., None, :] + 0 * found)
         found = jnp.where(sound, found, jnp.nan).astype(theta.dtype)
-        has_zero = (nudged == nudge).any(-1)[..., None, None]
+        has_zero = (nudged == 0).any(-1)[..., None, None]  # it is read only while the nudge is 0
         plain = jnp.where(sound, found, jnp.where(has_zero, jnp.nan, jnp.inf))
         limit = jnp.where(_agree(state.latest, found), state.latest, jnp.nan)
         sought = jnp.isnan(state.accepted)
@@ -160,7 +174,7 @@ def _first_settled(mean: Mean, r: int, points: Array, theta: Array, mode: Mode) 
         )
 
     def unsettled(state: _Attempts) -> Array:
-        return jnp.isnan(state.accepted.sum()) & (state.tries < len(nudges))
+        return _in_any(jnp.isnan(state.accepted.sum())) & (state.tries < len(nudges))
 
     batch = jnp.broadcast_shapes(points.shape[:-1], theta.shape[:-1])
     blank = jnp.full((*batch, r, theta.shape[-1]), jnp.nan, theta.dtype)
@@ -171,6 +185,18 @@ def _first_settled(mean: Mean, r: int, points: Array, theta: Array, mode: Mode) 
         nudge=jnp.zeros(batch, points.dtype),
     )
     return lax.while_loop(unsettled, attempt, varying(start, (points, theta)))
+
+
+@custom_vmap
+def _in_any(flag: Array) -> Array:
+    """Under `vmap`, one flag for the whole batch.
+
+    A loop with a flag for each member would repeat for each all that depends on the point alone.
+    """
+    return flag
+
+
+_in_any.def_vmap(lambda _size, _batched, flags: (_in_any(flags.any()), False))
 
 
 def _nudges(point: Array) -> np.ndarray:
@@ -195,9 +221,11 @@ def _differentiable(function: Mean, mean: Mean, point: Array, theta: Array) -> A
         return found, all_finite((found, slope))
 
     trials, smooth = jax.vmap(trial)(jnp.append(nudges, 0))
-    trials, smooth, regular = trials[:-1], smooth[:-2], smooth[-1]
-    settled = _agree(trials[:-1], trials[1:]).reshape(len(smooth), -1).all(1)
-    nudge = nudges[jnp.argmax(settled * (1 + smooth))]
+    regular = smooth[-1]  # the last trial is the point itself
+    pairs = len(nudges) - 1
+    settled = _agree(trials[:pairs], trials[1 : pairs + 1]).reshape(pairs, -1).all(1)
+    # The tiniest nudge that agrees with the next; if any such is smooth, the tiniest of those.
+    nudge = nudges[jnp.argmax(settled * (1 + smooth[:pairs]))]
     point = jnp.where((at == 0) & ~regular & settled.any(), nudge, point)
 
     # The function's own derivatives flow only where they are finite.

@@ -28,9 +28,9 @@ from jaxalloc.models.shield import all_finite, shielded
 # its probability. In float32, the rounding of a log density leaves no room for a tighter test.
 _MISSING_PROBABILITY = {"float64": 1e-10, "float32": 2e-4}
 # A log density may itself be inexact, as JAX's betaln is by 1e-6, which does no harm. A cut tail is
-# told from that by its end: the first or the last outcome has about the probability that is missed.
+# told from that by the next outcome past an end of the list, which holds some of what is missing.
 _INEXACT_DENSITY = 1e-5
-_LIKE_A_CUT = (1e-5, 1e3)  # times the missing probability
+_SHARE_OF_A_TAIL = 1e-5
 _MEAN_SCORE = {"float64": 1e-4, "float32": 2e-3}  # in the score's standard deviations
 _STANDARD_ERRORS = 6  # by which the mean of sampled scores may miss 0
 _MOST_DRAWS = 10**7
@@ -45,7 +45,7 @@ class _Scores(NamedTuple):
 
     factors: Array  # (at most p, p)
     mass: Array  # the probability that the outcomes hold
-    ends: Array  # (2,) that of the first outcome, and of the last
+    beyond: Array  # that of the next outcome past either end of their list
     mean: Array  # (p,)
     deviation: Array  # (p,) the root mean square
     finite: Array
@@ -101,10 +101,11 @@ def likelihood(
     check_product((k, min(count, p), p), **given.batches)
     drawn = sample is not None
     one = functools.partial(_scores, of_vectors, listed, drawn)
+    at_once = max(_SCORES_AT_ONCE // (count * p), 1)
 
     @jax.jit
     def build(points: Array, theta: Array) -> tuple[Candidates, _Scores, Array, Array]:
-        scores = _in_turns(one, points, theta, max(_SCORES_AT_ONCE // (count * p), 1))
+        scores = _in_turns(one, points, theta, at_once)
         whole, centred = _checks(scores, n if drawn else None)
         return inputs.finished(scores.factors, whole & centred), scores, whole, centred
 
@@ -160,11 +161,22 @@ def _scores(
     return _Scores(
         factors=reduced(rows),
         mass=lax.stop_gradient(roots @ roots),
-        ends=lax.stop_gradient(jnp.stack([roots[0], roots[-1]]) ** 2),
+        beyond=jnp.zeros((), roots.dtype)
+        if drawn
+        else _beyond(log_density, outcomes, point, theta),
         mean=lax.stop_gradient(roots @ rows),
         deviation=jnp.linalg.norm(lax.stop_gradient(rows), axis=0),
         finite=finite,
     )
+
+
+def _beyond(log_density: LogDensity, outcomes: Outcomes, point: Array, theta: Array) -> Array:
+    """The probability one more step past the ends of the list; 0 where there is no such outcome."""
+    values, widths = lax.stop_gradient(outcomes(point, theta))
+    ends, neighbours = np.array([0, -1]), np.array([1, -2]) % len(values)
+    further = (2 * values[ends] - values[neighbours]).astype(values.dtype)
+    logs = jax.vmap(log_density, (0, None, None))(further, *lax.stop_gradient((point, theta)))
+    return lax.stop_gradient(jnp.nan_to_num(widths[ends] * jnp.exp(logs[:, 0])).max())
 
 
 def _scaled_scores(
@@ -220,11 +232,9 @@ def _checks(scores: _Scores, draws: int | None) -> tuple[Array, Array]:
     nothing has only noise.
     """
     precision = scores.mass.dtype.name
-    missing = (1 - scores.mass)[..., None]
-    is_cut = (scores.ends > _LIKE_A_CUT[0] * missing) & (scores.ends < _LIKE_A_CUT[1] * missing)
-    excused = jnp.where(is_cut.any(-1), 0, _INEXACT_DENSITY)
-    tolerance = jnp.maximum(excused, _MISSING_PROBABILITY[precision])
-    whole = scores.finite & (jnp.abs(missing[..., 0]) <= tolerance)
+    missing = jnp.abs(1 - scores.mass)
+    excused = jnp.where(scores.beyond > _SHARE_OF_A_TAIL * missing, 0, _INEXACT_DENSITY)
+    whole = scores.finite & (missing <= jnp.maximum(excused, _MISSING_PROBABILITY[precision]))
     allowed = _MEAN_SCORE[precision] if draws is None else _STANDARD_ERRORS / draws**0.5
     scale = jnp.where(whole[..., None], scores.deviation, 0).max(-2, keepdims=True)
     return whole, (jnp.abs(scores.mean) <= allowed * scale).all(-1)
@@ -249,8 +259,8 @@ def _warn_of_faults(scores: _Scores, whole: np.ndarray, centred: np.ndarray, dra
         fault = "the score's mean is not 0. Check that sample draws from log_density, or raise n"
     else:
         fault = (
-            "the score's mean is not 0. Refine the outcomes, and check that log_density is "
-            "normalised for every theta, on a range that does not depend on it"
+            "the score's mean is not 0. Refine the outcomes, and check that log_density is smooth "
+            "there, and normalised for every theta on a range that does not depend on it"
         )
     count = f"{faulty.sum():,} of {faulty.size:,} candidates are invalid"
     warnings.warn(f"{count}: at {place} (counted from 0), {fault}", stacklevel=4)

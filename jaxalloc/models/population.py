@@ -25,7 +25,7 @@ from jaxalloc.candidates import Candidates
 from jaxalloc.models import functions, inputs
 from jaxalloc.models.factors import reduced, whitened
 from jaxalloc.models.jacobian import jacobian_of, plain_jacobian_of, value_of
-from jaxalloc.models.shield import shielded
+from jaxalloc.models.shield import all_finite, shielded
 
 Subject = Callable[[Array, Array, Array], Array]  # from a point, θ and η, the responses
 Errors = Callable[[Array, Array], Array]  # from the responses and σ, their error variances
@@ -106,9 +106,9 @@ def mixed(
         linearised = _linearised(subject, points, theta[..., None, :], q, full)
         problem = jnp.vectorize(
             functools.partial(_problem, errors, chosen, full),
-            signature="(k,r),(k,r,p),(k,r,q),(k,r,q,p),(a,q),(m)->(n,w,t)",
+            signature="(k,r),(k,r,p),(k,r,q),(k,r,q,p),(a,q),(m)->(n,w,t),(n)",
         )
-        return Candidates(problem(*linearised, omega, sigma))
+        return inputs.finished(*problem(*linearised, omega, sigma))
 
     return build(given.points, given.theta, omega, sigma)
 
@@ -146,8 +146,8 @@ def _problem(
     effects_by_theta: Array,
     omega: Array,
     sigma: Array,
-) -> Array:
-    """The factors of every candidate, for one set of planning values."""
+) -> tuple[Array, Array]:
+    """For one set of planning values: every candidate's factor, and whether it is valid."""
 
     @shielded
     def error_terms(responses: Array, by_theta: Array, sigma: Array) -> tuple[Array, Array, Array]:
@@ -160,11 +160,13 @@ def _problem(
     terms = jax.vmap(error_terms, (0, 0, None))(responses, by_theta, sigma)
     at_points = _Responses(by_theta, by_effects, effects_by_theta, *terms)
 
+    count = len(responses) * len(schedules.places)
+
     def of_subjects(array: Array) -> Array:
         """From (k, r, ...) to (k·s, w, ...), with zeros for what is not measured."""
         chosen = array[:, schedules.places]
         kept = schedules.measured.reshape(schedules.measured.shape + (1,) * (array.ndim - 2))
-        return jnp.where(kept, chosen, 0).reshape(-1, *chosen.shape[2:])
+        return jnp.where(kept, chosen, 0).reshape(count, *chosen.shape[2:])
 
     subjects = jax.tree.map(of_subjects, at_points)
     measured = jnp.tile(schedules.measured, (len(responses), 1))
@@ -172,15 +174,17 @@ def _problem(
     covariance, possible = _covariance(omega)
     one = functools.partial(_one_subject, entries=_estimated_entries(omega), full=full)
     factors = jax.vmap(shielded(one), (0, None))(subjects, covariance)
-    valid = possible & jnp.isfinite(factors).all((-2, -1))
-    return inputs.marked(reduced(select(valid, factors, jnp.zeros_like(factors))), valid)
+    # A point's responses are differentiated together, so one that is not finite spoils them all.
+    finite = jnp.repeat(jax.vmap(all_finite)((responses, at_points)), len(schedules.places))
+    valid = possible & finite & jnp.isfinite(factors).all((-2, -1))
+    return reduced(select(valid, factors, jnp.zeros_like(factors))), valid
 
 
 def _one_subject(
     own: _Responses, omega: Array, entries: tuple[np.ndarray, np.ndarray], full: bool
 ) -> Array:
-    """The factor for one point and one schedule; not finite unless V is positive definite."""
-    errors = jnp.where(own.errors >= 0, own.errors, jnp.nan)
+    """The factor for one point and one schedule; not finite unless its errors are positive."""
+    errors = jnp.where(own.errors > 0, own.errors, jnp.nan)
     covariance = own.by_effects @ omega @ own.by_effects.T + jnp.diag(errors)
     whitening = whitened(jnp.eye(len(errors), dtype=errors.dtype), covariance)
     effects = whitening @ own.by_effects
@@ -210,7 +214,8 @@ def _estimated_entries(omega: Array) -> tuple[np.ndarray, np.ndarray]:
 
 def _covariance(omega: Array) -> tuple[Array, Array]:
     """Ω from variances (1, q) or itself, and whether it is possible; if not, a stand-in."""
-    if len(omega) == 1:
+    has_no_covariances = len(omega) == 1
+    if has_no_covariances:
         possible = ((omega >= 0) & (omega < jnp.inf)).all()
         return jnp.diag(jnp.where(possible, omega[0], 1)), possible
     possible = jnp.isfinite(matrix_root(lax.stop_gradient(omega))).all()

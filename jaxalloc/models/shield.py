@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxalloc._arrays import varying, varying_axes
+
 T = TypeVar("T")
 
 
@@ -19,6 +21,7 @@ def shielded(function: Callable[..., T]) -> Callable[..., T]:
     """
 
     def guarded(*arguments: Any) -> T:
+        arguments = varying(arguments, arguments)
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         count = len(program.consts)
         inputs = [*program.consts, *jax.tree.leaves(arguments)]
@@ -53,6 +56,10 @@ def fixed_unless(sound: Array, tree: T) -> T:
 
     def guard(leaf: Array) -> Array:
         if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf
+        if not varying_axes(sound) <= varying_axes(
+            leaf
+        ):  # in `shard_map` that would change its type
             return leaf
         return jnp.where(sound, leaf, lax.stop_gradient(leaf))
 

@@ -58,3 +58,14 @@ def test_in_scenarios_whole_runs_ranges_and_sweeps(name):
 
     swept = ja.study.sweep(narrow, [{}], 2).records
     assert_allclose(swept[0]["value_mean"] / p, own[1], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["mixed", "likelihood"])
+def test_under_shard_map_with_the_points_shared(name):
+    mesh = jax.make_mesh((1,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    def matrices(values):
+        return MODELS[name](X, values).matrices
+
+    sharded = jax.shard_map(matrices, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    assert_allclose(jax.jit(sharded)(VALUES), matrices(VALUES), atol=1e-12)

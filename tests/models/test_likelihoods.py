@@ -110,7 +110,8 @@ def test_a_cut_tail_is_refused_where_an_inexact_density_is_not():
 
     with pytest.warns(UserWarning, match=r"miss \d(\.\d)?e-08"):
         cut = ja.models.likelihood(counts, [0.0], COUNTS_THETA, outcomes=np.arange(100))
-    whole = ja.models.likelihood(inexact, [0.0], COUNTS_THETA, outcomes=np.arange(300))
+    unlikely_zero = [3, 1, 0, 10]  # the list's natural end holds about what seems to be missing
+    whole = ja.models.likelihood(inexact, X, unlikely_zero, outcomes=np.arange(600))
     assert np.isnan(cut.matrices).all()
     assert np.isfinite(whole.matrices).all()
 

@@ -14,6 +14,7 @@ from tests.published_models import (
     WARFARIN_OMEGA,
     WARFARIN_THETA,
     oral,
+    proportional,
     subsets,
     tolmetin,
     warfarin,
@@ -191,6 +192,37 @@ def test_impossible_values_are_invalid_and_spare_their_neighbours_gradient():
 def test_a_response_without_variance_spoils_only_the_schedules_that_measure_it():
     found = warfarin(np.array([0.0, 1, 24]), schedules=[[1, 1, 0], [0, 1, 1]]).matrices
     assert list(np.isfinite(found).all((1, 2))) == [False, True]
+
+
+def test_a_response_that_is_not_finite_spoils_its_point_and_not_only_the_gradient():
+    def mean(dose, theta, eta):
+        return jnp.log(dose * theta[0] * np.array([0, 1, 4])) + eta[0]
+
+    found = ja.models.mixed(mean, [1.0], [2.0], [0.1], 0.1, schedules=[[0, 1, 1]])
+    assert np.isnan(found.matrices).all()
+
+
+@pytest.mark.parametrize("error", [0, 1e-20])
+def test_errors_that_are_zero_or_lost_in_rounding_are_invalid(error):
+    found = warfarin(sigma=[], variance=lambda f, sigma: error, schedules=subsets(8, [5]))
+    assert found.p == 6
+    assert np.isnan(found.matrices).all()
+
+
+def test_an_unstable_adjoint_is_refused_where_it_is_wrong():
+    """`odeint` runs the emptying gut backwards, which fails over the long waits."""
+
+    def solved(hours, theta, eta):
+        clearance, volume, absorption = theta * jnp.exp(eta)
+        flows = jnp.array([[-absorption, 0], [absorption, -clearance / volume]])
+        amounts = odeint(lambda y, _: flows @ y, jnp.array([70.0, 0]), jnp.append(0, hours))
+        return amounts[1:, 1] / volume
+
+    hours = np.array([[0.5, 2, 6], [0.5, 24, 72]])
+    values = (WARFARIN_THETA, WARFARIN_OMEGA, 0.01)
+    early, late = ja.models.mixed(solved, hours, *values, variance=proportional).matrices
+    assert_allclose(early, warfarin(hours[0]).matrices[0], rtol=1e-4, atol=1e-4)
+    assert np.isnan(late).all()
 
 
 def test_derivatives_in_the_points_and_all_planning_values_match_differences(rng):

@@ -17,13 +17,13 @@ class Contenders {
  public:
   Contenders(Arena& arena, const SearchSpace& space)
       : runs_(space.runs), sensitivities_(arena.vector(space.count)) {
-    bound_ = find_sensitivities(arena, space.scenarios);
-    const Real* const weights = space.scenarios[0].init;
+    const double priors_share = find_sensitivities(arena, space.scenarios);
+    const Real* const weights = space.scenarios[0].init;  // the optimal ones
     for (int l = 0; l < space.count; ++l) {
       if (weights[l] * runs_ < kSaturated * space.upper[l])
         level_ = max<double>(level_, sensitivities_[l]);
     }
-    bound_ += level_;
+    bound_ = priors_share + level_;
     for (int l = 0; l < space.count; ++l) {
       const double excess = sensitivities_[l] - level_;
       bound_ += excess * (excess > 0 ? space.upper[l] : space.lower[l]) / runs_;
@@ -37,7 +37,7 @@ class Contenders {
   Real sensitivity(int l) const { return sensitivities_[l]; }
 
  private:
-  // Returns the priors' share.
+  // At the optimal weights, which the search is given as its `init`. Returns the priors' share.
   double find_sensitivities(Arena& arena, const Scenarios& scenarios) {
     const Arena::Scope scope(arena);
     const Table dual = arena.matrix(scenarios.count * scenarios.p, scenarios.s);

@@ -75,16 +75,15 @@ class RunSearch {
     const double least = contenders_->least_sensitivity(best.score);
     const auto stays = [&](int l) {
       const bool is_out = contenders_->sensitivity(l) < least || space_.upper[l] == 0;
-      return !is_out || best.counts[l] > 0;
+      return !is_out || best.counts[l] > 0;  // which keeps those with a lower bound too
     };
     int size = 0;
     for (int l = 0; l < space_.count; ++l) size += stays(l);
     if (size > kWorthNarrowing * listed() || !can_list(space_.scenarios, space_.runs, size)) return;
     int *const places = arena_.array<int>(size), *const upper = arena_.array<int>(space_.count);
     for (int l = 0, place = 0; l < space_.count; ++l) {
-      if (!stays(l)) continue;
-      places[place++] = l;
-      upper[l] = space_.upper[l];
+      upper[l] = stays(l) ? space_.upper[l] : 0;
+      if (stays(l)) places[place++] = l;
     }
     space_.upper = upper;
     space_.everyone = make<Shortlist>(arena_, space_.scenarios, places, size, space_.runs);
@@ -271,7 +270,7 @@ class RunSearch {
   SearchSpace space_;
   Series broad_, sharp_;
   const Contenders* contenders_ = nullptr;
-  Real narrowed_at_ = -kInfinity;  // the best score when the list was last narrowed
+  Real narrowed_at_ = -kInfinity;  // the best score at the last call of `narrow`
 };
 
 // Leaves the counts zero if it finds no design. `needed` is then the runs that would estimate the
