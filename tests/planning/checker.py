@@ -241,7 +241,8 @@ def check_report(found, options, listed, folder):
         if "block" in runs and "block" not in earlier:
             earlier = earlier.assign(block=0)
         runs = pd.concat([earlier.assign(run=0), runs], ignore_index=True)
-    own, theirs = found.report(), ja.report(runs, options["model"], candidates=listed)
+    assumed = {name: options[name] for name in ("model", "family", "beta") if name in options}
+    own, theirs = found.report(), ja.report(runs, candidates=listed, **assumed)
     assert (own.runs, own.residual_df) == (theirs.runs, theirs.residual_df)
     if "ranges" not in options or own.factors == theirs.factors:
         assert_allclose(own.d_efficiency, theirs.d_efficiency)
