@@ -207,8 +207,8 @@ def test_the_same_key_gives_the_same_design_on_any_number_of_threads():
 
 @pytest.mark.parametrize("criterion", ["D", "A"])
 @pytest.mark.parametrize("scenarios", [None, "log", "mean"])
-def test_leaving_out_insensitive_candidates_keeps_the_best_design(criterion, scenarios, rng):
-    """Rows of very different lengths, so that most of them cannot win. With a prior and bounds."""
+def test_rows_of_very_different_lengths_match_enumeration(criterion, scenarios, rng):
+    """Most of them cannot win, and are dropped. With a prior and bounds."""
     rows = rng.normal(size=(40, 2, 22, 3)) * rng.uniform(0.3, 1, (40, 1, 22, 1))
     rows = rows if scenarios else rows[:, :1]
     lower, prior = np.eye(22, dtype=int)[0], 0.1 * np.eye(3)

@@ -84,6 +84,7 @@ def test_a_foregone_choice_between_large_prices_keeps_its_digits(dtype, rtol):
 
 
 def test_paired_comparisons_beat_idefix():
+    """The best design turns up late, so it is lost if the search drops too many candidates."""
     study = ja.average(ja.models.choice(*paired_comparisons()), log=False)
     assert_allclose(ja.solve(study).check().value / 8, 1.108025, atol=1e-6)
     assert ja.exact(study, 8).check().value < 1.133646
