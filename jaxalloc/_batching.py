@@ -55,14 +55,14 @@ def each(function: Callable[..., T], *trees: object) -> T:
 
 
 @custom_vmap
-def _anywhere(flag: Array) -> Array:
-    """Under `each`, whether any problem raised the flag."""
+def anywhere(flag: Array) -> Array:
+    """Under `each` or `vmap`, whether any problem raised the flag."""
     return flag
 
 
-@_anywhere.def_vmap
+@anywhere.def_vmap
 def _anywhere_rule(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags.any()), False
+    return anywhere(flags.any()), False
 
 
 def if_needed(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -71,7 +71,7 @@ def if_needed(flag: Array, compute: Callable[[], T], otherwise: T) -> T:
     On a CPU this is a loop of at most one round, because XLA copies the large arrays that a `cond`
     reads. On a GPU such a loop would wait for the host twice.
     """
-    needed, otherwise = varying((_anywhere(flag), otherwise), flag)
+    needed, otherwise = varying((anywhere(flag), otherwise), flag)
     if not on_cpu():
         return lax.cond(needed, lambda: select(flag, compute(), otherwise), lambda: otherwise)
     return lax.while_loop(

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxalloc._arrays import varying
+from jaxalloc._batching import anywhere
 from jaxalloc.models.adjoints import contradicted
 from jaxalloc.models.division import with_steady_division
 from jaxalloc.models.shield import all_finite, differentiated_as, fixed_unless, shielded
@@ -44,7 +44,7 @@ def jacobian_of(mean: Mean, points: Array, theta: Array) -> Array:
 
     def careful(steady: Mean, points: Array, theta: Array) -> Array:
         if reverse:
-            points = _regular_points(steady, r, points, theta)
+            points = _regular_points(steady, points, theta)
             one = shielded(jax.jacrev(steady, 1))
         else:
             one = functools.partial(_differentiable, jax.jacfwd(steady, 1), steady)
@@ -60,14 +60,13 @@ def jacobian_of(mean: Mean, points: Array, theta: Array) -> Array:
 def value_of(function: Mean, points: Array, theta: Array) -> Array:
     """Its values (..., r), with derivatives that pass those singularities."""
     program, points, theta = _prepared(function, points, theta)
-    (r,) = program.out_avals[0].shape
 
     def quick(steady: Mean, points: Array, theta: Array) -> Array:
         return jnp.vectorize(steady, signature=_VALUES)(points, theta)
 
     def careful(steady: Mean, points: Array, theta: Array) -> Array:
         if _has_no_forward_mode(program):
-            points = _regular_points(steady, r, points, theta)
+            points = _regular_points(steady, points, theta)
             one = shielded(steady)
         else:
             one = functools.partial(_differentiable, steady, steady)
@@ -128,9 +127,10 @@ def _bound(program: ClosedJaxpr, constants: Sequence[Array]) -> Mean:
     return lambda *arguments: steady(*arguments)[0]
 
 
-def _regular_points(mean: Mean, r: int, points: Array, theta: Array) -> Array:
+def _regular_points(mean: Mean, points: Array, theta: Array) -> Array:
     """The points, with their zeros nudged if the Jacobian needs that."""
     program = _traced(mean, points, theta)
+    (r,) = program.out_avals[0].shape
     constants, at, guess = lax.stop_gradient((program.consts, points, theta))
     nudge = _first_settled(_bound(program, constants), r, at, guess, _reverse).nudge
     return jnp.where(points == 0, nudge[..., None], points)
@@ -174,7 +174,8 @@ def _first_settled(mean: Mean, r: int, points: Array, theta: Array, mode: Mode) 
         )
 
     def unsettled(state: _Attempts) -> Array:
-        return _in_any(jnp.isnan(state.accepted.sum())) & (state.tries < len(nudges))
+        # With a flag for each member, `vmap` would repeat all that depends on the point alone.
+        return anywhere(jnp.isnan(state.accepted.sum())) & (state.tries < len(nudges))
 
     batch = jnp.broadcast_shapes(points.shape[:-1], theta.shape[:-1])
     blank = jnp.full((*batch, r, theta.shape[-1]), jnp.nan, theta.dtype)
@@ -185,18 +186,6 @@ def _first_settled(mean: Mean, r: int, points: Array, theta: Array, mode: Mode) 
         nudge=jnp.zeros(batch, points.dtype),
     )
     return lax.while_loop(unsettled, attempt, varying(start, (points, theta)))
-
-
-@custom_vmap
-def _in_any(flag: Array) -> Array:
-    """Under `vmap`, one flag for the whole batch.
-
-    A loop with a flag for each member would repeat for each all that depends on the point alone.
-    """
-    return flag
-
-
-_in_any.def_vmap(lambda _size, _batched, flags: (_in_any(flags.any()), False))
 
 
 def _nudges(point: Array) -> np.ndarray:

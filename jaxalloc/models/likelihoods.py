@@ -158,12 +158,11 @@ def _scores(
     finite = all_finite((roots, rows))
     roots = jnp.where(finite, roots, 0)
     rows = jnp.where(finite, rows, 0)
+    beyond = jnp.zeros((), roots.dtype) if drawn else _beyond(log_density, outcomes, point, theta)
     return _Scores(
         factors=reduced(rows),
         mass=lax.stop_gradient(roots @ roots),
-        beyond=jnp.zeros((), roots.dtype)
-        if drawn
-        else _beyond(log_density, outcomes, point, theta),
+        beyond=beyond,
         mean=lax.stop_gradient(roots @ rows),
         deviation=jnp.linalg.norm(lax.stop_gradient(rows), axis=0),
         finite=finite,
@@ -175,8 +174,14 @@ def _beyond(log_density: LogDensity, outcomes: Outcomes, point: Array, theta: Ar
     values, widths = lax.stop_gradient(outcomes(point, theta))
     ends, neighbours = np.array([0, -1]), np.array([1, -2]) % len(values)
     further = (2 * values[ends] - values[neighbours]).astype(values.dtype)
-    logs = jax.vmap(log_density, (0, None, None))(further, *lax.stop_gradient((point, theta)))
-    return lax.stop_gradient(jnp.nan_to_num(widths[ends] * jnp.exp(logs[:, 0])).max())
+    logs = _fixed_logs(log_density, further, point, theta)
+    return jnp.nan_to_num(widths[ends] * jnp.exp(logs)).max()
+
+
+def _fixed_logs(log_density: LogDensity, values: Array, point: Array, theta: Array) -> Array:
+    """The log density of each value, with no derivative."""
+    logs = jax.vmap(log_density, (0, None, None))(*lax.stop_gradient((values, point, theta)))
+    return lax.stop_gradient(logs[:, 0])
 
 
 def _scaled_scores(
@@ -184,14 +189,12 @@ def _scaled_scores(
 ) -> tuple[Array, Array]:
     """√(hp) for each outcome (n,), and its score times that (n, p)."""
     values, widths = outcomes(point, theta)
-    logs = jax.vmap(log_density, (0, None, None))(*lax.stop_gradient((values, point, theta)))[:, 0]
-
-    # An outcome that never occurs may have no score, so a likely one stands in for it.
-    never = (widths == 0) | (jnp.exp(logs / 2) == 0)
-    if drawn:
-        never = jnp.zeros_like(never)
-    likeliest = jnp.where(never, -jnp.inf, logs).argmax()
-    values = select(~never, values, jax.tree.map(lambda leaf: leaf[likeliest, None], values))
+    never = jnp.zeros(len(widths), bool)
+    if not drawn:  # an outcome that never occurs may have no score, so a likely one stands in
+        logs = _fixed_logs(log_density, values, point, theta)
+        never = (widths == 0) | (jnp.exp(logs / 2) == 0)
+        likeliest = jnp.where(never, -jnp.inf, logs).argmax()
+        values = select(never, values[likeliest, None], values)
 
     def at(y: Any) -> tuple[Array, Array]:
         of_theta = functools.partial(log_density, y)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxalloc._arrays import numerics, select, varying
+from jaxalloc._arrays import numerics, padded_to, select, varying
 from jaxalloc._inputs import as_array, as_real, check_product
 from jaxalloc._linalg import matrix_root
 from jaxalloc._typing import ArrayLike
@@ -126,7 +126,7 @@ def _linearised(
         no_effects = varying(jnp.zeros(q, theta.dtype), (point, theta))
         return plain_jacobian_of(lambda at, eta: subject(at, theta, eta), point, no_effects).ravel()
 
-    both = jnp.pad(theta, [(0, 0)] * (theta.ndim - 1) + [(0, q)])
+    both = padded_to(theta, (p + q,))
     responses = value_of(of_both, points, both).astype(theta.dtype)
     slopes = jacobian_of(of_both, points, both)
     shape = (*responses.shape, q, p)
@@ -201,8 +201,8 @@ def _one_subject(
         by_theta = half[i, j] + half[j, i] + by_errors @ own.errors_by_theta
     of_covariance = jnp.hstack([by_theta, by_omega, by_errors @ own.errors_by_sigma])
     of_covariance = jnp.where((i == j)[:, None], of_covariance / 2**0.5, of_covariance)
-    others = of_covariance.shape[1] - by_theta.shape[1]
-    return jnp.vstack([jnp.pad(whitening @ own.by_theta, ((0, 0), (0, others))), of_covariance])
+    of_mean = padded_to(whitening @ own.by_theta, of_covariance.shape[1:])
+    return jnp.vstack([of_mean, of_covariance])
 
 
 def _estimated_entries(omega: Array) -> tuple[np.ndarray, np.ndarray]:

@@ -57,9 +57,8 @@ def fixed_unless(sound: Array, tree: T) -> T:
     def guard(leaf: Array) -> Array:
         if not isinstance(leaf, jax.core.Tracer) or not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
-        if not varying_axes(sound) <= varying_axes(
-            leaf
-        ):  # in `shard_map` that would change its type
+        would_change_type = not varying_axes(sound) <= varying_axes(leaf)  # in `shard_map`
+        if would_change_type:
             return leaf
         return jnp.where(sound, leaf, lax.stop_gradient(leaf))
 

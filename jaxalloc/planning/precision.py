@@ -242,10 +242,7 @@ def _bound(fit: _Fit, response: Response, runs: Runs) -> float | None:
     diagonals = np.einsum("sii->si", np.linalg.qr(fit.root.mT, mode="r"))
     scores = -2 * np.log(np.abs(diagonals)).mean(1) - np.log(runs.counts.sum())
     score = float(np.average(scores, weights=draws.probabilities))
-    factors = response.factors(runs.candidates)
-    if draws.scenarios:
-        factors = np.broadcast_to(factors, (draws.scenarios, *factors.shape[-3:]))
-    return certified(factors, draws.probabilities, score)
+    return certified(response.factors(runs.candidates), draws.probabilities, score)
 
 
 def _typical(figures: np.ndarray, draws: Draws) -> np.ndarray:
